@@ -1,0 +1,1 @@
+"""Read NASA GMAO GEOS data with xarray."""

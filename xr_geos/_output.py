@@ -1,0 +1,67 @@
+"""Writing a result so that its final name never holds half of it."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from xr_geos.errors import FileAccessError, GeosError, OutputExistsError
+
+
+@contextmanager
+def atomic_output(target: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+    """Yield a scratch path beside `target`, and rename it into place if the block succeeds.
+
+    The block may make a file or a folder there.
+    """
+    final = Path(target).expanduser()
+    _refuse_existing(final, overwrite)
+    scratch = final.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        final.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        _refuse_existing(final, overwrite)
+        _move_into_place(scratch, final)
+    except OSError as error:
+        if isinstance(error, GeosError):
+            raise
+        raise FileAccessError(
+            f"Could not write {final}: {error.strerror or error}. "
+            "Check the free space and permissions there, then try again."
+        ) from error
+    finally:
+        _remove(scratch)
+
+
+def _refuse_existing(final: Path, overwrite: bool) -> None:
+    if final.exists() and not overwrite:
+        raise OutputExistsError(
+            f"{final} already exists. Choose another name, or ask to overwrite it (--overwrite)."
+        )
+
+
+def _move_into_place(scratch: Path, final: Path) -> None:
+    if not final.is_dir():
+        os.replace(scratch, final)
+        return
+    is_store = (final / "zarr.json").exists() or (final / ".zgroup").exists()
+    if not (is_store and scratch.is_dir()):
+        raise OutputExistsError(f"{final} is a folder that holds other things. Name a new path.")
+    # A folder cannot be replaced in one step, so the old one goes only once the new is in place.
+    old = scratch.with_suffix(".old")
+    os.replace(final, old)
+    try:
+        os.replace(scratch, final)
+    except OSError:
+        os.replace(old, final)
+        raise
+    _remove(old)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    elif path.exists():
+        path.unlink()

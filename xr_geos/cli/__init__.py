@@ -1,0 +1,1 @@
+"""The `xr-geos` command."""

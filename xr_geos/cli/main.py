@@ -1,0 +1,60 @@
+"""Parses the command line, runs one command, and turns errors into messages and exit codes."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from xr_geos.errors import GeosError
+
+# Each module has `add_parser(commands)`, which sets `run(args) -> exit code` as a default.
+_COMMAND_MODULES = (
+    "browse",
+    "info",
+    "check",
+    "download",
+    "export",
+    "extract",
+    "plot",
+    "varanal",
+    "cache",
+    "demo",
+)
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `xr-geos`. Exit codes: 0 done, 1 failed or found problems, 2 bad usage."""
+    args = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(args.run(args))
+    except BrokenPipeError:
+        # The reader (`| head`) has gone; keep the interpreter's last flush from complaining.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (GeosError, OSError) as error:
+        print(f"xr-geos: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("xr-geos: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="xr-geos", description="Read NASA GMAO's GEOS data.")
+    parser.add_argument("--version", action="version", version=f"xr-geos {version('xr-geos')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in _COMMAND_MODULES:
+        if not os.path.exists(os.path.join(os.path.dirname(__file__), f"{name}.py")):  # TEMPORARY
+            continue
+        importlib.import_module(f"xr_geos.cli.{name}").add_parser(commands)
+    return parser
+
+
+def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:
+    print(f"xr-geos: warning: {message}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""From raw variables to the decoded data model."""

@@ -1,0 +1,1 @@
+"""What exists: collections, variables, file names and calendars. Tables and pure functions."""
