@@ -97,3 +97,14 @@ class Collection:
     #: Whether forecast runs of it are published.
     has_forecasts: bool = field(repr=False)
     variables: Mapping[str, Variable] = field(repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class Product:
+    """A family of collections from one system."""
+
+    key: str
+    title: str
+    description: str
+    #: The document that its tables were taken from.
+    specification: str

@@ -1,0 +1,188 @@
+"""Looks up products, collections and variables by name, and explains a name that is wrong."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from functools import cache
+
+from xr_geos.errors import UnknownNameError
+from xr_geos.products.loader import load_collections, load_products
+from xr_geos.products.model import Collection, Product, Variable
+
+_MOST_LISTED = 12
+
+
+def products() -> list[Product]:
+    """Every product."""
+    return list(load_products().values())
+
+
+def product_named(name: str) -> Product:
+    """The product with that key or title: ``merra2`` and ``MERRA-2`` are the same."""
+    found = _find_product(name)
+    if found is None:
+        raise UnknownNameError(
+            f"There is no product {name!r}. The products are {', '.join(load_products())}."
+        )
+    return found
+
+
+def collections(product: str | None = None) -> list[Collection]:
+    """Every collection, or those of one product, such as ``"merra2"`` or ``"geos_fp"``."""
+    keys = list(load_products()) if product is None else [product_named(product).key]
+    return [found for key in keys for found in load_collections(key)]
+
+
+def collection(name_or_esdt: str | Collection, product: str | None = None) -> Collection:
+    """The collection with that ESDT, name or alias, in any letter case.
+
+    A name that several products use needs `product`.
+    """
+    key = None if product is None else product_named(product).key
+    if isinstance(name_or_esdt, Collection):
+        return name_or_esdt
+    matches = _matches(name_or_esdt, key)
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise UnknownNameError(
+            f"{name_or_esdt!r} names several collections. Use the ESDT: {_with_products(matches)}."
+        )
+    if elsewhere := _matches(name_or_esdt, None):
+        raise UnknownNameError(
+            f"{key} has no collection {name_or_esdt!r}. That is {_with_products(elsewhere)}."
+        )
+    raise _unknown_collection_error(name_or_esdt, key)
+
+
+def find_collection(key: str, product: str | None = None) -> Collection | None:
+    """Like `collection`, but None where the name is unknown or ambiguous."""
+    found = None if product is None else _find_product(product)
+    if product is not None and found is None:
+        return None
+    matches = _matches(key, found.key if found else None)
+    return matches[0] if len(matches) == 1 else None
+
+
+def collections_with(variable: str) -> list[Collection]:
+    """The collections that have that variable, in any letter case, or had it under that name."""
+    return [found for found in collections() if find_variable(found, variable)]
+
+
+def find_variable(collection: Collection, name: str) -> Variable | None:
+    """The collection's variable with that current or former name, in any letter case."""
+    if name in collection.variables:
+        return collection.variables[name]
+    wanted = _fold(name)
+    variables = list(collection.variables.values())
+    current = (v for v in variables if _fold(v.name) == wanted)
+    former = (v for v in variables if v.former_name and _fold(v.former_name) == wanted)
+    return next(current, None) or next(former, None)
+
+
+def unknown_variable_error(
+    name: str, available: Iterable[str], collection: Collection | None
+) -> UnknownNameError:
+    """The error for a variable that is not among `available`, those that the data do have."""
+    names = list(available)
+    listed = find_variable(collection, name) if collection else None
+    if collection and listed and listed.name not in names:
+        sentences = [
+            f"{name!r} is a variable of {collection.esdt}, but these files lack it.",
+            _why_absent(listed),
+        ]
+    else:
+        owner = collection.esdt if collection else "The dataset"
+        sentences = [f"{owner} has no variable {name!r}."]
+
+    nearest = [listed.name] if listed and listed.name in names else _nearest(name, names)
+    if nearest:
+        sentences.append(f"Did you mean {_listing(nearest, 'or')}?")
+    elif names:
+        sentences.append(f"Available: {_listing(names, 'and')}.")
+
+    others = [other for other in collections_with(name) if other != collection]
+    if others and not listed:
+        others.sort(key=lambda other: _distance(other, collection))
+        sentences.append(f"{name} is in {_listing([other.esdt for other in others], 'and')}.")
+    elif not listed:
+        sentences.append("`xr-geos search WORDS` finds variables by their description.")
+    return UnknownNameError(" ".join(filter(None, sentences)))
+
+
+def _why_absent(variable: Variable) -> str:
+    if variable.added:
+        return f"It was added on {variable.added}."
+    if variable.removed:
+        return f"It was removed on {variable.removed}."
+    if variable.former_name:
+        return f"Files before {variable.renamed} call it {variable.former_name}."
+    return "They may be subsets."
+
+
+def _distance(other: Collection, wanted: Collection | None) -> tuple[bool, bool]:
+    """Sorts first the collections that could stand in for the one asked for."""
+    if wanted is None:
+        return (False, other.cadence.composite is not None)
+    return (other.product != wanted.product, other.cadence.composite != wanted.cadence.composite)
+
+
+def _unknown_collection_error(name: object, product: str | None) -> UnknownNameError:
+    known = [label for found in collections(product) for label in _labels(found)]
+    message = f"There is no collection {name!r}."
+    if holders := [c.esdt for c in collections(product) if find_variable(c, str(name))]:
+        message += f" It is a variable, in {_listing(holders, 'and')}."
+    elif nearest := _nearest(str(name), known):
+        message += f" Did you mean {_listing(nearest, 'or')}?"
+    return UnknownNameError(f"{message} `xr-geos list` or xr_geos.collections() shows them all.")
+
+
+def _matches(name: object, product: str | None) -> list[Collection]:
+    matches = _by_label().get(_fold(name), [])
+    return [found for found in matches if product in (None, found.product)]
+
+
+@cache
+def _by_label() -> dict[str, list[Collection]]:
+    index: dict[str, list[Collection]] = {}
+    for found in collections():
+        for label in {_fold(label) for label in _labels(found)}:
+            index.setdefault(label, []).append(found)
+    return index
+
+
+def _labels(collection: Collection) -> tuple[str, ...]:
+    return (collection.esdt, collection.name, *collection.aliases)
+
+
+def _find_product(name: str) -> Product | None:
+    def squeeze(text: str) -> str:
+        return "".join(filter(str.isalnum, _fold(text)))
+
+    return next((p for p in products() if squeeze(name) in map(squeeze, (p.key, p.title))), None)
+
+
+def _fold(name: object) -> str:
+    return str(name).strip().casefold()
+
+
+def _nearest(name: str, known: Iterable[str]) -> list[str]:
+    # Digits are mistaken for the letters that they look like: M2CONXASM, DFPTINXSLV.
+    lookalikes = str.maketrans("01l", "oii")
+    wanted = _fold(name).translate(lookalikes)
+    likeness = {
+        label: difflib.SequenceMatcher(None, _fold(label).translate(lookalikes), wanted).ratio()
+        for label in known
+    }
+    ranked = sorted(likeness, key=lambda label: -likeness[label])
+    return [label for label in ranked[:3] if likeness[label] >= 0.6]
+
+
+def _with_products(matches: Sequence[Collection]) -> str:
+    return _listing([f"{found.esdt} ({found.product})" for found in matches], "or")
+
+
+def _listing(names: Sequence[str], conjunction: str) -> str:
+    if len(names) > _MOST_LISTED:
+        return f"{', '.join(names[:_MOST_LISTED])} and {len(names) - _MOST_LISTED} more"
+    *most, last = names
+    return f"{', '.join(most)} {conjunction} {last}" if most else last
