@@ -1,0 +1,88 @@
+"""The commands `list`, `search` and `show`, which read the tables and nothing else."""
+
+import argparse
+import dataclasses
+import sys
+
+from xr_geos.cli.arguments import Commands
+from xr_geos.cli.printing import add_json_argument, print_fields, print_json, print_table
+from xr_geos.products import describe, registry
+from xr_geos.products.model import Collection
+
+
+def add_parser(commands: Commands) -> None:
+    listing = commands.add_parser("list", help="list the collections")
+    listing.set_defaults(run=_list)
+
+    searching = commands.add_parser("search", help="find variables by name or description")
+    searching.add_argument("words", nargs="+", metavar="WORDS", help="such as: 2-meter temperature")
+    searching.set_defaults(run=_search)
+
+    showing = commands.add_parser("show", help="describe a collection and its variables")
+    showing.add_argument("esdt", metavar="ESDT", help="short name or name of a collection")
+    showing.set_defaults(run=_show)
+
+    for parser in (listing, searching, showing):
+        keys = ", ".join(product.key for product in registry.products())
+        parser.add_argument("--product", help=f"look in one product only: {keys}")
+        add_json_argument(parser)
+
+
+def _list(args: argparse.Namespace) -> int:
+    found = registry.collections(args.product)
+    if args.json:
+        print_json([_record(collection) for collection in found])
+        return 0
+    print_table(
+        ("esdt", "name", "product", "levels", "title"),
+        ((c.esdt, c.name, c.product, describe.levels_text(c), _headline(c)) for c in found),
+    )
+    return 0
+
+
+def _search(args: argparse.Namespace) -> int:
+    # Here, so that the other commands do not wait for pandas.
+    from xr_geos.products.search import search
+
+    found = search(args.words, args.product)
+    if args.json:
+        print_json(found.to_dict("records"))
+    elif not found.empty:
+        columns = ["collection", "variable", "units", "description"]
+        print_table(columns, found[columns].itertuples(index=False))
+    if found.empty:
+        words = " ".join(args.words)
+        print(f"xr-geos: no variable matches {words!r}. Try fewer words.", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _show(args: argparse.Namespace) -> int:
+    collection = registry.collection(args.esdt, args.product)
+    variables = collection.variables.values()
+    if args.json:
+        print_json({**_record(collection), "variables": [dataclasses.asdict(v) for v in variables]})
+        return 0
+    print_fields(describe.facts(collection))
+    print()
+    print_table(
+        ("variable", "dimensions", "units", "description"),
+        (
+            (v.name, ",".join(v.dims), v.units, _joined(v.description, describe.remarks(v)))
+            for v in variables
+        ),
+    )
+    return 0
+
+
+def _record(collection: Collection) -> dict[str, object]:
+    record = dataclasses.asdict(dataclasses.replace(collection, variables={}))
+    return {**record, "variables": list(collection.variables)}
+
+
+def _headline(collection: Collection) -> str:
+    return f"{collection.title} ({describe.cadence_text(collection.cadence)})"
+
+
+def _joined(description: str, remarks: str) -> str:
+    return f"{description}. {remarks}" if remarks else description
