@@ -1,0 +1,146 @@
+"""Taking numbers out of the user's datasets: in SI units, and with faults named by place."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_geos.errors import BadRequestError
+from xr_geos.varanal.physics import Array, Mask
+
+#: Coordinates closer than this are the same: float32 holds degrees and hPa to about 3e-5.
+COORDINATE_TOLERANCE = 1e-3
+
+_UNIT_FACTORS = {
+    **dict.fromkeys(("kg", "m", "s", "K", "W", "Pa"), (1.0, None)),
+    **dict.fromkeys(("hPa", "mb", "mbar", "millibar"), (100.0, "Pa")),
+    **dict.fromkeys(("h", "hr", "hour"), (3600.0, "s")),
+    **dict.fromkeys(("d", "day"), (86400.0, "s")),
+    "sec": (1.0, "s"),
+    "g": (1e-3, "kg"),
+    "mm": (1e-3, "m"),
+    "cm": (1e-2, "m"),
+    "gpm": (1.0, "m"),
+}
+_UNIT_TERM = re.compile(r"(/?)\s*([A-Za-z]+)(?:\^|\*\*)?([+-]?\d+)?[\s*.]*")
+_WATER_DENSITY = 1000.0
+
+
+def label(ds: xr.Dataset, role: str) -> str:
+    """What to call a dataset in a message."""
+    source = ds.encoding.get("source")
+    return f"{role} ({PurePath(source).name})" if isinstance(source, str) else role
+
+
+def find(ds: xr.Dataset, *names: str) -> str | None:
+    """The first of GEOS's `names` that `ds` has, also in the GrADS server's lower case."""
+    return next((n for name in names for n in (name, name.lower()) if n in ds.data_vars), None)
+
+
+def in_units(field: xr.DataArray, units: str, *, water: bool = False) -> xr.DataArray:
+    """`field` as float64 in the SI `units`. With `water`, a depth may stand for a mass per area."""
+    stated = field.attrs.get("units")
+    have, want = _parse_units(stated), _parse_units(units)
+    if have and want:
+        if have[1] == want[1]:
+            return field.astype(np.float64) * have[0]
+        as_mass = _parse_units(f"{stated} kg m-3")
+        if water and as_mass and as_mass[1] == want[1]:
+            return field.astype(np.float64) * (as_mass[0] * _WATER_DENSITY)
+    problem = "no units" if stated is None else f"units {stated!r}, which are not those of {units}"
+    raise BadRequestError(f"{field.name} has {problem}. Convert it, and set its 'units' attribute.")
+
+
+def _parse_units(text: object) -> tuple[float, dict[str, int]] | None:
+    if not isinstance(text, str) or not text.strip():
+        return None
+    text = text.strip().removeprefix("1").strip()
+    if _UNIT_TERM.sub("", text):
+        return None
+    factor, powers = 1.0, Counter[str]()
+    for divide, name, exponent in _UNIT_TERM.findall(text):
+        if name not in _UNIT_FACTORS:
+            return None
+        size, base = _UNIT_FACTORS[name]
+        power = int(exponent or 1) * (-1 if divide else 1)
+        factor *= size**power
+        powers[base or name] += power
+    return factor, {name: power for name, power in powers.items() if power}
+
+
+def pressure_levels(ds: xr.Dataset | xr.DataArray) -> Array:
+    """The `lev` coordinate in Pa."""
+    return np.asarray(in_units(ds["lev"], "Pa").values)
+
+
+def is_on_layers(ds: xr.Dataset) -> bool:
+    return "lev" in ds.coords and ds["lev"].attrs.get("geos_vertical") == "layer"
+
+
+def require_axes(ds: xr.Dataset, axes: tuple[str, ...], who: str) -> None:
+    for axis in axes:
+        if axis not in ds.indexes or not ds.sizes[axis]:
+            raise BadRequestError(
+                f"There is no {axis} axis in {who}, or it is empty. "
+                f"It needs the dimensions {', '.join(axes)}, each with its coordinate."
+            )
+        if not ds.indexes[axis].is_unique:
+            repeated = ds[axis].values[ds.indexes[axis].duplicated()][0]
+            raise BadRequestError(
+                f"{describe({axis: repeated})} occurs twice in {who}. Drop one of the two."
+            )
+    if "time" in axes and ds["time"].dtype.kind != "M":
+        raise BadRequestError(
+            f"The times of {who} are not numpy dates. Open it with the default time decoding."
+        )
+
+
+def describe(place: Mapping[Any, Any]) -> str:
+    """A position in words, such as ``2011-04-22T03:00, 850 hPa, lat 36.25, lon -97.75``."""
+    words = []
+    for axis, value in place.items():
+        if axis == "time":
+            words.append(str(np.datetime_as_string(value, unit="s")).removesuffix(":00"))
+        elif axis == "lev":
+            words.append(f"{value:g} hPa")
+        else:
+            words.append(f"{axis.removesuffix('_stag')} {value:g}")
+    return ", ".join(words)
+
+
+def refuse_where(bad: Mask, field: xr.DataArray, problem: str, advice: str) -> None:
+    """Raise, naming the first point of `field` that is `bad` and how many more there are."""
+    if not bad.any():
+        return
+    first = np.unravel_index(np.argmax(bad), bad.shape)
+    place = {axis: field[axis].values[i] for axis, i in zip(field.dims, first, strict=True)}
+    others = int(bad.sum()) - 1
+    more = f" and at {others} more point{'s' * (others > 1)}" if others else ""
+    raise BadRequestError(f"{problem} at {describe(place)}{more}. {advice}")
+
+
+def match_axis(have: Any, want: Any, axis: str, who: str, advice: str) -> Any:
+    """Where in `have` each value of `want` is. Longitudes match in either convention."""
+    difference = have[None, :] - want[:, None]
+    if axis == "time":
+        same = np.abs(difference) < np.timedelta64(1, "s")
+    else:
+        if axis.startswith("lon"):
+            difference = (difference + 180) % 360 - 180
+        same = np.abs(difference) <= COORDINATE_TOLERANCE
+    absent = ~same.any(axis=1)
+    if absent.any():
+        raise BadRequestError(
+            f"Nothing in {who} is at {describe({axis: want[absent][0]})}: "
+            f"{extent(have, axis)}. {advice}"
+        )
+    return same.argmax(axis=1)
+
+
+def extent(values: Any, axis: str) -> str:
+    first, last = describe({axis: values.min()}), describe({axis: values.max()})
+    return f"its {len(values)} values run from {first} to {last}"

@@ -1,0 +1,150 @@
+"""Names, dimensions and attributes of the result: Appendix B of DOE/SC-ARM-TR-253."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from xr_geos.varanal.grid import Grid
+from xr_geos.varanal.physics import Array
+
+_MISSING = -9999.0
+_MASS, _HEAT, _FLUX = "kg m-2 s-1", "kg K m-2 s-1", "W m-2"
+_ENERGY = "dry static energy over Cp"
+
+#: Units, long name and CF standard name.
+_VARIABLES: dict[str, tuple[str, str, str]] = {
+    "u": ("m s-1", "eastward wind at cell centre", "eastward_wind"),
+    "v": ("m s-1", "northward wind at cell centre", "northward_wind"),
+    "q": ("kg kg-1", "specific humidity at cell centre", "specific_humidity"),
+    "s": ("K", f"{_ENERGY} at cell centre", ""),
+    "z": ("m", "geopotential height at cell centre", "geopotential_height"),
+    "u_xstag": ("m s-1", "eastward wind on west-east faces", "eastward_wind"),
+    "q_xstag": ("kg kg-1", "specific humidity on west-east faces", "specific_humidity"),
+    "s_xstag": ("K", f"{_ENERGY} on west-east faces", ""),
+    "z_xstag": ("m", "geopotential height on west-east faces", "geopotential_height"),
+    "v_ystag": ("m s-1", "northward wind on south-north faces", "northward_wind"),
+    "q_ystag": ("kg kg-1", "specific humidity on south-north faces", "specific_humidity"),
+    "s_ystag": ("K", f"{_ENERGY} on south-north faces", ""),
+    "z_ystag": ("m", "geopotential height on south-north faces", "geopotential_height"),
+    "div": ("s-1", "divergence of the wind", "divergence_of_wind"),
+    "m_domega_dp": ("s-1", "minus d(omega)/dp", ""),
+    "omega": ("Pa s-1", "pressure velocity", "lagrangian_tendency_of_air_pressure"),
+    "dq_dt": ("kg kg-1 s-1", "tendency of q", ""),
+    "h_advq": ("kg kg-1 s-1", "tendency of q due to horizontal advection", ""),
+    "v_advq": ("kg kg-1 s-1", "tendency of q due to vertical advection", ""),
+    "Q2": ("K s-1", "apparent moisture sink over Cp", ""),
+    "wq": ("Pa K s-1", "omega times q times L/Cp", ""),
+    "ds_dt": ("K s-1", "tendency of s", ""),
+    "h_advs": ("K s-1", "tendency of s due to horizontal advection", ""),
+    "v_advs": ("K s-1", "tendency of s due to vertical advection", ""),
+    "Q1": ("K s-1", "apparent heat source over Cp", ""),
+    "ws": ("Pa K s-1", "omega times s", ""),
+    "T": ("K", "temperature at cell centre", "air_temperature"),
+    "dT_dt": ("K s-1", "tendency of T", "tendency_of_air_temperature"),
+    "h_advT": ("K s-1", "tendency of T due to horizontal advection", ""),
+    "v_advT": ("K s-1", "tendency of T due to vertical advection, without compression", ""),
+    "RH": ("%", "relative humidity over liquid water", "relative_humidity"),
+    "Qrad": ("K s-1", "clear-sky heating, where it constrains Q1", ""),
+    "rsd_radiation": ("K s-1", "Qrad minus Q1", ""),
+    "zs": ("m", "surface geopotential height", "surface_altitude"),
+    "lh": (_FLUX, "downward surface latent heat flux", "surface_downward_latent_heat_flux"),
+    "sh": (_FLUX, "downward surface sensible heat flux", "surface_downward_sensible_heat_flux"),
+    "ps": ("hPa", "surface pressure", "surface_air_pressure"),
+    "Ts": ("degC", "surface air temperature", "air_temperature"),
+    "rhs": ("%", "surface relative humidity", "relative_humidity"),
+    "us": ("m s-1", "surface eastward wind", "eastward_wind"),
+    "vs": ("m s-1", "surface northward wind", "northward_wind"),
+    "srfswdn": (_FLUX, "surface downward shortwave", "surface_downwelling_shortwave_flux_in_air"),
+    "srfswup": (_FLUX, "surface upward shortwave", "surface_upwelling_shortwave_flux_in_air"),
+    "liq": ("cm", "liquid water path", ""),
+    "vap": ("cm", "precipitable water", "lwe_thickness_of_atmosphere_mass_content_of_water_vapor"),
+    "lwt": (_FLUX, "TOA net upward longwave", "toa_outgoing_longwave_flux"),
+    "swt": (_FLUX, "TOA net downward shortwave", "toa_net_downward_shortwave_flux"),
+    "lwc": (_FLUX, "TOA clear-sky net upward longwave", ""),
+    "swc": (_FLUX, "TOA clear-sky net downward shortwave", ""),
+    "ins": (_FLUX, "TOA insolation", "toa_incoming_shortwave_flux"),
+    "cldhgh": ("%", "high cloud amount", "high_type_cloud_area_fraction"),
+    "cldmid": ("%", "middle cloud amount", "medium_type_cloud_area_fraction"),
+    "cldlow": ("%", "low cloud amount", "low_type_cloud_area_fraction"),
+    "cldtot": ("%", "total cloud amount", "cloud_area_fraction"),
+    "rsd_mass": (_MASS, "residual of mass: m_Dps_dt + m_sdivuv", ""),
+    "m_Dps_dt": (_MASS, "minus the tendency of column mass", ""),
+    "m_sdivuv": (_MASS, "minus the divergence of the column's mass flux", ""),
+    "rsd_water": (
+        _HEAT,
+        "residual of water: m_dsr_dt + m_sdivuvr + m_dsrldt + (evapor - precip) L/Cp",
+        "",
+    ),
+    "m_dsr_dt": (_HEAT, "minus the tendency of column vapour, times L/Cp", ""),
+    "m_sdivuvr": (_HEAT, "minus the divergence of the column's vapour flux, times L/Cp", ""),
+    "precip": ("mm h-1", "surface precipitation", "lwe_precipitation_rate"),
+    "evapor": ("mm h-1", "surface evaporation", "lwe_water_evaporation_rate"),
+    "m_dsrldt": (_HEAT, "minus the tendency of cloud water, times L/Cp", ""),
+    "rsd_heat": (_HEAT, "residual of heat: m_dsh_dt + m_sdivuvh + radiation + Lprecip + shf", ""),
+    "m_dsh_dt": (_HEAT, "minus the tendency of the column's s", ""),
+    "m_sdivuvh": (_HEAT, "minus the divergence of the column's flux of s", ""),
+    "radiation": (_HEAT, "column radiative heating over Cp", ""),
+    "Lprecip": (_HEAT, "latent heating by precipitation over Cp", ""),
+    "shf": (_HEAT, "upward surface sensible heat plus latent heat of cloud water, over Cp", ""),
+    "KB": ("1", "lowest level that holds air, counted along lev from 1", ""),
+}
+_LATITUDE = {"units": "degrees_north", "standard_name": "latitude"}
+_LONGITUDE = {"units": "degrees_east", "standard_name": "longitude"}
+_LEVEL = {
+    "units": "hPa",
+    "standard_name": "air_pressure",
+    "positive": "down",
+    "geos_vertical": "pressure",
+}
+
+
+def field_on(grid: Grid, values: Array) -> xr.DataArray:
+    """Label (time, [level,] lat, lon) values, whose levels run from the top down."""
+    coords = {"time": grid.times, "lev": grid.pressure / 100, "lat": grid.lat, "lon": grid.lon}
+    if values.ndim == 3:
+        del coords["lev"]
+    return xr.DataArray(values, coords, tuple(coords))
+
+
+def to_dataset(grid: Grid, fields: Mapping[str, Array]) -> xr.Dataset:
+    """Lay out (time, [level,] y, x) fields, turning their levels to run from the ground up."""
+    start = grid.times[0]
+    midnight = np.datetime_as_string(start, unit="D")
+    ds = xr.Dataset(
+        coords={
+            "time": ("time", grid.times, {"standard_name": "time"}),
+            "lev": ("lev", grid.pressure[::-1] / 100, _LEVEL),
+            "lat": ("lat", grid.lat, _LATITUDE),
+            "lon": ("lon", grid.lon, _LONGITUDE),
+            "lat_stag": ("lat_stag", grid.lat_edges, _LATITUDE),
+            "lon_stag": ("lon_stag", grid.lon_edges, _LONGITUDE),
+        }
+    )
+    ds["base_time"] = (), start, {"long_name": "first time"}
+    ds["time_offset"] = "time", grid.times, {"long_name": "time, counted from base_time"}
+    epochs = {
+        "base_time": "1970-01-01",
+        "time": midnight,
+        "time_offset": np.datetime_as_string(start, unit="s"),
+    }
+    for name, variable in ds.variables.items():
+        variable.encoding = {"_FillValue": None}
+        if name in epochs:
+            variable.encoding |= {"units": f"seconds since {epochs[str(name)]}", "dtype": "float64"}
+    for name in sorted(fields, key=list(_VARIABLES).index):
+        ds[name] = _variable(name, fields[name])
+    return ds
+
+
+def _variable(name: str, values: Array) -> xr.Variable:
+    units, long_name, standard_name = _VARIABLES[name]
+    attrs = {"long_name": long_name, "units": units}
+    if standard_name:
+        attrs["standard_name"] = standard_name
+    y = "lat_stag" if name.endswith("_ystag") else "lat"
+    x = "lon_stag" if name.endswith("_xstag") else "lon"
+    encoding = {"_FillValue": _MISSING}
+    if values.ndim == 3:
+        return xr.Variable(("time", y, x), values, attrs, encoding)
+    return xr.Variable(("time", "lev", y, x), values[:, ::-1], attrs, encoding)

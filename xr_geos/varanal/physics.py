@@ -1,0 +1,43 @@
+"""The constants and the few formulas of the analysis that need no grid."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xr_geos.products.constants import GAS_CONSTANT_DRY_AIR, GAS_CONSTANT_VAPOR, GRAVITY
+
+Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+# ARM's values rather than GEOS's (2.4665e6 and 1004.7): ARM's input files come multiplied by
+# their ratio, and it is the ratio that reproduces q2 in ARM's one-column forcing.
+LATENT_HEAT = 2.501e6
+HEAT_CAPACITY = 1005.7
+#: Kelvin per kg/kg: turns water into the heat that condensing it would give.
+LATENT_WARMING = LATENT_HEAT / HEAT_CAPACITY
+#: Kelvin per metre: dry static energy over Cp is ``T + DRY_LAPSE_RATE * z``.
+DRY_LAPSE_RATE = GRAVITY / HEAT_CAPACITY
+#: Metres per kelvin: a layer is ``SCALE_HEIGHT_PER_KELVIN * T * dlnp`` thick.
+SCALE_HEIGHT_PER_KELVIN = GAS_CONSTANT_DRY_AIR / GRAVITY
+FREEZING_POINT = 273.15
+SECONDS_PER_HOUR = 3600.0
+
+
+def apparent_heat_source(tendency: Array, horizontal: Array, vertical: Array) -> Array:
+    """Q1 over Cp (equation 5). The advections are signed as tendencies: -V.grad(s), -w ds/dp."""
+    return tendency - horizontal - vertical
+
+
+def apparent_moisture_sink(tendency: Array, horizontal: Array, vertical: Array) -> Array:
+    """Q2 over Cp (equation 6), from the tendency and advections of humidity in kg/kg."""
+    return -LATENT_WARMING * (tendency - horizontal - vertical)
+
+
+def relative_humidity(humidity: Array, temperature: Array, pressure: Array) -> Array:
+    """Percent of saturation over liquid water, from specific humidity, K and Pa."""
+    ratio = GAS_CONSTANT_DRY_AIR / GAS_CONSTANT_VAPOR
+    vapor_pressure = humidity * pressure / (ratio + (1 - ratio) * humidity)
+    celsius = temperature - FREEZING_POINT
+    saturation = 611.2 * np.exp(17.67 * celsius / (celsius + 243.5))
+    return 100 * vapor_pressure / saturation

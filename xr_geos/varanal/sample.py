@@ -1,0 +1,107 @@
+"""A synthetic case: a rainy wave that crosses gently sloping plains."""
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+
+from xr_geos.errors import BadRequestError
+from xr_geos.products.constants import EARTH_RADIUS
+from xr_geos.varanal.grid import Grid
+from xr_geos.varanal.layout import field_on, to_dataset
+from xr_geos.varanal.physics import (
+    DRY_LAPSE_RATE,
+    FREEZING_POINT,
+    LATENT_HEAT,
+    SCALE_HEIGHT_PER_KELVIN,
+    Array,
+)
+
+_WAVENUMBER = 2 * np.pi / 2.0e6
+_FREQUENCY = 2 * np.pi / (48 * 3600)
+_TROPOPAUSE = 20000.0
+_TITLE = "Synthetic case for the variational analysis"
+
+
+def sample_case(
+    *, cells: tuple[int, int] = (5, 4), levels: int = 19, times: int = 8, members: int = 2
+) -> tuple[list[xr.Dataset], xr.Dataset]:
+    """Synthetic backgrounds and constraints, ready for `analyze`.
+
+    `cells` counts half-degree cells from west to east and from south to north. The `levels` run
+    from 1000 to 100 hPa, and the `times` are three hours apart. Each of the `members` has its
+    own errors, the same at every call.
+    """
+    if min(*cells, members) < 1 or levels < 3 or times < 2:
+        raise BadRequestError("A sample needs a cell, a member, three levels and two times.")
+    grid = Grid(
+        lon_edges=-100 + 0.5 * np.arange(cells[0] + 1),
+        lat_edges=34.5 + 0.5 * np.arange(cells[1] + 1),
+        pressure=np.linspace(10000, 100000, levels),
+        times=np.datetime64("2011-05-20", "ns") + np.arange(times) * np.timedelta64(3, "h"),
+    )
+    backgrounds = [_background(grid, np.random.default_rng(seed)) for seed in range(members)]
+    return backgrounds, _constraints(grid)
+
+
+def _positions(grid: Grid, lon: Array, lat: Array) -> tuple[Array, Array, Array]:
+    """Metres east and north of the corner, and the wave's phase, for (time, level, y, x)."""
+    x = EARTH_RADIUS * np.cos(np.radians(36)) * np.radians(lon - grid.lon_edges[0])
+    y = EARTH_RADIUS * np.radians(lat - grid.lat_edges[0])[:, None]
+    seconds = (grid.times - grid.times[0]) / np.timedelta64(1, "s")
+    return x, y, _WAVENUMBER * (x + 0.3 * y) - _FREQUENCY * seconds[:, None, None, None] + 1
+
+
+def _background(grid: Grid, random: np.random.Generator) -> xr.Dataset:
+    pressure = grid.pressure[:, None, None]
+    depth = np.clip((pressure - _TROPOPAUSE) / (97000 - _TROPOPAUSE), 0, 1)
+    fields = {}
+    for faces, lon, lat in ("xstag", grid.lon_edges, grid.lat), ("ystag", grid.lon, grid.lat_edges):
+        _, y, phase = _positions(grid, lon, lat)
+        shape = np.broadcast_shapes(phase.shape, pressure.shape)
+        noise = gaussian_filter(random.standard_normal((3, *shape)), (0, 0, 1, 1, 1))
+        noise /= noise.std()
+        sea_level = 296 - 4e-6 * y + 1.5 * np.cos(phase)
+        exponent = 0.0065 * SCALE_HEIGHT_PER_KELVIN
+        temperature = sea_level * (np.maximum(pressure, _TROPOPAUSE) / 101300) ** exponent
+        stratosphere = np.log(np.maximum(_TROPOPAUSE / pressure, 1))
+        height = (sea_level - temperature) / 0.0065
+        height = height + SCALE_HEIGHT_PER_KELVIN * temperature * stratosphere
+        if faces == "xstag":
+            # Inflow below and outflow above where the wave rises, on a westerly jet.
+            overturning = 3 * np.cos(np.pi * depth) * (depth > 0) * np.sin(phase)
+            fields["u_xstag"] = 4 + 20 * (1 - depth) + overturning + 0.7 * noise[0]
+        else:
+            fields["v_ystag"] = 2 + 5 * np.cos(phase) + 0.7 * noise[0]
+        moist = 0.011 * (pressure / 100000) ** 3.4
+        fields[f"q_{faces}"] = moist * np.exp(0.15 * np.cos(phase) + 0.06 * noise[1])
+        fields[f"s_{faces}"] = temperature + DRY_LAPSE_RATE * height + 0.3 * noise[2]
+        fields[f"z_{faces}"] = height
+    x, _, phase = _positions(grid, grid.lon, grid.lat)
+    terrain = 150 + 400 * np.exp(-x / 4e5) + 0 * phase[:, 0]
+    fields["zs"] = terrain
+    fields["ps"] = 1013 * np.exp(-terrain / 8600) - 2 * np.cos(phase[:, 0])
+    fields["Ts"] = 296 - FREEZING_POINT - 0.0065 * terrain + 1.5 * np.cos(phase[:, 0])
+    return to_dataset(grid, fields).assign_attrs(title=_TITLE)
+
+
+def _constraints(grid: Grid) -> xr.Dataset:
+    phase = _positions(grid, grid.lon, grid.lat)[2][:, 0]
+    storm = np.maximum(np.cos(phase), 0) ** 2
+    hours = (grid.times - grid.times[0]) / np.timedelta64(1, "h")
+    sun = np.maximum(np.cos(2 * np.pi * (hours - 18.5) / 24), 0)[:, None, None] * (1 - 0.6 * storm)
+    cooling = -1.5 * np.minimum(grid.pressure / 30000, 1)[:, None, None]
+    quantities = {
+        "precipitation": (storm, "mm h-1"),
+        "evaporation": ((15 + 300 * sun) / LATENT_HEAT, "kg m-2 s-1"),
+        "sensible_heat": (-10 + 160 * sun, "W m-2"),
+        "toa_radiation": (950 * sun - 270 + 90 * storm, "W m-2"),
+        "surface_radiation": (680 * sun - 70 + 40 * storm, "W m-2"),
+        "cloud_liquid": (0.3 * storm, "kg m-2"),
+        "cloud_top_pressure": (np.where(storm > 0.05, 700 - 480 * storm, np.nan), "hPa"),
+        "clear_sky_heating": (cooling + sun[:, None], "K day-1"),
+    }
+    ds = xr.Dataset(attrs={"title": _TITLE})
+    for name, (values, units) in quantities.items():
+        ds[name] = field_on(grid, values).assign_attrs(units=units)
+    ds["lev"].attrs["units"] = "hPa"
+    return ds

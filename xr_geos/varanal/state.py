@@ -1,0 +1,120 @@
+"""Reads a staggered dataset, ours or ARM's, into the arrays that the analysis works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xr_geos.errors import BadRequestError
+from xr_geos.varanal import domain
+from xr_geos.varanal.columns import fill_below_ground
+from xr_geos.varanal.fields import (
+    COORDINATE_TOLERANCE,
+    in_units,
+    match_axis,
+    pressure_levels,
+    refuse_where,
+    require_axes,
+)
+from xr_geos.varanal.grid import Grid, to_edges
+from xr_geos.varanal.physics import DRY_LAPSE_RATE, Array
+
+_AXES = ("time", "lev", "lat", "lon", "lat_stag", "lon_stag")
+_NEEDED = ("u_xstag", "q_xstag", "s_xstag", "v_ystag", "q_ystag", "s_ystag", "ps")
+_SURFACE_FIELDS = ("zs", "Ts", "rhs", "us", "vs")
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    #: The normal wind, ln q and s/Cp: (3, face, time, level).
+    state: Array
+    #: Height of each face point, in m.
+    height: Array
+    #: (cell, time), in Pa.
+    surface_pressure: Array
+    #: Variables of Appendix B that are only passed on: (time, lat, lon).
+    surface: dict[str, Array]
+
+
+def common_grid(members: Sequence[xr.Dataset], labels: Sequence[str]) -> Grid:
+    """The grid of the backgrounds, which must all have the same."""
+    for ds, who in zip(members, labels, strict=True):
+        require_axes(ds, _AXES, who)
+    first = _coordinates(members[0])
+    advice = "Build every background with the same bbox, resolution, levels, start, end and step."
+    for ds, who in zip(members[1:], labels[1:], strict=True):
+        for axis, values in _coordinates(ds).items():
+            match_axis(values, first[axis], axis, who, advice)
+            match_axis(first[axis], values, axis, labels[0], advice)
+    if len(first["time"]) < 2:
+        raise BadRequestError(f"There is only one time in {labels[0]}. A tendency needs two.")
+    grid = Grid(
+        first["lon_stag"], first["lat_stag"], 100 * domain.check_levels(first["lev"]), first["time"]
+    )
+    domain.check_cell_count(grid.lon_edges, grid.lat_edges)
+    for axis, centres in (("lon", grid.lon), ("lat", grid.lat)):
+        if centres.shape != first[axis].shape or not np.allclose(
+            centres, first[axis], rtol=0, atol=COORDINATE_TOLERANCE
+        ):
+            raise BadRequestError(
+                f"In {labels[0]}, {axis}_stag is not the edges of the cells at {axis}. "
+                "When you select cells, select their edges too."
+            )
+    return grid
+
+
+def _coordinates(ds: xr.Dataset) -> dict[str, Array]:
+    values = {axis: ds[axis].values for axis in _AXES} | {"lev": pressure_levels(ds) / 100}
+    return {axis: np.sort(values[axis]) for axis in _AXES}
+
+
+def read_background(ds: xr.Dataset, grid: Grid, who: str) -> Background:
+    if "member" in ds.dims:
+        raise BadRequestError(f"Split {who} along its member dimension, and pass a list.")
+    if absent := [name for name in _NEEDED if name not in ds]:
+        raise BadRequestError(f"There is no {', '.join(absent)} in {who}. See build_background.")
+    ds = ds.sortby(list(_AXES))
+    cell_pressure = in_units(ds["ps"], "Pa").transpose("time", "lat", "lon")
+    refuse_where(
+        ~np.isfinite(cell_pressure.values),
+        cell_pressure,
+        f"The surface pressure of {who} is missing",
+        "Fill the hole.",
+    )
+    on_x = _read_faces(ds, "u", "xstag", to_edges(cell_pressure.values, -1), who)
+    on_y = _read_faces(ds, "v", "ystag", to_edges(cell_pressure.values, -2), who)
+    wind, humidity, temperature, height = map(grid.pack_faces, on_x, on_y)
+    return Background(
+        state=np.stack([wind, np.log(humidity), temperature + DRY_LAPSE_RATE * height]),
+        height=height,
+        surface_pressure=grid.pack(cell_pressure.values),
+        surface={
+            name: ds[name].transpose("time", "lat", "lon").values
+            for name in _SURFACE_FIELDS
+            if name in ds
+        },
+    )
+
+
+def _read_faces(
+    ds: xr.Dataset, wind: str, faces: str, surface_pressure: Array, who: str
+) -> list[Array]:
+    """Wind, humidity, temperature and height on one set of faces."""
+    axis, plane = (-1, ("lat", "lon_stag")) if faces == "xstag" else (-2, ("lat_stag", "lon"))
+
+    def read(name: str, units: str) -> xr.DataArray:
+        field = in_units(ds[f"{name}_{faces}"], units).transpose("time", "lev", *plane)
+        return field.assign_coords(lev=pressure_levels(ds) / 100).compute()
+
+    energy = read("s", "K")
+    if f"z_{faces}" in ds:
+        height = read("z", "m")
+    elif "z" in ds:
+        centres = in_units(ds["z"], "m").transpose("time", "lev", "lat", "lon").values
+        height = energy.copy(data=to_edges(centres, axis))
+    else:
+        raise BadRequestError(f"There is no height z in {who}. It is needed to get T from s.")
+    columns = {wind: read(wind, "m s-1"), "q": read("q", "1")}
+    columns |= {"T": energy - DRY_LAPSE_RATE * height, "z": height}
+    return [field.values for field in fill_below_ground(columns, surface_pressure, who).values()]

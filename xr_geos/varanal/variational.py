@@ -1,0 +1,229 @@
+"""Runs the analysis: from backgrounds and constraints to a result whose budgets close."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xr_geos.errors import BadRequestError, ConvergenceError
+from xr_geos.varanal.background import build_background
+from xr_geos.varanal.budgets import RADIATION, Budgets, largest_by_budget
+from xr_geos.varanal.constraints import Constraints, gather_constraints
+from xr_geos.varanal.covariance import ErrorModel, member_covariances
+from xr_geos.varanal.diagnostics import diagnose, source_terms
+from xr_geos.varanal.fields import describe, label
+from xr_geos.varanal.grid import Grid
+from xr_geos.varanal.layout import to_dataset
+from xr_geos.varanal.newton import Iterate, Problem, newton_iterates
+from xr_geos.varanal.physics import HEAT_CAPACITY, LATENT_HEAT, LATENT_WARMING, Array
+from xr_geos.varanal.state import Background, common_grid, read_background
+
+#: Each budget's name, and the units and factor with which its residual is shown.
+_SHOWN = (
+    ("mass", "kg m-2 s-1", 1.0),
+    ("water", "W m-2", LATENT_HEAT),
+    ("heat", "W m-2", HEAT_CAPACITY),
+    ("radiation", "K day-1", 86400.0),
+)
+
+
+def analyze(
+    background: xr.Dataset | Sequence[xr.Dataset],
+    constraints: xr.Dataset | Sequence[xr.Dataset],
+    *,
+    errors: ErrorModel | None = None,
+    radiative: bool = True,
+    average: bool = True,
+    max_steps: int = 20,
+    tolerance: float = 1e-6,
+    progress: Callable[[str], object] | None = None,
+) -> xr.Dataset:
+    """Adjust a background as little as its errors allow, so that every column's budgets close.
+
+    Parameters
+    ----------
+    background
+        What `build_background` returns, or accepts with its defaults. Several make an ensemble.
+    constraints
+        Observations on the analysis grid, ARM's input files or GEOS collections. Each quantity
+        comes from the first dataset that has it.
+    errors
+        The background's uncertainty. Default: ``ErrorModel()``.
+    radiative
+        Whether Q1 must equal the clear-sky heating above cloud and 400 hPa.
+    average
+        Return the mean of the analyses; otherwise each, along the dimension ``member``.
+    max_steps
+        The most Newton steps for one background.
+    tolerance
+        The largest residual to accept, as a share of its budget's largest flux divergence.
+    progress
+        Called with a line of text at each step: ``print``, for example.
+
+    Returns
+    -------
+    The variables of ARM's VARANAL3D that the inputs determine.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met. No result is returned then.
+    """
+    if max_steps < 1 or not 0 < tolerance < 1:
+        raise BadRequestError(
+            f"max_steps={max_steps} must be at least 1, and tolerance={tolerance} between 0 and 1."
+        )
+    errors = errors or ErrorModel()
+    say = progress or (lambda line: None)
+    inputs = _as_list(background, "background")
+    labels = [label(ds, f"background {number}") for number, ds in enumerate(inputs, 1)]
+    grid, members, fixed = read_inputs(
+        inputs, labels, _as_list(constraints, "constraints"), radiative
+    )
+    budgets = build_budgets(grid, fixed)
+    covariances = member_covariances(errors, grid, [member.state for member in members])
+    rows, columns = grid.shape
+    say(
+        f"{columns} x {rows} cells, {len(grid.pressure)} levels, {len(grid.times)} times: "
+        f"{members[0].state.size:,} unknowns, {budgets.active.sum():,} constraints"
+    )
+
+    results: list[dict[str, NDArray[Any]]] = []
+    for member, covariance, who in zip(members, covariances, labels, strict=True):
+        say(f"Analysing {who}. Largest residuals:")
+        state = _solve(Problem(budgets, covariance, member.state), max_steps, tolerance, who, say)
+        results.append(diagnose(budgets, fixed, member, state))
+        if average and len(results) == 2:
+            _add_into(results[0], results.pop())
+
+    if average:
+        means = {name: total / len(members) for name, total in results.pop().items()}
+        result = to_dataset(grid, means)
+    else:
+        result = _stack(grid, results)
+    result.attrs = _attributes(errors, len(members), tolerance, inputs)
+    return result
+
+
+def read_inputs(
+    backgrounds: Sequence[xr.Dataset],
+    labels: Sequence[str],
+    constraints: Sequence[xr.Dataset],
+    radiative: bool,
+) -> tuple[Grid, list[Background], Constraints]:
+    staggered = [ds if "u_xstag" in ds else build_background(ds) for ds in backgrounds]
+    grid = common_grid(staggered, labels)
+    members = [read_background(ds, grid, who) for ds, who in zip(staggered, labels, strict=True)]
+    surface_pressure = np.mean([member.surface_pressure for member in members], axis=0)
+    return grid, members, gather_constraints(constraints, grid, surface_pressure, radiative)
+
+
+def build_budgets(grid: Grid, constraints: Constraints) -> Budgets:
+    applies = np.isfinite(constraints.clear_sky_heating)
+    depth = int(applies.sum(axis=-1).max())
+    upper = np.s_[..., : depth + 1 if depth else 0]
+    terms = source_terms(constraints, grid.rate)
+    columns = [
+        terms["m_Dps_dt"],
+        constraints.evaporation - constraints.precipitation + terms["m_dsrldt"] / LATENT_WARMING,
+        terms["radiation"] + terms["Lprecip"] + terms["shf"],
+    ]
+    return Budgets(
+        grid=grid,
+        cell_mass=grid.layer_mass(constraints.surface_pressure),
+        face_mass=grid.layer_mass(grid.to_faces(constraints.surface_pressure)),
+        sources=np.dstack([*columns, np.nan_to_num(constraints.clear_sky_heating[upper])]),
+        radiative=applies[upper],
+        rate=grid.rate,
+    )
+
+
+def _as_list(datasets: xr.Dataset | Sequence[xr.Dataset], argument: str) -> list[xr.Dataset]:
+    listed = list(datasets) if isinstance(datasets, list | tuple) else [datasets]
+    found = [ds for ds in listed if isinstance(ds, xr.Dataset)]
+    if not found or len(found) < len(listed):
+        raise BadRequestError(f"{argument} must be an opened xarray Dataset, or a list of them.")
+    return found
+
+
+def _solve(
+    problem: Problem, max_steps: int, tolerance: float, who: str, say: Callable[[str], object]
+) -> Array:
+    shown = _SHOWN if problem.budgets.radiative.any() else _SHOWN[:RADIATION]
+    say(" " * 9 + "".join(f"{f'{name} ({units})':>21}" for name, units, _ in shown))
+
+    def report(title: str, iterate: Iterate) -> None:
+        largest = zip(largest_by_budget(iterate.residuals), shown, strict=False)
+        say(f"  {title:<7}" + "".join(f"{value * row[2]:21.3g}" for value, row in largest))
+
+    for step, iterate in enumerate(newton_iterates(problem)):
+        if not step:
+            report("before", iterate)
+        if iterate.has_converged(tolerance):
+            report("after", iterate)
+            adjustment = np.abs(problem.split(iterate.unknowns)[0]).max()
+            say(f"  {step} steps; the largest adjustment is {adjustment:.1f} standard deviations")
+            return iterate.state
+        if step:
+            report(f"step {step}", iterate)
+        if step == max_steps:
+            break
+    raise ConvergenceError(_failure(iterate, who, step, max_steps))
+
+
+def _failure(iterate: Iterate, who: str, steps: int, max_steps: int) -> str:
+    grid = iterate.problem.budgets.grid
+    budget = int(np.argmax(iterate.closure))
+    name, units, factor = _SHOWN[budget]
+    part = iterate.residuals[..., budget : None if budget == RADIATION else budget + 1]
+    cell, time, level = np.unravel_index(np.argmax(np.abs(part)), part.shape)
+    row, column = np.unravel_index(cell, grid.shape)
+    place = {
+        "time": grid.times[time],
+        **({"lev": grid.pressure[level] / 100} if budget == RADIATION else {}),
+        "lat": grid.lat[row],
+        "lon": grid.lon[column],
+    }
+    more = "Allow more steps (max_steps, --max-steps), or check" if steps == max_steps else "Check"
+    return (
+        f"The analysis of {who} did not converge in {steps} Newton step{'s' * (steps != 1)}. "
+        f"The {name} budget is worst, off by {factor * part[cell, time, level]:.3g} {units} at "
+        f"{describe(place)}; the state is {iterate.imbalance:.2g} standard deviations from a "
+        f"minimum. {more} the constraints there, their units, and whether the errors allowed "
+        "are large enough."
+    )
+
+
+def _add_into(total: dict[str, NDArray[Any]], fields: dict[str, NDArray[Any]]) -> None:
+    """Sum as the members come, so that memory does not grow with their number."""
+    for name in list(total):
+        if name in fields:
+            total[name] = total[name] + fields[name]
+        else:
+            del total[name]
+
+
+def _stack(grid: Grid, results: list[dict[str, NDArray[Any]]]) -> xr.Dataset:
+    names = [name for name in results[0] if all(name in fields for fields in results)]
+    members = [to_dataset(grid, {name: fields[name] for name in names}) for fields in results]
+    stacked = xr.concat(members, "member", data_vars=names, coords="minimal", compat="override")
+    return stacked.assign_coords(member=np.arange(1, len(members) + 1))
+
+
+def _attributes(
+    errors: ErrorModel, count: int, tolerance: float, inputs: Sequence[xr.Dataset]
+) -> dict[str, Any]:
+    settings = ", ".join(f"{name}={value}" for name, value in asdict(errors).items())
+    synthetic = any("synthetic" in str(ds.attrs.get("title", "")).lower() for ds in inputs)
+    return {
+        "title": "3-D constrained variational analysis" + " of synthetic data" * synthetic,
+        "source": f"xr-geos {version('xr-geos')}",
+        "comment": "Not an ARM product, and not compared with one. Method: DOE/SC-ARM-TR-253.",
+        "ensemble_size": count,
+        "error_model": settings,
+        "tolerance": tolerance,
+    }
