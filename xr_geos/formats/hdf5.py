@@ -1,0 +1,169 @@
+"""The header of a netCDF-4 file, read through HDF5.
+
+How netCDF-4 maps onto HDF5 is in the netCDF User's Guide, "File Format Specifications".
+"""
+
+import math
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from h5py import h5, h5a, h5d, h5ds, h5g, h5l, h5o, h5r, h5s, h5t, h5z
+
+from xr_geos.errors import BadFileError
+from xr_geos.formats import limits
+from xr_geos.formats.hdf5_access import attribute_names, plain_dtype, read_attribute, with_hdf5
+from xr_geos.formats.hdf5_storage import Hdf5Storage, LibraryStorage
+from xr_geos.formats.raw import Focus, RawFile, RawVariable, Storage
+from xr_geos.formats.slabs import MemoryStorage
+from xr_geos.formats.sources import Source
+
+_BOOKKEEPING = frozenset(
+    {
+        "CLASS",
+        "NAME",
+        "DIMENSION_LIST",
+        "DIMENSION_LABELS",
+        "REFERENCE_LIST",
+        "_NCProperties",
+        "_nc3_strict",
+        "_Netcdf4Coordinates",
+        "_Netcdf4Dimid",
+    }
+)
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_CLASHING_NAME_PREFIX = "_nc4_non_coord_"
+_REFERENCE_LISTS = h5t.vlen_dtype(h5t.ref_dtype)
+# Coordinates are read with the header, since decoding needs them at once.
+_EAGER_VALUES = 100_000
+
+
+def open_hdf5(source: Source, focus: Focus | None = None) -> RawFile:
+    return with_hdf5(source, lambda file: _Header(source, file, focus).read())
+
+
+@dataclass
+class _Dataset:
+    handle: Any
+    shape: tuple[int, ...]
+    attribute_names: list[str]
+    dims: tuple[str, ...] = ()
+
+
+class _Header:
+    def __init__(self, source: Source, file: Any, focus: Focus | None) -> None:
+        self._source = source
+        self._focus = focus
+        self._root = h5g.open(file, b"/")
+        self._has_user_block = bool(file.get_create_plist().get_userblock())
+        self._names = self._list_links()
+        self._datasets: dict[str, _Dataset] = {}
+
+    def read(self) -> RawFile:
+        focus = self._focus
+        for name in self._names.values():
+            if focus is None or name.lower() in focus.variables:
+                self._open(name)
+        # Along an unlimited dimension, datasets are only as long as what was written to them.
+        sizes: dict[str, int] = {}
+        for dataset in self._datasets.values():
+            for dim, length in zip(dataset.dims, dataset.shape, strict=True):
+                sizes[dim] = max(length, sizes.get(dim, 0))
+        variables = {
+            name.removeprefix(_CLASHING_NAME_PREFIX): self._variable(name, dataset, sizes)
+            for name in self._names.values()
+            if (dataset := self._datasets.get(name)) and not self._is_bare_dimension(dataset)
+        }
+        attrs = self._attributes(
+            self._root, attribute_names(self._root), focus and focus.global_attrs
+        )
+        return RawFile(self._source.name, attrs, variables, tuple(self._names.values()))
+
+    def _list_links(self) -> dict[int, str]:
+        """Names by address, in the order written. Links to other files are not followed."""
+        found = []
+
+        def note(name: bytes, info: Any) -> None:
+            if info.type == h5l.TYPE_HARD:
+                found.append((info.corder if info.corder_valid else 0, name, info.u))
+
+        self._root.links.iterate(note, info=True, order=h5.ITER_NATIVE)
+        return {address: name.decode() for _, name, address in sorted(found)}
+
+    def _open(self, name: str) -> None:
+        if name in self._datasets:
+            return
+        handle = h5o.open(self._root, name.encode())
+        if not isinstance(handle, h5d.DatasetID) or (shape := handle.shape) is None:
+            return
+        limits.check_shape(self._source.name, name, shape)
+        dataset = self._datasets[name] = _Dataset(handle, shape, attribute_names(handle))
+        dataset.dims = self._dimensions(name, dataset)
+
+    def _dimensions(self, name: str, dataset: _Dataset) -> tuple[str, ...]:
+        dims = [f"phony_dim_{length}" for length in dataset.shape]
+        if dims and "CLASS" in dataset.attribute_names and h5ds.is_scale(dataset.handle):
+            dims[0] = name
+        elif "DIMENSION_LIST" in dataset.attribute_names:
+            scales = np.empty(len(dims), _REFERENCE_LISTS)
+            h5a.open(dataset.handle, b"DIMENSION_LIST").read(scales)
+            for axis, references in enumerate(scales):
+                if len(references):
+                    scale = h5r.dereference(references[-1], self._root)
+                    dims[axis] = self._names[h5g.get_objinfo(scale).objno[0]]
+                    self._open(dims[axis])
+        return tuple(dims)
+
+    def _is_bare_dimension(self, dataset: _Dataset) -> bool:
+        if "NAME" not in dataset.attribute_names or "units" in dataset.attribute_names:
+            return False
+        label = read_attribute(self._source.name, dataset.handle, "NAME")
+        return str(label).startswith(_BARE_DIMENSION)
+
+    def _variable(self, name: str, dataset: _Dataset, sizes: dict[str, int]) -> RawVariable:
+        handle, focus = dataset.handle, self._focus
+        shape = tuple(sizes[dim] for dim in dataset.dims)
+        limits.check_shape(self._source.name, name, shape)
+        stored_type = handle.get_type()
+        plain = plain_dtype(stored_type)
+        dtype = stored_type.dtype if plain is None else plain
+        if dtype.kind == "O" and not isinstance(stored_type, h5t.TypeStringID):
+            raise BadFileError(
+                f"{self._source.name} is not gridded GEOS data: {name} holds ragged arrays or "
+                "references. Open it with the netcdf4 engine or h5py."
+            )
+        storage: Storage
+        if plain is None or shape != dataset.shape or self._has_user_block:
+            storage = LibraryStorage(self._source, name)
+        elif len(shape) < 2 and math.prod(shape) <= _EAGER_VALUES:
+            values = np.zeros(shape, dtype)
+            handle.read(h5s.ALL, h5s.ALL, values, stored_type)
+            storage = MemoryStorage(values)
+        else:
+            storage = Hdf5Storage(self._source, name, dtype)
+            if focus:
+                storage.prepare(handle)
+        attrs = self._attributes(handle, dataset.attribute_names, focus and focus.variable_attrs)
+        native = np.dtype(dtype.str if dtype.kind != "V" else dtype).newbyteorder("=")
+        encoding = {} if focus else _compression(handle)
+        return RawVariable(dataset.dims, shape, native, attrs, storage, encoding)
+
+    def _attributes(
+        self, owner: Any, names: list[str], wanted: Container[str] | None
+    ) -> dict[str, Any]:
+        return {
+            name: value
+            for name in names
+            if name not in _BOOKKEEPING
+            and (wanted is None or name in wanted)
+            and (value := read_attribute(self._source.name, owner, name)) is not None
+        }
+
+
+def _compression(handle: Any) -> dict[str, Any]:
+    settings = handle.get_create_plist()
+    filters = {f[0]: f[2] for f in map(settings.get_filter, range(settings.get_nfilters()))}
+    if not (level := filters.get(h5z.FILTER_DEFLATE)):
+        return {}
+    return {"zlib": True, "complevel": level[0], "shuffle": h5z.FILTER_SHUFFLE in filters}

@@ -1,0 +1,91 @@
+"""The calls into h5py that headers and storage share. They use its low-level interface, which is
+several times faster on the hundreds of attributes in a granule."""
+
+from collections.abc import Callable
+from typing import Any, BinaryIO, TypeVar
+
+import numpy as np
+from h5py import h5, h5a, h5f, h5fd, h5p, h5t
+
+from xr_geos.errors import GeosError
+from xr_geos.formats import faults, limits
+from xr_geos.formats.attributes import attribute_value
+from xr_geos.formats.locks import fork_safe_lock
+from xr_geos.formats.sources import Source
+
+T = TypeVar("T")
+
+# h5py lets one thread in at a time anyway; taking turns per file saves the hand-overs.
+_LOCK = fork_safe_lock()
+_PLAIN_NUMBERS = {
+    (kind, dtype.itemsize): [
+        (h5t.py_create(dtype.newbyteorder(order)), dtype.newbyteorder(order)) for order in "=S"
+    ]
+    for kind, codes in (("f", "248"), ("i", "1248"), ("u", "1248"))
+    for dtype in (np.dtype(kind + code) for code in codes)
+}
+
+
+def with_hdf5(source: Source, action: Callable[[Any], T]) -> T:
+    """Run `action` on the open file's id, and close it. HDF5's errors become ours."""
+
+    def run(file: BinaryIO) -> T:
+        with _LOCK:
+            try:
+                # Through a file object, HDF5 takes no file lock and shares no cache with handles
+                # that the user has open on the same file.
+                access = h5p.create(h5p.FILE_ACCESS)
+                access.set_fileobj_driver(h5fd.fileobj_driver, file)
+                access.set_fclose_degree(h5f.CLOSE_STRONG)
+                handle = h5f.open(b"granule", h5f.ACC_RDONLY, access)
+                try:
+                    return action(handle)
+                finally:
+                    handle.close()
+            except GeosError:
+                raise
+            except (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError) as error:
+                raise faults.damaged(source.name, f"HDF5 cannot read it ({error})") from error
+
+    return source.inspect(run)
+
+
+def plain_dtype(stored_type: Any) -> np.dtype[Any] | None:
+    """The numpy type whose bytes are exactly those of an HDF5 type, if there is one."""
+    if isinstance(stored_type, h5t.TypeFloatID):
+        kind = "f"
+    elif isinstance(stored_type, h5t.TypeIntegerID):
+        kind = "i" if stored_type.get_sign() else "u"
+    else:
+        return None
+    for known, dtype in _PLAIN_NUMBERS.get((kind, stored_type.get_size()), ()):
+        if stored_type.equal(known):
+            return dtype
+    return None
+
+
+def attribute_names(owner: Any) -> list[str]:
+    names: list[bytes] = []
+    h5a.iterate(owner, names.append, order=h5.ITER_NATIVE)
+    return [name.decode("utf-8", "replace") for name in names]
+
+
+def read_attribute(file: str, owner: Any, name: str) -> Any:
+    """One attribute, or None if it is of a type that netCDF attributes do not have."""
+    attribute = h5a.open(owner, name.encode())
+    stored_type, shape = attribute.get_type(), attribute.shape
+    is_text = isinstance(stored_type, h5t.TypeStringID)
+    if shape is None or 0 in shape:
+        return "" if is_text else np.empty(0)
+    length = attribute.get_storage_size()
+    limits.check_limit(file, f"for {name} an attribute length", length, limits.MAX_ATTRIBUTE_BYTES)
+    if is_text and stored_type.is_variable_str():
+        values = np.empty(shape, h5t.string_dtype())
+        attribute.read(values)
+        return attribute_value(values)
+    dtype = np.dtype(f"S{stored_type.get_size()}") if is_text else plain_dtype(stored_type)
+    if dtype is None:
+        return None
+    values = np.empty(shape, dtype)
+    attribute.read(values, mtype=stored_type)
+    return attribute_value(values)

@@ -1,0 +1,109 @@
+"""Runs tasks side by side on pools that the whole process shares."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from types import FrameType
+from typing import TypeVar
+
+from xr_geos.errors import BadRequestError
+
+T = TypeVar("T")
+
+#: Threads that wait on the network. They cost no processor time, so they are not the user's count.
+_NETWORK_THREADS = 16
+# Past this, more threads only queue for the interpreter's lock.
+_DEFAULT_CAP = 8
+_DASK_RUNNERS = frozenset({"dask.local", "distributed.worker"})
+
+_chosen_count: int | None = None
+
+
+def set_threads(count: int | None) -> int | None:
+    """Set how many threads decode chunks, and return the previous setting.
+
+    None restores the default: ``$XR_GEOS_THREADS``, or else the number of processors, up to 8.
+    Inside a dask task one thread is used whatever is set here, as dask already fills the machine.
+    """
+    global _chosen_count
+    if count is not None and (not isinstance(count, int) or count < 1):
+        raise BadRequestError(f"The thread count must be a whole number from 1 up, not {count!r}.")
+    previous, _chosen_count = _chosen_count, count
+    return previous
+
+
+def thread_count() -> int:
+    if _chosen_count is not None:
+        return _chosen_count
+    if text := os.environ.get("XR_GEOS_THREADS", "").strip():
+        if not text.isdecimal() or int(text) < 1:
+            raise BadRequestError(f"XR_GEOS_THREADS={text} is not a whole number from 1 up.")
+        return int(text)
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, _DEFAULT_CAP)
+
+
+def run_each(work: Callable[[T], None], tasks: Sequence[T], *, network: bool = False) -> None:
+    """Call `work` on every task, and raise the error of the first task that fails.
+
+    The caller works too, and never waits for a helper that has not begun. So calls can nest, and
+    any number of callers together add no more threads than one pool holds.
+    """
+    width = 1
+    if len(tasks) > 1:
+        width = _NETWORK_THREADS if network else 1 if _inside_dask() else thread_count()
+    if width == 1:
+        for task in tasks:
+            work(task)
+        return
+
+    queue, turn = enumerate(tasks), threading.Lock()
+    failures: dict[int, BaseException] = {}
+
+    def drain() -> None:
+        while not failures:
+            with turn:
+                entry = next(queue, None)
+            if entry is None:
+                return
+            try:
+                work(entry[1])
+            except BaseException as error:
+                failures[entry[0]] = error
+
+    helpers = _start(drain, _pool(os.getpid(), width - 1), min(width, len(tasks)) - 1)
+    drain()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    if failures:
+        raise failures[min(failures)]
+
+
+def _start(drain: Callable[[], None], pool: ThreadPoolExecutor, count: int) -> list[Future[None]]:
+    helpers = []
+    for _ in range(count):
+        try:
+            helpers.append(pool.submit(drain))
+        except RuntimeError:  # The interpreter is exiting, or has no thread to give.
+            break
+    return helpers
+
+
+@cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a fork copies a pool but not its threads.
+    return ThreadPoolExecutor(size, thread_name_prefix="xr-geos")
+
+
+def _inside_dask() -> bool:
+    # Dask has no flag for this that holds across its schedulers, but its runner is on the stack.
+    frame: FrameType | None = sys._getframe() if "dask" in sys.modules else None
+    while frame is not None:
+        if frame.f_globals.get("__name__") in _DASK_RUNNERS:
+            return True
+        frame = frame.f_back
+    return False
