@@ -1,1 +1,91 @@
-"""Read NASA GMAO GEOS data with xarray."""
+"""Read NASA GMAO's GEOS data with xarray and Intake.
+
+xarray imports this package to list its engines, so the functions load when first used.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import xr_geos.analysis.accessor as _accessor  # noqa: F401  (registers ds.geos)
+from xr_geos.errors import (
+    BadFileError,
+    BadRequestError,
+    ConvergenceError,
+    FileAccessError,
+    FileChangedError,
+    GeosError,
+    GeosWarning,
+    GranuleMismatchError,
+    LoginError,
+    MissingDependencyError,
+    MissingGranuleError,
+    NetworkError,
+    OutputExistsError,
+    UnknownNameError,
+)
+
+if TYPE_CHECKING:
+    from xr_geos import samples
+    from xr_geos.archive.collection import open_collection
+    from xr_geos.archive.download import download
+    from xr_geos.archive.granules import open_granules
+    from xr_geos.catalog import catalog_path, open_catalog
+    from xr_geos.formats.threads import set_threads
+    from xr_geos.products.model import Collection
+    from xr_geos.products.registry import collection, collections
+    from xr_geos.products.search import search
+
+__all__ = [
+    "BadFileError",
+    "BadRequestError",
+    "Collection",
+    "ConvergenceError",
+    "FileAccessError",
+    "FileChangedError",
+    "GeosError",
+    "GeosWarning",
+    "GranuleMismatchError",
+    "LoginError",
+    "MissingDependencyError",
+    "MissingGranuleError",
+    "NetworkError",
+    "OutputExistsError",
+    "UnknownNameError",
+    "catalog_path",
+    "collection",
+    "collections",
+    "download",
+    "open_catalog",
+    "open_collection",
+    "open_granules",
+    "samples",
+    "search",
+    "set_threads",
+]
+
+_MODULE_OF = {
+    "Collection": "products.model",
+    "catalog_path": "catalog",
+    "collection": "products.registry",
+    "collections": "products.registry",
+    "download": "archive.download",
+    "open_catalog": "catalog",
+    "open_collection": "archive.collection",
+    "open_granules": "archive.granules",
+    "search": "products.search",
+    "set_threads": "formats.threads",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULE_OF:
+        return getattr(importlib.import_module(f"xr_geos.{_MODULE_OF[name]}"), name)
+    if name in ("samples", "varanal"):
+        return importlib.import_module(f"xr_geos.{name}")
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("xr-geos")
+    raise AttributeError(f"module 'xr_geos' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,56 @@
+"""The xarray entry point. xarray imports it to list its engines, so it imports next to nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from xarray import Dataset
+from xarray.backends import BackendEntrypoint
+
+if TYPE_CHECKING:
+    from xr_geos.products.model import Collection
+    from xr_geos.products.selection import VerticalOrder
+
+
+class GeosBackend(BackendEntrypoint):
+    """``xr.open_dataset(source, engine="geos")``, for a path, URL, file object or bytes.
+
+    Beside xarray's own keywords it takes `vertical`, the order of the levels ("native",
+    "top_down" or "bottom_up"), and `collection`, the ESDT of a file that has lost its identity.
+    """
+
+    description = "Read NASA GMAO's GEOS products: MERRA-2, GEOS FP, GEOS-5, GEOS-3 and VARANAL3D"
+
+    def open_dataset(
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        mask_and_scale: Any = True,
+        decode_times: Any = True,
+        concat_characters: Any = True,
+        decode_coords: Any = True,
+        use_cftime: Any = None,
+        decode_timedelta: Any = None,
+        vertical: VerticalOrder = "native",
+        collection: str | Collection | None = None,
+    ) -> Dataset:
+        from xr_geos.archive.single import open_file
+
+        return open_file(
+            filename_or_obj,
+            collection=collection,
+            vertical=vertical,
+            drop_variables=drop_variables,
+            mask_and_scale=mask_and_scale,
+            decode_times=decode_times,
+            concat_characters=concat_characters,
+            decode_coords=decode_coords,
+            use_cftime=use_cftime,
+            decode_timedelta=decode_timedelta,
+        )
+
+    def guess_can_open(self, filename_or_obj: Any) -> bool:
+        """Never claims a netCDF file, so installing xr-geos leaves plain xarray as it was."""
+        return False

@@ -1,0 +1,136 @@
+"""The interval that each time stamp stands for, given only where the file bears it out.
+
+Tools that average or merge files keep the first input's short name. So a claimed cadence counts
+only if the stamps lie on its calendar and nothing shows that steps were combined.
+"""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xr_geos.conventions import history
+from xr_geos.conventions.missing import decoded_values
+from xr_geos.conventions.time_units import read_time_units
+from xr_geos.formats.raw import RawFile
+from xr_geos.products.calendar import DAY_MINUTES, Times, floor_to, interval_bounds
+from xr_geos.products.model import Cadence
+
+# MERRA-2 specification, statD_2d_slv_Nx.
+_DAILY_STATISTICS = {
+    "hournorain": "sum",
+    "t2mmax": "maximum",
+    "t2mmean": "mean",
+    "t2mmin": "minimum",
+    "tprecmax": "maximum",
+}
+_TIME_METHOD = re.compile(r"\btime: (?!point\b)")
+
+
+@dataclass(frozen=True)
+class Averaging:
+    bounds: Times
+    is_climatology: bool
+    #: The cadence that gave the bounds, or None if the file brought its own.
+    cadence: Cadence | None = None
+    #: The variable that held the file's own.
+    stored_as: str | None = None
+
+
+def find_averaging(
+    raw: RawFile, time_name: str | None, stamps: Times, claimed: Cadence | None
+) -> Averaging | None:
+    if own := _stored_bounds(raw, time_name, stamps):
+        return own
+    if claimed is None or claimed.sampling == "constant":
+        return None
+    past = history.history_text(raw)
+    methods = [
+        (str(variable.attrs.get("cell_methods", "")), cell_methods(claimed, name))
+        for name, variable in raw.variables.items()
+    ]
+    if history.combines_times(past) or any(
+        _TIME_METHOD.search(found) and found != expected for found, expected in methods
+    ):
+        return None
+    cadence = _with_step(claimed, stamps.ravel())
+    if not cadence or not _fits(cadence, np.unique(stamps), history.selects_times(past)):
+        return None
+    return averaging_of(cadence, stamps)
+
+
+def averaging_of(cadence: Cadence, stamps: Times) -> Averaging | None:
+    bounds = interval_bounds(cadence, stamps)
+    return None if bounds is None else Averaging(bounds, cadence.composite == "diurnal", cadence)
+
+
+def cell_methods(cadence: Cadence, variable: str) -> str | None:
+    name = variable.lower()
+    if name.startswith("cov_"):
+        return None
+    over_month = "variance" if name.startswith("var_") else "mean"
+    if cadence.composite == "diurnal":
+        within = "mean" if cadence.sampling == "mean" else "point"
+        return f"time: {within} within days time: {over_month} over days"
+    if cadence.sampling != "statistics":
+        return f"time: {over_month}"
+    daily = _DAILY_STATISTICS.get(name.removeprefix("var_"))
+    if cadence.composite and daily:
+        return f"time: {over_month} (comment: of the daily {daily})"
+    return daily and f"time: {daily}"
+
+
+def _stored_bounds(raw: RawFile, time_name: str | None, stamps: Times) -> Averaging | None:
+    attrs = raw.variables[time_name].attrs if time_name in raw.variables else {}
+    name = str(attrs.get("climatology", attrs.get("bounds", "time_bnds")))
+    variable = raw.variables.get(name)
+    if not variable or variable.shape != (*stamps.shape, 2) or variable.dtype.kind not in "iuf":
+        return None
+    units = read_time_units({**attrs, **variable.attrs})
+    bounds = units and units.decode(decoded_values(raw.name, name, variable))
+    return None if bounds is None else Averaging(bounds, "climatology" in attrs, None, name)
+
+
+def _with_step(cadence: Cadence, stamps: Times) -> Cadence | None:
+    """Complete the cadence of a diurnal file outside the tables, if it holds the whole cycle."""
+    if cadence.step or cadence.composite != "diurnal":
+        return cadence
+    count = len(np.unique(stamps - floor_to(stamps, "D")))
+    if count not in (4, 8, 24):
+        return None
+    step = DAY_MINUTES // count
+    window = step if cadence.sampling == "mean" else 0
+    return replace(cadence, step=step, first=window // 2, window=window)
+
+
+def _fits(cadence: Cadence, stamps: Times, was_selected: bool) -> bool:
+    """Whether ascending `stamps` are steps of `cadence`, and not means over several of them."""
+    if not stamps.size:
+        return True
+    if cadence.composite == "monthly":
+        into_month = (stamps - floor_to(stamps, "M")).astype("i8") / 60
+        # How monthly statistics, and products outside the tables, are stamped is not known.
+        is_known = cadence.sampling != "statistics" and cadence.step
+        usual = (cadence.first, 30 if cadence.sampling == "mean" else 0)
+        if is_known and not np.isin(into_month, usual).all():
+            return False
+        gaps = np.diff(stamps.astype("M8[M]").astype("i8"))
+        return not gaps.size or gaps.min() == 1 or bool(gaps.min() > 1 and was_selected)
+
+    if cadence.sampling == "statistics":
+        gaps = np.diff(stamps.astype("M8[D]").astype("i8"))
+        return not gaps.size or gaps.min() == 1 or bool(gaps.min() > 1 and was_selected)
+
+    into_day = (stamps - floor_to(stamps, "D")).astype("i8") / 60
+    if ((into_day - cadence.first) % cadence.step).any():
+        return False
+    if cadence.composite == "diurnal":
+        # One day stands for each month.
+        days = np.unique(stamps.astype("M8[D]"))
+        return len(days) == len(np.unique(days.astype("M8[M]")))
+    gaps = np.diff(stamps).astype("i8") / 60
+    if not gaps.size or gaps.min() == cadence.step or was_selected:
+        return True
+    # Every third hour is a selection, unless the stamps are the very centres of 3-hour blocks.
+    gap = gaps.min()
+    return bool(gap < DAY_MINUTES and not (into_day % gap == gap / 2).all())

@@ -1,0 +1,160 @@
+"""One file with the conventions applied, short of building a dataset from it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from xr_geos.conventions import history, times
+from xr_geos.conventions.averaging import Averaging, find_averaging
+from xr_geos.conventions.axes import coordinate_variable, find_axes, require_gridded
+from xr_geos.conventions.fields import Field
+from xr_geos.conventions.grid import exact_degrees
+from xr_geos.conventions.identity import GRANULE_NAME_ATTRS, SHORT_NAME_ATTRS, identify
+from xr_geos.conventions.missing import FILL_ATTRS, PACKING_ATTRS, decoded_values, plan_unpacking
+from xr_geos.conventions.vertical import Levels, decode_levels
+from xr_geos.formats.raw import Array, Focus, RawFile
+from xr_geos.products.calendar import Times
+from xr_geos.products.model import Collection
+
+_DECODING_ATTRS = frozenset(
+    {*FILL_ATTRS, *PACKING_ATTRS, "units", "calendar", "positive", "geos_vertical", "grads_dim"}
+)
+
+
+def focus_on(*variables: str) -> Focus:
+    """Enough of a file to read these fields and to check its collection and coordinates."""
+    return Focus(
+        frozenset(name.lower() for name in variables),
+        _DECODING_ATTRS,
+        frozenset({*SHORT_NAME_ATTRS, GRANULE_NAME_ATTRS[0], "history"}),
+    )
+
+
+class Granule:
+    """Each part is worked out when first asked for, so a series pays only for what it checks."""
+
+    def __init__(self, raw: RawFile, collection: Collection | None = None) -> None:
+        self.raw = raw
+        self.identity = identify(raw, collection)
+        #: The file's own name for each axis.
+        self.axes = find_axes(raw)
+        self.taitime_name = times.find_taitime(raw)
+        tai_dims = raw.variables[self.taitime_name].dims if self.taitime_name else ()
+        if tai_dims and tai_dims[0] not in self.axes.values():
+            self.axes.setdefault("time", tai_dims[0])
+        if self.identity.collection is None:
+            require_gridded(raw, self.axes)
+
+    @cached_property
+    def is_timeless(self) -> bool:
+        """Whether the file holds constants under one meaningless time stamp."""
+        cadence = self.identity.cadence
+        is_constant = cadence and cadence.sampling == "constant" and not cadence.composite
+        return bool(is_constant) and self.raw.sizes.get(self.axes.get("time", ""), 1) == 1
+
+    @cached_property
+    def stored_stamps(self) -> Times | None:
+        return times.read_stamps(self.raw, self.axes.get("time"))
+
+    @cached_property
+    def taitime(self) -> Times | None:
+        if self.taitime_name is None:
+            return None
+        return times.read_taitime(self.raw, self.taitime_name, self.stored_stamps)
+
+    @cached_property
+    def stamps(self) -> Times | None:
+        """UTC, in the shape of the time axis."""
+        if self.is_timeless:
+            return None
+        name = self.axes.get("time")
+        if self.stored_stamps is not None:
+            return self.stored_stamps
+        stored = coordinate_variable(self.raw, name)
+        if stored and " since " in str(stored.attrs.get("units")):
+            return None  # A model calendar, which xarray decodes.
+        if self.taitime is not None:
+            return self.taitime
+        return times.recover_stamps(self.raw, name, self.identity) if name and not stored else None
+
+    @cached_property
+    def averaging(self) -> Averaging | None:
+        if self.stamps is None:
+            return None
+        return find_averaging(self.raw, self.axes.get("time"), self.stamps, self.identity.cadence)
+
+    @cached_property
+    def forecast_start(self) -> np.datetime64 | None:
+        if self.stamps is None:
+            return None
+        return times.forecast_start(self.raw, self.identity, self.stamps)
+
+    @cached_property
+    def degrees(self) -> dict[str, Array]:
+        """`lat` and `lon`, where they can be known."""
+        collection, found = self.identity.collection, {}
+        for axis in ("lat", "lon"):
+            if (stored := self._stored(axis)) is not None:
+                units = self.raw.variables[self.axes[axis]].attrs.get("units")
+                found[axis] = exact_degrees(stored, units)
+            elif collection and collection.grid:
+                recovered = self._recovered(axis, getattr(collection.grid, axis))
+                if recovered is not None:
+                    found[axis] = exact_degrees(recovered, None)
+        return found
+
+    @cached_property
+    def levels(self) -> dict[str, Levels]:
+        """The vertical axes, under the file's own names."""
+        collection, found = self.identity.collection, {}
+        for axis in ("lev", "lev_edge"):
+            name = self.axes.get(axis, "")
+            if (stored := self._stored(axis)) is not None:
+                attrs = self.raw.variables[name].attrs
+                if axis == "lev_edge":
+                    attrs = {**attrs, "units": "edge"}
+                found[name] = decode_levels(self.raw, name, stored, attrs, self.identity)
+            elif name and collection and collection.vertical:
+                recovered = self._recovered(axis, np.array(collection.levels))
+                if recovered is not None:
+                    attrs = {"geos_vertical": collection.vertical, "units": "hPa"}
+                    found[name] = decode_levels(self.raw, name, recovered, attrs, self.identity)
+        return found
+
+    @cached_property
+    def renames(self) -> dict[str, str]:
+        """The decoded name of each axis, by the file's own."""
+        names = {name: axis for axis, name in self.axes.items()}
+        if "lev_edge" not in self.axes:
+            names |= {name: levels.dim for name, levels in self.levels.items()}
+            if self.identity.vertical == "edge" and "lev" in self.axes and not self.levels:
+                names[self.axes["lev"]] = "lev_edge"
+        return names
+
+    def field(self, name: str, *, unpack: bool = True) -> Field:
+        variable = self.raw.variables[name]
+        dims = [self.renames.get(dim, dim) for dim in variable.dims]
+        dropped = dims.index("time") if self.is_timeless and "time" in dims else None
+        # xarray cannot hold a dimension twice in one variable, as the cubed sphere's `anchor` does.
+        distinct = tuple(
+            f"{dim}_{dims[:axis].count(dim) + 1}" if dim in dims[:axis] else dim
+            for axis, dim in enumerate(dims)
+            if axis != dropped
+        )
+        plan = plan_unpacking(self.raw.name, name, variable) if unpack else None
+        return Field(variable, distinct, plan, dropped)
+
+    def _stored(self, axis: str) -> Array | None:
+        """The file's values for an axis, unless they are absent or were never written."""
+        name = self.axes.get(axis, "")
+        variable = coordinate_variable(self.raw, name)
+        if variable is None:
+            return None
+        values = decoded_values(self.raw.name, name, variable)
+        return None if values.size and np.isnan(values).all() else values
+
+    def _recovered(self, axis: str, whole: Array) -> Array | None:
+        if self.axes.get(axis) not in self.raw.sizes:
+            return None
+        positions = history.granule_positions(self.raw, self.axes[axis], len(whole))
+        return None if positions is None else whole[positions]

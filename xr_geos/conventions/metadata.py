@@ -1,0 +1,72 @@
+"""A variable's attributes: units that parse, true standard names, and no placeholders."""
+
+from typing import Any
+
+import numpy as np
+
+from xr_geos.products import registry
+from xr_geos.products.model import Collection
+from xr_geos.products.standard_names import is_cf_standard_name, standard_name_for
+from xr_geos.products.units import respell
+
+RANGE_ATTRS = ("valid_range", "valid_min", "valid_max", "vmin", "vmax")
+# GEOS fills its ranges with plus and minus 1e15, and GEOS-3 with more.
+_PLACEHOLDER_MAGNITUDE = 9e14
+# Copied out of HDF5 by some converters; netCDF-4 refuses to write them.
+_RESERVED = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid", "_NCProperties")
+
+
+def without_placeholders(attrs: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: value
+        for key, value in attrs.items()
+        if key not in _RESERVED and not (key in RANGE_ATTRS and _is_placeholder(value))
+    }
+
+
+def describe_field(
+    name: str, stored: dict[str, Any], collection: Collection | None
+) -> dict[str, Any]:
+    attrs = without_placeholders(stored)
+    units = _units(name, attrs.get("units"), collection)
+    replace_keeping_original(attrs, "units", units)
+    replace_keeping_original(attrs, "standard_name", _standard_name(name, stored, units or ""))
+    return attrs
+
+
+def replace_keeping_original(attrs: dict[str, Any], key: str, value: str | None) -> None:
+    """Set or remove `key`, and keep what it said before in ``original_<key>``."""
+    if key in attrs and str(attrs[key]) != value and str(attrs[key]).strip():
+        attrs.setdefault(f"original_{key}", attrs[key])
+    if value is None:
+        attrs.pop(key, None)
+    else:
+        attrs[key] = value
+
+
+def _is_placeholder(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        return any(abs(bound) > _PLACEHOLDER_MAGNITUDE for bound in value.tolist())
+    return isinstance(value, np.floating) and abs(float(value)) > _PLACEHOLDER_MAGNITUDE
+
+
+def _units(name: str, stored: Any, collection: Collection | None) -> str | None:
+    units = None if stored is None else respell(str(stored))
+    # The specification's footnote: the first COSP files call every field dimensionless.
+    is_misstated = collection and collection.product == "merra2" and "_csp_" in collection.name
+    if collection and (units is None or (is_misstated and units == "1")):
+        listed = registry.find_variable(collection, name.removeprefix("Var_"))
+        if listed and listed.units:
+            is_variance = name.startswith("Var_")
+            return respell(f"{listed.units} {listed.units}") if is_variance else listed.units
+    return units
+
+
+def _standard_name(name: str, attrs: dict[str, Any], units: str) -> str | None:
+    stated, long_name = str(attrs.get("standard_name", "")), str(attrs.get("long_name", ""))
+    if "original_standard_name" in attrs:  # Decoded before, and saved.
+        return stated or None
+    # GMAO repeats the long name there, and it may be a CF name by accident.
+    if stated and stated != long_name and is_cf_standard_name(stated):
+        return stated
+    return standard_name_for(long_name or stated, units, name)

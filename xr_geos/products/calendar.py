@@ -1,0 +1,83 @@
+"""Which granules and time stamps a collection has, and the interval that each stamp stands for."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xr_geos.products.model import Cadence, Collection
+
+Times = NDArray[np.datetime64]
+
+DAY_MINUTES = 1440
+# The twelve steps of const_2d_ctm_Nx are stamped at noon on the 15th of each month of 1980.
+_CONSTANT_MONTHS = np.arange("1980-01", "1981-01", dtype="M8[M]").astype("M8[s]")
+_MID_MONTH = np.timedelta64(14 * 24 + 12, "h")
+
+
+def minutes(count: int | NDArray[np.int64]) -> NDArray[np.timedelta64]:
+    return (np.asarray(count, np.int64) * 60).astype("m8[s]")
+
+
+def floor_to(times: Times | np.datetime64, unit: str) -> Times:
+    """The start of each time's day ("D") or month ("M")."""
+    return np.asarray(times).astype(f"M8[{unit}]").astype("M8[s]")
+
+
+def next_month(times: Times | np.datetime64) -> Times:
+    return (np.asarray(times).astype("M8[M]") + 1).astype("M8[s]")
+
+
+def times_of_day(cadence: Cadence) -> NDArray[np.timedelta64]:
+    """A day's stamps, from its midnight."""
+    return minutes(cadence.first + np.arange(0, DAY_MINUTES, cadence.step))
+
+
+def stamp_offsets(collection: Collection) -> NDArray[np.timedelta64]:
+    """The stamps of a whole granule, counted from the time in its name."""
+    cadence = collection.cadence
+    if collection.granule == "step":
+        return minutes(np.zeros(1, np.int64))
+    return times_of_day(cadence)[: 1 if cadence.composite == "monthly" else None]
+
+
+def granule_stamps(collection: Collection, start: np.datetime64 | None) -> Times | None:
+    """The stamps of the whole granule named for `start`, or None if the calendar cannot say."""
+    if collection.cadence.sampling == "constant":
+        return _CONSTANT_MONTHS + _MID_MONTH if collection.cadence.composite else None
+    if start is None or collection.granule == "record":
+        return None
+    return np.asarray(start + stamp_offsets(collection))
+
+
+def granule_starts(collection: Collection, first: np.datetime64, last: np.datetime64) -> Times:
+    """The name times of the granules of every day or month from `first` to `last`.
+
+    Granules of a single step are limited to those within the span itself.
+    """
+    unit = "M" if collection.granule == "month" else "D"
+    periods = np.arange(first.astype(f"M8[{unit}]"), last.astype(f"M8[{unit}]") + 1).astype("M8[s]")
+    if collection.granule != "step":
+        return periods
+    steps = (periods[:, None] + times_of_day(collection.cadence) % minutes(DAY_MINUTES)).ravel()
+    return np.sort(steps[(steps >= first) & (steps <= last)])
+
+
+def interval_bounds(cadence: Cadence, stamps: Times) -> Times | None:
+    """The start and end of what each stamp stands for; None for instants and constants.
+
+    For a diurnal mean these are CF's climatology bounds: from the start of the interval on the
+    month's first day to its end on the last.
+    """
+    if cadence.sampling == "constant":
+        return None
+    if cadence.composite == "monthly":
+        return np.stack([floor_to(stamps, "M"), next_month(stamps)], axis=-1)
+    if cadence.window == DAY_MINUTES:
+        start = floor_to(stamps, "D")
+    else:
+        start = stamps - minutes(cadence.window) // (1 if cadence.stamp == "end" else 2)
+    end = start + minutes(cadence.window)
+    if cadence.composite == "diurnal":
+        day = floor_to(stamps, "D")
+        last_day = next_month(stamps) - minutes(DAY_MINUTES)
+        return np.stack([floor_to(stamps, "M") + (start - day), last_day + (end - day)], axis=-1)
+    return np.stack([start, end], axis=-1) if cadence.window else None

@@ -1,0 +1,152 @@
+"""Writes a plan as MERRA-2 and GEOS FP write their netCDF-4 files, quirks included."""
+
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from xr_geos.formats.locks import fork_safe_lock
+from xr_geos.products.constants import UNDEFINED
+from xr_geos.products.leap_seconds import utc_to_tai
+from xr_geos.products.model import Variable
+from xr_geos.samples.plan import SYNTHETIC_NOTE, Plan
+
+_FILL = np.float32(UNDEFINED)
+_PLACEHOLDER_RANGE = {"vmax": _FILL, "vmin": -_FILL, "valid_range": np.array([-_FILL, _FILL])}
+_AS_GEOS_SPELLS = {
+    "m2 s-2": "m+2 s-2",
+    "m2 s-1": "m+2 s-1",
+    "K m2 kg-1 s-1": "K m+2 kg-1 s-1",
+    "m3 m-3": "m-3 m-3",
+    "matm cm atm-1": "Dobsons",
+    "nmol mol-1": "1e-9",
+}
+# What MERRA-2 stores for the equator and the prime meridian.
+_NOISY_ZERO = {"lat": -1.8e-13, "lon": -5.9e-13}
+_MERRA2_TILE = (91, 144)
+# The netCDF library is not safe under threads.
+_LOCK = fork_safe_lock()
+
+
+def write_netcdf(plan: Plan, path: Path) -> None:
+    with _LOCK, netCDF4.Dataset(path, "w", format="NETCDF4") as file:
+        file.setncatts(_global_attrs(plan))
+        _write_coordinates(file, plan)
+        for name, variable in plan.variables.items():
+            _define_field(file, plan, name, variable)
+        file.set_auto_maskandscale(False)
+        for step, name, values in plan.fields():
+            file[name][step] = np.where(np.isnan(values), _FILL, values)
+
+
+def _write_coordinates(file: netCDF4.Dataset, plan: Plan) -> None:
+    def add(name: str, values: Any, dtype: str, dim: str = "", **attrs: Any) -> None:
+        if not dim:
+            file.createDimension(name, None if name == "time" else len(values))
+        variable = file.createVariable(name, dtype, (dim or name,))
+        variable.set_auto_maskandscale(False)
+        variable[:] = values
+        variable.setncatts(attrs | _PLACEHOLDER_RANGE)
+
+    collection = plan.collection
+    is_merra2 = collection.product == "merra2"
+    for name, values, word, units in (
+        ("lon", plan.lon, "longitude", "degrees_east"),
+        ("lat", plan.lat, "latitude", "degrees_north"),
+    ):
+        stored = np.where(values == 0, _NOISY_ZERO[name] * is_merra2, values)
+        add(name, stored, "f8", long_name=word, units=units)
+    if collection.vertical:
+        is_pressure = collection.vertical == "pressure"
+        add(
+            "lev",
+            np.array(collection.levels, "f4"),
+            "f8",
+            long_name="vertical level",
+            units="hPa" if is_pressure else "layer",
+            positive="down",
+            coordinate="PLE" if is_pressure else "eta",
+            standard_name="PLE_level" if is_pressure else "model_layers",
+        )
+    first = plan.stamps[0].item()
+    add(
+        "time",
+        (plan.stamps - plan.stamps[0]).astype("i8") // 60,
+        "i4",
+        long_name="time",
+        units=f"minutes since {first:%Y-%m-%d %H:%M:%S}",
+        time_increment=np.int32(collection.cadence.step // 60 * 10000),
+        begin_date=np.int32(f"{first:%Y%m%d}"),
+        begin_time=np.int32(f"{first:%H%M%S}"),
+    )
+    if not is_merra2:
+        add("TAITIME", utc_to_tai(plan.stamps), "f8", "time", long_name="TAITIME")
+
+
+def _define_field(file: netCDF4.Dataset, plan: Plan, name: str, variable: Variable) -> None:
+    is_3d = any(dim.startswith("lev") for dim in variable.dims)
+    dims = ("time", "lev", "lat", "lon") if is_3d else ("time", "lat", "lon")
+    tile: tuple[int, ...] = (len(plan.lat), len(plan.lon))
+    is_monthly = plan.collection.granule == "month"
+    if plan.collection.product == "merra2" and not is_monthly:
+        tile = tuple(map(min, tile, _MERRA2_TILE))
+    field = file.createVariable(
+        name,
+        "f4",
+        dims,
+        zlib=not is_monthly,
+        complevel=2,
+        shuffle=not is_monthly,
+        chunksizes=(1,) * (len(dims) - 2) + tile,
+        fill_value=_FILL,
+    )
+    # With no cache, chunks reach the file step by step, as they do from the model.
+    field.set_var_chunk_cache(size=0)
+    text = variable.description.replace(" ", "_")
+    field.setncatts(
+        {
+            "long_name": text,
+            "units": _AS_GEOS_SPELLS.get(variable.units, variable.units),
+            "missing_value": _FILL,
+            "fmissing_value": _FILL,
+            "scale_factor": np.float32(1),
+            "add_offset": np.float32(0),
+            "standard_name": text,
+            **_PLACEHOLDER_RANGE,
+        }
+    )
+
+
+def _global_attrs(plan: Plan) -> dict[str, str]:
+    """As many attributes as a real granule has, since reading them is much of opening one."""
+    collection = plan.collection
+    title = f"Synthetic {collection.name}: {collection.title}"
+    first, last = (stamp.item() for stamp in plan.stamps[[0, -1]])
+    unset = (
+        *("Contact", "References", "Institution", "ProductionDateTime", "TemporalRange"),
+        *("VersionID", "DataResolution", "LatitudeResolution", "LongitudeResolution"),
+    )
+    return {
+        "synthetic": SYNTHETIC_NOTE,
+        "History": SYNTHETIC_NOTE,
+        "Comment": SYNTHETIC_NOTE,
+        "Source": "xr_geos.samples",
+        "Conventions": "CF-1",
+        "Format": "NetCDF-4/HDF-5",
+        "SpatialCoverage": "global",
+        "ShortName": collection.esdt,
+        "Filename": plan.file_name,
+        "GranuleID": plan.file_name,
+        "Title": title,
+        "LongName": title,
+        "SouthernmostLatitude": str(plan.lat[0]),
+        "NorthernmostLatitude": str(plan.lat[-1]),
+        "WesternmostLongitude": str(plan.lon[0]),
+        "EasternmostLongitude": str(plan.lon[-1]),
+        "RangeBeginningDate": f"{first:%Y-%m-%d}",
+        "RangeBeginningTime": f"{first:%H:%M:%S.%f}",
+        "RangeEndingDate": f"{last:%Y-%m-%d}",
+        "RangeEndingTime": f"{last:%H:%M:%S.%f}",
+        **dict.fromkeys(unset, "none: synthetic"),
+    }
