@@ -6,17 +6,29 @@ implementation when it is called.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
 if TYPE_CHECKING:
+    from collections.abc import Iterable, Sequence
+
+    from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
+
     from xr_geos.products.model import Collection
 
 
 @xr.register_dataset_accessor("geos")  # type: ignore[no-untyped-call]
 class GeosAccessor:
-    """Calculations on a decoded GEOS dataset, reached as ``ds.geos``."""
+    """Calculations on a decoded GEOS dataset, reached as ``ds.geos``.
+
+    Inputs are found in any letter case and used in their stated units, and levels may run either
+    way. A result is lazy if the data are dask arrays; otherwise it is computed at once. An input
+    that is absent raises `UnknownNameError`, which names the collections that have it.
+
+    Where a method takes `variables`, the default is every numeric variable at cell centres.
+    """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
@@ -24,7 +36,251 @@ class GeosAccessor:
     @property
     def collection(self) -> Collection | None:
         """The collection that the data belong to, or None for output outside the tables."""
-        from xr_geos.products.registry import find_collection
+        from xr_geos.analysis.fields import collection_of
 
-        esdt = self._dataset.attrs.get("geos_collection")
-        return None if esdt is None else find_collection(esdt)
+        return collection_of(self._dataset)
+
+    def pressure(self, *, hybrid: bool = False) -> xr.DataArray:
+        """Pressure on ``lev``, in Pa and double precision.
+
+        On model layers this is PL if the dataset has it, and otherwise the mean of each layer's
+        edges: see `edge_pressure`. On pressure levels it is the levels themselves.
+
+        Parameters
+        ----------
+        hybrid
+            Use PS and the coefficients of the 72-layer grid, even if PL or DELP is there. This
+            works for any choice of layers, but GMAO advises against it.
+        """
+        from xr_geos.analysis.pressure import layer_pressure
+
+        return layer_pressure(self._dataset, hybrid=hybrid)
+
+    def edge_pressure(self, *, hybrid: bool = False) -> xr.DataArray:
+        """Pressure on ``lev_edge``, in Pa and double precision. Edge k is the top of layer k.
+
+        This is PLE if the dataset has it. Otherwise DELP is summed down from the 1 Pa model top,
+        or up from PS for layers that reach only the ground. Layers that reach neither, or have
+        holes, need PL as well as DELP.
+
+        Parameters
+        ----------
+        hybrid
+            As in `pressure`.
+        """
+        from xr_geos.analysis.pressure import edge_pressure
+
+        return edge_pressure(self._dataset, hybrid=hybrid)
+
+    def orient(self, order: Literal["top_down", "bottom_up", "native"]) -> xr.Dataset:
+        """The dataset with its levels in that order; "native" leaves them as they are.
+
+        Layer and edge numbers move with their data. Nothing is read.
+        """
+        from xr_geos.analysis.selecting import orient
+
+        return orient(self._dataset, order)
+
+    def to_pressure_levels(
+        self,
+        levels: ArrayLike,
+        *,
+        variables: str | Iterable[str] | None = None,
+        hybrid: bool = False,
+    ) -> xr.Dataset:
+        """Interpolate to pressure levels, linearly in ln p.
+
+        Nothing is extrapolated: a pressure above the highest level, below the lowest or below
+        the ground gives NaN. Variables without levels are kept; DELP, PL and PLE are not.
+
+        Parameters
+        ----------
+        levels
+            Pressures in hPa. They become ``lev``, in the order given.
+        variables
+            The variables to return. Those that give the pressure need not be named.
+        hybrid
+            As in `pressure`.
+        """
+        from xr_geos.analysis.new_levels import to_pressure_levels
+
+        return to_pressure_levels(self._dataset, levels, variables, hybrid)
+
+    def to_heights(
+        self, heights: ArrayLike, *, variables: str | Iterable[str] | None = None
+    ) -> xr.Dataset:
+        """Interpolate to heights above the ground, linearly in geopotential height.
+
+        Needs H (ZLE for edges) and PHIS. Nothing is extrapolated: a height under the middle of
+        the lowest layer, about 60 m, gives NaN. Variables without levels are kept; DELP is not.
+
+        Parameters
+        ----------
+        heights
+            Metres above the ground. They become the dimension ``height``, in the order given.
+        variables
+            The variables to return. H and PHIS need not be named.
+        """
+        from xr_geos.analysis.new_levels import to_heights
+
+        return to_heights(self._dataset, heights, variables)
+
+    def column_integral(
+        self, variable: str, *, partial: bool = False, hybrid: bool = False
+    ) -> xr.DataArray:
+        """The mass-weighted integral of a variable over the column: the sum of X dp / g.
+
+        The result has the variable's units times kg m-2, so humidity gives kg m-2. Layers need
+        DELP. Pressure levels need PS, and the lowest value above the ground stands for the air
+        beneath it. A column that has a hole, or nothing in it, gives NaN.
+
+        Parameters
+        ----------
+        variable
+            The name of a variable along ``lev``.
+        partial
+            Integrate over the levels and values that are there. Without it, a dataset that holds
+            only part of the column is refused.
+        hybrid
+            As in `pressure`.
+        """
+        from xr_geos.analysis.integral import column_integral
+
+        return column_integral(self._dataset, variable, partial=partial, hybrid=hybrid)
+
+    def cell_area(self) -> xr.DataArray:
+        """The area of each cell in m2, on a sphere of 6371 km. The poles have half cells."""
+        from xr_geos.analysis.cells import cell_area
+
+        return cell_area(self._dataset)
+
+    def add_cell_bounds(self) -> xr.Dataset:
+        """The dataset with CF bounds ``lat_bnds`` and ``lon_bnds``, which stop at the poles."""
+        from xr_geos.analysis.cells import add_cell_bounds
+
+        return add_cell_bounds(self._dataset)
+
+    def area_mean(
+        self, *, variables: str | Iterable[str] | None = None, weights: xr.DataArray | None = None
+    ) -> xr.Dataset:
+        """The mean over ``lat`` and ``lon``, weighted by area, in double precision.
+
+        Missing points and their area are left out; if all are missing, the mean is NaN.
+
+        Parameters
+        ----------
+        variables
+            The variables to return.
+        weights
+            A further weight for each cell, such as FRLAND for a field that is per unit of land
+            area. It must cover the dataset's grid. NaN counts as zero.
+        """
+        from xr_geos.analysis.cells import area_mean
+
+        return area_mean(self._dataset, variables, weights)
+
+    def subset(self, bbox: Sequence[float]) -> xr.Dataset:
+        """The grid points inside a box, edges included. Nothing is read.
+
+        Parameters
+        ----------
+        bbox
+            ``(west, south, east, north)`` in degrees, in either convention of longitude. A west
+            that exceeds the east crosses the dateline. Longitudes come back increasing from west.
+        """
+        from xr_geos.analysis.selecting import subset
+
+        return subset(self._dataset, bbox)
+
+    def sample(
+        self,
+        *,
+        lon: ArrayLike,
+        lat: ArrayLike,
+        time: Any = None,
+        pressure: ArrayLike | None = None,
+        method: Literal["linear", "nearest"] = "linear",
+        variables: str | Iterable[str] | None = None,
+        hybrid: bool = False,
+    ) -> xr.Dataset:
+        """Values at stations or along a track, reading only the chunks around them.
+
+        Each position is one value, or one for every point. Lists give the dimension ``point``;
+        DataArrays keep their own dimensions and labels. A point outside the data, in a gap in
+        them or below the ground gives NaN.
+
+        Parameters
+        ----------
+        lon, lat
+            Degrees. Longitudes may follow either convention, and wrap around a global grid.
+        time
+            Dates or ISO 8601 text, in UTC unless they have a time zone. An average stands at the
+            middle of its interval. None keeps every time step.
+        pressure
+            hPa, interpolated in ln p. None keeps every level.
+        method
+            "linear" blends the surrounding points, and gives NaN if one of them is missing.
+            "nearest" takes the cell, and the averaging interval, that holds the point.
+        variables
+            The variables to return.
+        hybrid
+            As in `pressure`.
+        """
+        from xr_geos.analysis.sampling import sample
+
+        where = {"lon": lon, "lat": lat, "time": time, "pressure": pressure}
+        return sample(self._dataset, where, method, variables, hybrid)
+
+    def budget(self, name: str, *, state: xr.Dataset | None = None) -> xr.Dataset:
+        """A budget from the appendix of the MERRA-2 specification.
+
+        The result holds ``total``, each term with its sign, and ``residual``, so that the terms
+        and the residual add up to the total. Each variable's ``formula`` attribute defines it.
+
+        Parameters
+        ----------
+        name
+            With `state`: "mass", "water_vapor", "liquid", "ice", "total_water", "kinetic_energy",
+            "enthalpy", "potential_temperature" or "ozone". Without: "precipitation",
+            "land_water", "land_energy", or one that divides a term, such as "enthalpy_physics".
+        state
+            The stores (M2I1NXINT) at the start and end of each of this dataset's averages. The
+            total is their rate of change; it is NaN, with a warning, where an instant is absent.
+        """
+        from xr_geos.analysis.budgets import budget
+
+        return budget(self._dataset, name, state)
+
+    def plot(
+        self,
+        variable: str,
+        *,
+        time: Any = None,
+        level: float | None = None,
+        lat: float | None = None,
+        lon: float | None = None,
+        ax: Axes | None = None,
+        **style: Any,
+    ) -> Axes:
+        """Draw a map, a section, a profile or a series, as the variable's shape suggests.
+
+        While more than two dimensions remain, the first time is taken, and then the lowest
+        level; the title says which. Needs matplotlib, and returns the axes.
+
+        Parameters
+        ----------
+        variable
+            The name of the variable.
+        time, lat, lon
+            Draw only the time step, row or column nearest to this.
+        level
+            Draw only this level: hPa, a layer number or a height, as the dataset has them.
+        ax
+            Where to draw. The default is a new pyplot figure.
+        **style
+            Passed to matplotlib's ``pcolormesh`` or ``plot``: `cmap`, `vmin`, `color` and so on.
+        """
+        from xr_geos.analysis.plots import plot
+
+        chosen = {"time": time, "level": level, "lat": lat, "lon": lon}
+        return plot(self._dataset, variable, chosen, ax, style)

@@ -1,0 +1,144 @@
+"""Evaluates a budget equation on a dataset."""
+
+import operator
+import warnings
+from collections.abc import Iterable, Sequence
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_geos.analysis import fields, times
+from xr_geos.analysis.cells import on_grid_of
+from xr_geos.analysis.columns import Array
+from xr_geos.analysis.equations import EQUATIONS, FACTORS, GEOS_FP_NAMES, Equation
+from xr_geos.analysis.units import same_units, units_of
+from xr_geos.errors import BadRequestError, GeosWarning, UnknownNameError
+
+
+def budget(ds: xr.Dataset, name: str, state: xr.Dataset | None) -> xr.Dataset:
+    """See `GeosAccessor.budget`."""
+    equation = EQUATIONS.get(name)
+    if equation is None:
+        raise UnknownNameError(f"There is no budget {name!r}. Choose from {', '.join(EQUATIONS)}.")
+    purpose = f"The {name} budget"
+    terms = {
+        term: _evaluate(ds, expression, equation.units, purpose)
+        for term, expression in equation.terms.items()
+    }
+    if equation.store_units:
+        total = _rate_of_change(ds, state, equation, purpose)
+        left = f"d({_printed(equation.total)})/dt"
+    elif state is None:
+        total, left = _evaluate(ds, equation.total, equation.units, purpose), equation.total
+    else:
+        raise BadRequestError(f"{purpose} is made of averages alone. Leave out `state`.")
+    explained = _sum(terms.values())
+    total = total.transpose(*explained.dims, ..., missing_dims="ignore")
+
+    def described(values: xr.Variable, term: str, expression: str) -> xr.Variable:
+        long_name = f"{name} budget: {term}".replace("_", " ")
+        attrs = {"long_name": long_name, "units": equation.units, "formula": _printed(expression)}
+        return xr.Variable(values.dims, values.data, attrs)
+
+    variables = {
+        "total": described(total, "total", left),
+        **{term: described(terms[term], term, equation.terms[term]) for term in terms},
+        "residual": described(total - explained, "residual", " -".join(["total", *terms])),
+    }
+    if equation.comment:
+        variables["residual"].attrs["comment"] = equation.comment
+    coords = fields.coords_within(ds, {*explained.dims, "bnds"})
+    return xr.Dataset(variables, coords, ds.attrs)
+
+
+def _printed(expression: str) -> str:
+    return expression.removeprefix("+").replace(" +", " + ").replace(" -", " - ")
+
+
+def _sum(parts: Iterable[xr.Variable]) -> xr.Variable:
+    return reduce(operator.add, parts)
+
+
+def _evaluate(ds: xr.Dataset, expression: str, units: str, purpose: str) -> xr.Variable:
+    parts = []
+    for word in expression.split():
+        constant, _, name = word[1:].rpartition("*")
+        factor, field_units = FACTORS[constant] if constant else (1.0, units)
+        field = _field(ds, name, [field_units], purpose)
+        parts.append(field.variable.astype("f8") * (-factor if word[0] == "-" else factor))
+    return _sum(parts)
+
+
+def _field(ds: xr.Dataset, name: str, units: Sequence[str], purpose: str) -> xr.DataArray:
+    collection = fields.collection_of(ds)
+    if collection is not None and collection.product == "geos_fp":
+        name = GEOS_FP_NAMES.get(name, name)
+    field = fields.require(ds, name, purpose=purpose)
+    stated = units_of(field)
+    if stated and not any(same_units(stated, expected) for expected in units):
+        raise BadRequestError(
+            f"{purpose} needs {field.name} in {units[0]}, but it is in {stated}. "
+            "Work out the budget first, and convert its result."
+        )
+    return field
+
+
+def _rate_of_change(
+    ds: xr.Dataset, state: xr.Dataset | None, equation: Equation, purpose: str
+) -> xr.Variable:
+    """The change in the store between the two instants around each average, per second."""
+    names = [word[1:] for word in equation.total.split()]
+    if not isinstance(state, xr.Dataset):
+        raise BadRequestError(
+            f"{purpose} compares its terms with the change in {' + '.join(names)}. Pass state=, a "
+            "Dataset of those at the instants around each average: M2I1NXINT has them all."
+        )
+    spans = times.intervals(ds)
+    if spans is None or times.is_diurnal(ds):
+        raise BadRequestError(
+            f"{purpose} needs averages over unbroken intervals, with their time_bnds. Work it "
+            "out on the hourly or monthly collection as opened, and average the result."
+        )
+    index, known = _instants_around(state, spans)
+    dims = ds["time"].dims
+    # Each instant is read once, though it ends one interval and starts the next.
+    needed, inverse = np.unique(index, return_inverse=True)
+    store = _sum(
+        on_grid_of(ds, _field(state, name, equation.store_units, purpose), "The state", ["time"])
+        .variable.isel(time=needed)
+        .astype("f8")
+        for name in names
+    )
+    start, end = (store.isel(time=inverse.reshape(index.shape)[..., side]) for side in (0, 1))
+    seconds = (spans[..., 1] - spans[..., 0]) / np.timedelta64(1, "s")
+    return (end - start) / xr.Variable(dims, np.where(known, seconds, np.nan))
+
+
+def _instants_around(state: xr.Dataset, spans: times.Times) -> tuple[Array, Array]:
+    """Where the state has the start and end of each interval, and whether it has both."""
+    if times.is_averaged(state):
+        raise BadRequestError(
+            "The state holds averages, and a budget needs instants. Use M2I1NXINT, "
+            "even for a monthly budget."
+        )
+    instants = pd.Index(np.atleast_1d(times.stamps(state)))
+    if not instants.is_unique:
+        raise BadRequestError("The state's times repeat. Keep one step of each.")
+    index = instants.get_indexer(pd.Index(spans.ravel())).reshape(spans.shape)
+    known = (index >= 0).all(axis=-1)
+    if not known.all():
+        lacking = np.datetime_as_string(spans[index < 0][0], unit="m")
+        advice = (
+            f"The state lacks {lacking}. Open it from the first interval's start to the last's end."
+        )
+        if not known.any():
+            raise BadRequestError(f"No average lies between two instants of the state. {advice}")
+        warnings.warn(
+            f"The total and residual are NaN at {np.count_nonzero(~known)} of {known.size} times. "
+            + advice,
+            GeosWarning,
+            stacklevel=5,
+        )
+    return np.where(index < 0, index.max(), index), np.asarray(known)

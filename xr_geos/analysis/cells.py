@@ -1,0 +1,229 @@
+"""The bounds and areas of grid cells, and means weighted by them."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xr_geos.analysis import fields
+from xr_geos.analysis.batches import in_time_batches, largest_step
+from xr_geos.analysis.levels import as_slice
+from xr_geos.errors import BadRequestError
+from xr_geos.products.constants import EARTH_RADIUS
+
+Floats = NDArray[np.float64]
+
+HORIZONTAL_DIMS = ("lat", "lon")
+#: Neighbouring steps that differ by more than this factor have a gap between them.
+GAP = 1.5
+# As a share of a step: covers coordinates that were stored in single precision.
+_NOISE = 1e-3
+
+
+def require_grid(ds: xr.Dataset, purpose: str, dims: Iterable[str] = HORIZONTAL_DIMS) -> None:
+    for dim in dims:
+        if dim not in ds.dims:
+            raise BadRequestError(
+                f"{purpose} needs a longitude-latitude grid, but the dataset's dimensions are "
+                f"{tuple(ds.dims)}. Regrid a cubed sphere first; to keep a single row or column "
+                f"as a dimension, select it with a list: ds.sel({dim}=[...])."
+            )
+        if dim not in ds.coords or not ds.sizes[dim]:
+            raise BadRequestError(
+                f"{purpose} needs the values of {dim}, and the dataset has none. "
+                "Include the coordinates when you subset a file."
+            )
+
+
+def cell_bounds(ds: xr.Dataset, dim: str) -> Floats:
+    """The lower and upper bound of each cell along lat or lon, in degrees: shape (n, 2)."""
+    bounds = find_cell_bounds(ds, dim)
+    if bounds is None:
+        raise BadRequestError(
+            f"The size of the cells along {dim} cannot be told from {ds[dim].values}. "
+            "Call ds.geos.add_cell_bounds() on the whole grid, before selecting from it."
+        )
+    return bounds
+
+
+def find_cell_bounds(ds: xr.Dataset, dim: str) -> Floats | None:
+    centres = np.atleast_1d(ds[dim].values).astype("f8")
+    if (stored := _stored_bounds(ds, dim, centres)) is not None:
+        return stored
+    positions = _unwrapped(centres) if dim == "lon" else centres
+    order = np.argsort(positions)
+    halves = _half_widths(positions[order], _native_step(ds, dim, centres))
+    if halves is None:
+        return None
+    bounds = centres[:, None] + halves[np.argsort(order)]
+    return np.clip(bounds, -90, 90) if dim == "lat" else bounds
+
+
+def _stored_bounds(ds: xr.Dataset, dim: str, centres: Floats) -> Floats | None:
+    """The dataset's own bounds, unless relabelling or interpolating has left them stale."""
+    name = ds[dim].attrs.get("bounds", ds[dim].encoding.get("bounds"))
+    if name not in ds.variables or ds[name].size != 2 * centres.size:
+        return None
+    pairs = ds[name].transpose(*ds[dim].dims, ...).values.reshape(-1, 2)
+    bounds: Floats = np.sort(pairs.astype("f8"))
+    lower, upper = bounds[np.argsort(centres)].T
+    overlap = (upper[:-1] - lower[1:] > _NOISE * (upper - lower)[1:]).any()
+    enclose = ((bounds[:, 0] <= centres) & (centres <= bounds[:, 1])).all()
+    return bounds if enclose and not overlap else None
+
+
+def _unwrapped(lon: Floats) -> Floats:
+    """Longitudes counted eastwards from the far side of their widest gap."""
+    ring = np.sort(lon % 360)
+    gaps = np.diff(ring, append=ring[0] + 360)
+    if gaps.min() < 1e-6:
+        raise BadRequestError(
+            "The same meridian appears twice in lon, and would count twice. Drop one of them."
+        )
+    return np.asarray((lon % 360 - ring[(gaps.argmax() + 1) % len(ring)]) % 360)
+
+
+def _half_widths(centres: Floats, native_step: float | None) -> Floats | None:
+    """How far each cell reaches to either side of its centre, for centres in increasing order."""
+    steps = np.diff(centres)
+    if steps.size and steps.min() <= 0:
+        return None
+    if steps.size and np.ptp(steps) <= _NOISE * steps.min():
+        step = float(steps.mean())
+    elif native_step is not None:
+        step = native_step
+    elif not steps.size:
+        return None
+    elif _is_whole(steps / steps.min()):
+        # Pieces of a regular grid: the gaps between them belong to no cell.
+        step = float(steps.min())
+    elif np.all(np.abs(np.diff(np.log(steps))) < np.log(GAP)):
+        return np.column_stack([-np.append(steps[0], steps) / 2, np.append(steps, steps[-1]) / 2])
+    else:
+        return None
+    return np.tile([-step / 2, step / 2], (len(centres), 1))
+
+
+def _native_step(ds: xr.Dataset, dim: str, centres: Floats) -> float | None:
+    """The step of the collection's grid, if these are points of it."""
+    collection = fields.collection_of(ds)
+    if collection is None or (grid := collection.grid) is None:
+        return None
+    origin, step = (grid.west, grid.lon_step) if dim == "lon" else (grid.south, grid.lat_step)
+    return step if _is_whole((centres - origin) / step) else None
+
+
+def _is_whole(numbers: Floats) -> bool:
+    return bool(np.all(np.abs(numbers - np.round(numbers)) <= _NOISE))
+
+
+def add_cell_bounds(ds: xr.Dataset) -> xr.Dataset:
+    """See `GeosAccessor.add_cell_bounds`."""
+    _require_cells(ds, "Adding cell bounds")
+    coords = {}
+    for dim in HORIZONTAL_DIMS:
+        centres = ds.variables[dim]
+        bounds = cell_bounds(ds, dim).reshape(*centres.shape, 2)
+        if centres.size > 1 and centres.values[0] > centres.values[1] and dim == "lat":
+            # CF wants the bounds to run the way their coordinate does.
+            bounds = bounds[:, ::-1]
+        coords[f"{dim}_bnds"] = xr.Variable((*centres.dims, "bnds"), bounds)
+        coords[dim] = centres.copy()
+        coords[dim].attrs["bounds"] = f"{dim}_bnds"
+        coords[dim].encoding.pop("bounds", None)
+    return ds.assign_coords(coords)
+
+
+def cell_area(ds: xr.Dataset) -> xr.DataArray:
+    """See `GeosAccessor.cell_area`."""
+    _require_cells(ds, "Cell area")
+    area = EARTH_RADIUS**2 * _extent(ds, "lat") * _extent(ds, "lon")
+    coords = {dim: ds.variables[dim] for dim in HORIZONTAL_DIMS}
+    attrs = {"long_name": "area of grid cell", "standard_name": "cell_area", "units": "m2"}
+    return xr.DataArray(area.data, coords, area.dims, "cell_area", attrs)
+
+
+def _require_cells(ds: xr.Dataset, purpose: str) -> None:
+    unselected = [dim for dim in HORIZONTAL_DIMS if dim not in ds.coords or ds[dim].ndim]
+    require_grid(ds, purpose, unselected)
+
+
+def _extent(ds: xr.Dataset, dim: str) -> xr.Variable:
+    """Each cell's factor of area on the unit sphere."""
+    radians = np.radians(cell_bounds(ds, dim))
+    extent = np.diff(np.sin(radians) if dim == "lat" else radians)
+    return xr.Variable(ds[dim].dims, extent.reshape(ds[dim].shape))
+
+
+def area_mean(
+    ds: xr.Dataset, variables: str | Iterable[str] | None, weights: xr.DataArray | None
+) -> xr.Dataset:
+    """See `GeosAccessor.area_mean`."""
+    dims = [dim for dim in HORIZONTAL_DIMS if dim in ds.dims] or list(HORIZONTAL_DIMS)
+    require_grid(ds, "An area mean", dims)
+    names = fields.chosen_names(ds, variables, dims)
+    # A lone row needs no weight, and so no knowledge of its width.
+    extents = {d: _extent(ds, d) if ds.sizes[d] > 1 else xr.Variable(d, [1.0]) for d in dims}
+    source = ds[names]
+    if weights is not None:
+        source = source.assign(_weights=on_grid_of(ds, weights, "The weights").fillna(0).variable)
+    source = source.assign_coords(fields.coords_within(ds, set(ds.dims) - set(dims)))
+
+    def calculate(part: xr.Dataset) -> xr.Dataset:
+        extra = part.variables.get("_weights")
+        means = {name: _mean(part.variables[name], extents, extra) for name in names}
+        return xr.Dataset(means, fields.coords_within(part, set(part.dims) - set(dims)), ds.attrs)
+
+    return in_time_batches(source, calculate, largest_step(ds, names))
+
+
+def on_grid_of(
+    ds: xr.Dataset, field: xr.DataArray, what: str, ignoring: Iterable[Hashable] = ()
+) -> xr.DataArray:
+    """`field` at the dataset's points. It may cover more, but not less."""
+    if not isinstance(field, xr.DataArray):
+        raise BadRequestError(f"{what} must be a DataArray, not {type(field).__name__}.")
+    skipped = set(ignoring)
+    for dim in (dim for dim in field.dims if dim not in skipped):
+        if dim in ds.coords and dim in field.indexes:
+            have, wanted = field[dim].values, np.atleast_1d(ds[dim].values)
+            if dim == "lon":
+                have, wanted = (np.round(lon.astype("f8") % 360, 6) for lon in (have, wanted))
+            position = {value: index for index, value in enumerate(have)}
+            if absent := [i for i, value in enumerate(wanted) if value not in position]:
+                raise BadRequestError(
+                    f"{what} and the data differ: {dim}={np.atleast_1d(ds[dim])[absent[0]]} is "
+                    "in the data alone. Open both on the same grid, with the same box."
+                )
+            index = np.array([position[value] for value in wanted])
+            field = field.isel({dim: as_slice(index) if dim in ds.dims else index[0]})
+        elif field.sizes[dim] != ds.sizes.get(dim):
+            raise BadRequestError(
+                f"{what} and the data differ along {dim}. Select the same points from both."
+            )
+    for name in HORIZONTAL_DIMS:
+        if name in ds.coords and name in field.coords:
+            apart = (field[name].variable - ds[name].variable + 180) % 360 - 180
+            if (abs(apart) > 1e-5).any():
+                raise BadRequestError(
+                    f"{what} and the data differ in {name}. Select the same points from both."
+                )
+    return field
+
+
+def _mean(
+    variable: xr.Variable, extents: dict[str, xr.Variable], extra: xr.Variable | None
+) -> xr.Variable:
+    dims = [dim for dim in extents if dim in variable.dims]
+    if not dims:
+        return variable
+    weights = xr.Variable((), 1.0) if extra is None else extra
+    for dim in dims:
+        weights = weights * extents[dim]
+    over = [dim for dim in extents if dim in weights.dims]
+    values, present = xr.DataArray(variable).fillna(0), xr.DataArray(variable.notnull())
+    total, covered = (xr.dot(part, xr.DataArray(weights), dim=over) for part in (values, present))
+    mean = total / covered.where(covered != 0)
+    methods = f"{variable.attrs.get('cell_methods', '')} area: mean".strip()
+    return xr.Variable(mean.dims, mean.data, {**variable.attrs, "cell_methods": methods})

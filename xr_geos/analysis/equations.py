@@ -1,0 +1,219 @@
+"""The budget equations of the MERRA-2 file specification (GMAO Office Note 9), Appendix.
+
+docs/budgets.md says where these depart from the printed text, and why.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from xr_geos.products.constants import LATENT_HEAT_FUSION, LATENT_HEAT_VAPORIZATION
+
+WATER = "kg m-2 s-1"
+ENERGY = "W m-2"
+
+#: The constants that the equations name, and the units of the field that each multiplies.
+FACTORS: Mapping[str, tuple[float, str]] = {
+    "Lv": (LATENT_HEAT_VAPORIZATION, WATER),
+    "Lf": (LATENT_HEAT_FUSION, WATER),
+    "1/Lv": (1 / LATENT_HEAT_VAPORIZATION, ENERGY),
+    "1/Ls": (1 / (LATENT_HEAT_VAPORIZATION + LATENT_HEAT_FUSION), ENERGY),
+    # From odd oxygen's volume mixing ratio to its mass, rounded as the specification has it.
+    "1.65": (1.65, WATER),
+}
+#: What GEOS FP's land collection calls these. In MERRA-2 the short names are other fields.
+GEOS_FP_NAMES = {"PRECTOTLAND": "PRECTOT", "PRECSNOLAND": "PRECSNO"}
+
+
+@dataclass(frozen=True)
+class Equation:
+    """``total = sum of terms``. Each is written as fields with signs and factors: ``-Lv*A +B``."""
+
+    units: str
+    total: str
+    terms: Mapping[str, str]
+    #: If given, `total` is a store, and the left side is its rate of change. These are its units.
+    store_units: tuple[str, ...] = ()
+    comment: str = ""
+
+
+def _processes(*stems: str, factor: str = "") -> dict[str, str]:
+    endings = {"dynamics": "DYN", "physics": "PHY", "analysis": "ANA"}
+    return {
+        term: " ".join(f"+{factor}{stem}_{ending}" for stem in stems)
+        for term, ending in endings.items()
+    }
+
+
+_MASS = ("kg m-2",)
+_HEAT = ("J m-2",)
+_LEAKS = "GMAO left a small part of the analysis term out of the files; it is in the residual."
+
+EQUATIONS: Mapping[str, Equation] = {
+    "mass": Equation(WATER, "+MASS", _processes("DMDT"), _MASS),
+    "water_vapor": Equation(WATER, "+TQV", _processes("DQVDT"), _MASS),
+    "liquid": Equation(WATER, "+TQL", _processes("DQLDT"), _MASS, _LEAKS),
+    "ice": Equation(WATER, "+TQI", _processes("DQIDT"), _MASS, _LEAKS),
+    "total_water": Equation(
+        WATER, "+TQV +TQL +TQI", _processes("DQVDT", "DQLDT", "DQIDT"), _MASS, _LEAKS
+    ),
+    "kinetic_energy": Equation(ENERGY, "+KE", _processes("DKDT"), _HEAT),
+    "enthalpy": Equation(ENERGY, "+CPT", _processes("DHDT"), _HEAT),
+    # The files label THV as K, though it is a mass-weighted integral like its tendencies.
+    "potential_temperature": Equation(
+        "K kg m-2 s-1", "+THV", _processes("DTHDT"), ("K kg m-2", "K")
+    ),
+    "ozone": Equation(WATER, "+TOX", _processes("DOXDT", factor="1.65*"), _MASS),
+    "precipitation": Equation(
+        WATER, "+PRECTOT", {"generation": "+PGENTOT", "evaporation": "-PREVTOT"}
+    ),
+    "land_water": Equation(
+        WATER,
+        "+WCHANGE",
+        {
+            "precipitation": "+PRECTOTLAND",
+            "evaporation": "-EVLAND",
+            "runoff": "-RUNOFF",
+            "baseflow": "-BASEFLOW",
+            "spurious": "+SPWATR",
+        },
+        comment="SPWATR has the sign that the specification prints. The model's source suggests "
+        "the opposite, in which case the residual is -2 times the spurious term.",
+    ),
+    "land_energy": Equation(
+        ENERGY,
+        "+ECHANGE",
+        {
+            "shortwave": "+SWLAND",
+            "longwave": "+LWLAND",
+            "sensible_heat": "-SHLAND",
+            "evaporation": "-Lv*EVLAND",
+            "snowfall": "-Lf*PRECSNOLAND",
+            "spurious": "-SPLAND",
+            "spurious_snow": "-SPSNOW",
+        },
+    ),
+    # The rest divide one term of those above.
+    "total_water_physics": Equation(
+        WATER,
+        "+DQVDT_PHY +DQLDT_PHY +DQIDT_PHY",
+        {"evaporation": "+EVAP", "precipitation": "-PRECCU -PRECLS -PRECSN", "filling": "+QTFILL"},
+    ),
+    "rain": Equation(
+        WATER,
+        "+PRECCU +PRECLS",
+        {
+            "condensation": "+CUCNVRN +LSCNVRN",
+            "collection": "+COLCNVRN",
+            "autoconversion": "+AUTCNVRN",
+            "evaporation": "-EVPRN",
+            "freezing": "-FRZRN",
+        },
+    ),
+    "snow": Equation(
+        WATER,
+        "+PRECSN",
+        {
+            "collection": "+COLCNVSN",
+            "sedimentation": "+SDMCI",
+            "sublimation": "-SUBSN",
+            "freezing": "+FRZRN",
+        },
+    ),
+    "water_vapor_physics": Equation(
+        WATER,
+        "+DQVDT_PHY",
+        {
+            "moist": "+DQVDT_MST",
+            "turbulence": "+DQVDT_TRB",
+            "chemistry": "+DQVDT_CHM",
+            "filling": "+DQVDT_FIL",
+        },
+    ),
+    "water_vapor_moist": Equation(
+        WATER,
+        "+DQVDT_MST",
+        {
+            "convective_condensation": "-CUCNVRN -CUCNVCL -CUCNVCI",
+            "large_scale_condensation": "-LSCNVRN -LSCNVCL -LSCNVCI",
+            "evaporation": "+EVPCL +EVPRN",
+            "sublimation": "+SUBCI +SUBSN",
+        },
+    ),
+    "water_vapor_turbulence": Equation(WATER, "+DQVDT_TRB", {"evaporation": "+EVAP"}),
+    "liquid_physics": Equation(
+        WATER, "+DQLDT_PHY", {"moist": "+DQLDT_MST", "filling": "+DQLDT_FIL"}
+    ),
+    "liquid_moist": Equation(
+        WATER,
+        "+DQLDT_MST",
+        {
+            "condensation": "+CUCNVCL +LSCNVCL",
+            "collection": "-COLCNVRN -COLCNVSN",
+            "autoconversion": "-AUTCNVRN",
+            "evaporation": "-EVPCL",
+            "freezing": "-FRZCL",
+        },
+    ),
+    "ice_physics": Equation(WATER, "+DQIDT_PHY", {"moist": "+DQIDT_MST", "filling": "+DQIDT_FIL"}),
+    "ice_moist": Equation(
+        WATER,
+        "+DQIDT_MST",
+        {
+            "deposition": "+CUCNVCI +LSCNVCI",
+            "sedimentation": "-SDMCI",
+            "sublimation": "-SUBCI",
+            "freezing": "+FRZCL",
+        },
+    ),
+    "kinetic_energy_physics": Equation(
+        ENERGY,
+        "+DKDT_PHY",
+        {"gravity_waves": "+DKDT_GWD", "moist": "+DKDT_MST", "turbulence": "+DKDT_TRB"},
+        comment="The truncation error of the physics was not stored; it is the residual.",
+    ),
+    "kinetic_energy_gravity_waves": Equation(
+        ENERGY,
+        "+DKDT_GWD",
+        {
+            "orographic": "+DKDT_ORO",
+            "background": "+DKDT_BKG",
+            "rayleigh_friction": "+DKDT_RAY",
+            "truncation": "+DKDT_GWDRES",
+        },
+    ),
+    "kinetic_energy_turbulence": Equation(
+        ENERGY,
+        "+DKDT_TRB",
+        {"diffusion": "+DKDT_INT", "surface": "+DKDT_SRF", "topography": "+DKDT_TOP"},
+    ),
+    "enthalpy_physics": Equation(
+        ENERGY,
+        "+DHDT_PHY",
+        {
+            "gravity_waves": "+DHDT_GWD",
+            "moist": "+DHDT_MST -DKDT_MST",
+            "turbulence": "+HFLUX -DKDT_TRB",
+            "radiation": "+DHDT_RAD",
+            "truncation": "+DHDT_RES",
+        },
+    ),
+    "enthalpy_gravity_waves": Equation(ENERGY, "+DHDT_GWD", {"dissipation": "-DKDT_GWD"}),
+    "enthalpy_moist": Equation(
+        ENERGY,
+        "+DHDT_MST",
+        {"condensation": "-Lv*DQVDT_MST", "freezing": "+Lf*DQIDT_MST +Lf*PRECSN"},
+    ),
+    "enthalpy_radiation": Equation(
+        ENERGY, "+DHDT_RAD", {"shortwave": "+SWNETTOA -SWNETSRF", "longwave": "-LWTNET -LWGNET"}
+    ),
+    "land_evaporation": Equation(
+        WATER,
+        "+EVLAND",
+        {
+            "transpiration": "+1/Lv*EVPTRNS",
+            "soil": "+1/Lv*EVPSOIL",
+            "interception": "+1/Lv*EVPINTR",
+            "sublimation": "+1/Ls*EVPSBLN",
+        },
+    ),
+}

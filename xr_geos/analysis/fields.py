@@ -1,0 +1,159 @@
+"""Finds the inputs of a calculation in a dataset, and says where to get those that it lacks."""
+
+from collections.abc import Hashable, Iterable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from xr_geos.analysis.units import factor_to, units_of
+from xr_geos.errors import BadRequestError, UnknownNameError
+from xr_geos.products import registry
+from xr_geos.products.constants import GRAVITY
+from xr_geos.products.model import Collection
+
+#: GEOS's name first, then ARM's.
+SURFACE_PRESSURE = ("PS", "psfc", "sfc_pres", "p_srf_aver")
+_SURFACE_HEIGHT = ("zs", "zsfc")
+#: No surface pressure on Earth is above this in hPa, or below it in Pa.
+HIGHEST_HECTOPASCALS = 1200.0
+#: The dimensions of the faces of ARM's staggered grid.
+FACE_DIMS = {"lon": "lon_stag", "lat": "lat_stag"}
+_MOST_LISTED = 8
+
+
+def collection_of(ds: xr.Dataset) -> Collection | None:
+    esdt = ds.attrs.get("geos_collection")
+    return None if esdt is None else registry.find_collection(esdt)
+
+
+def find_name(ds: xr.Dataset, *names: str) -> Hashable | None:
+    """The dataset's spelling of the first of `names` that it has in any letter case."""
+    for name in names:
+        if name in ds.variables:
+            return name
+        matches = [key for key in ds.variables if str(key).casefold() == str(name).casefold()]
+        if len(matches) > 1:
+            raise UnknownNameError(
+                f"{name!r} could mean any of {', '.join(map(str, matches))}. "
+                "Spell it exactly, or drop the variables that are not meant."
+            )
+        if matches:
+            return matches[0]
+    return None
+
+
+def find(ds: xr.Dataset, *names: str) -> xr.DataArray | None:
+    name = find_name(ds, *names)
+    return None if name is None else ds[name]
+
+
+def require(ds: xr.Dataset, *names: str, purpose: str) -> xr.DataArray:
+    """An input of the calculation described by `purpose`."""
+    field = find(ds, *names)
+    if field is None:
+        raise missing_input_error(ds, names, purpose)
+    return field
+
+
+def requested(ds: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable that the user named."""
+    field = find(ds, name)
+    if field is None:
+        raise registry.unknown_variable_error(name, map(str, ds.data_vars), collection_of(ds))
+    return field
+
+
+def chosen_names(
+    ds: xr.Dataset,
+    variables: str | Iterable[str] | None,
+    dims: Iterable[Hashable],
+    left_out: Sequence[str] = (),
+) -> list[Hashable]:
+    """The variables that the user named, or all that a calculation along `dims` can return."""
+    along = set(dims)
+
+    def obstacle(name: Hashable) -> str | None:
+        variable = ds.variables[name]
+        if str(name).upper() in left_out:
+            return "describes the old levels, and is used without being named"
+        if is_staggered(variable):
+            return "lies on cell faces, not at cell centres"
+        if variable.dtype.kind not in "fiub" and along & set(variable.dims):
+            return f"holds {variable.dtype}, not numbers"
+        return None
+
+    if variables is None:
+        return [name for name in ds.data_vars if not obstacle(name)]
+    asked = [variables] if isinstance(variables, str) else variables
+    names = list(dict.fromkeys(requested(ds, name).name for name in asked))
+    for name in names:
+        if reason := obstacle(name):
+            raise BadRequestError(f"{name} {reason}. Leave it out of `variables`.")
+    return names
+
+
+def missing_input_error(ds: xr.Dataset, names: Sequence[str], purpose: str) -> UnknownNameError:
+    """The error for an input that goes by any of `names`, with the collections that have it."""
+    own = collection_of(ds)
+    holders = {name: registry.collections_with(name) for name in names}
+    if own is not None:
+        related = {
+            name: [other for other in found if other.product == own.product]
+            for name, found in holders.items()
+        }
+        holders = related if any(related.values()) else holders
+    places = [f"{name} is in {_listing(found, own)}." for name, found in holders.items() if found]
+    return UnknownNameError(
+        " ".join([f"{purpose} needs {names[0]}, which this dataset lacks.", *places[:2]])
+        + " Include it when you open the data, or add it with ds.assign()."
+    )
+
+
+def _listing(collections: list[Collection], own: Collection | None) -> str:
+    def distance(other: Collection) -> tuple[bool, ...]:
+        if own is None:
+            return (other.cadence.composite is not None,)
+        unlike = other.cadence.composite != own.cadence.composite
+        return (other != own, unlike, other.cadence != own.cadence)
+
+    esdts = [found.esdt for found in sorted(collections, key=distance)]
+    more = f" and {len(esdts) - _MOST_LISTED} more" if len(esdts) > _MOST_LISTED else ""
+    return ", ".join(esdts[:_MOST_LISTED]) + more
+
+
+def in_units(field: xr.DataArray, units: str) -> xr.Variable:
+    """The values of `field` in `units`, not copied if they are in them already."""
+    factor = factor_to(field, units)
+    return field.variable if factor == 1 else field.variable.astype("f8") * factor
+
+
+def surface_pressure(ds: xr.Dataset, purpose: str) -> xr.Variable:
+    """Surface pressure in Pa, in double precision."""
+    field = require(ds, *SURFACE_PRESSURE, purpose=purpose)
+    values = in_units(field, "Pa").astype("f8")
+    if units_of(field):
+        return values
+    # Products differ in their unit, but the two ranges of values cannot be confused.
+    return values * (1 + 99 * (values < HIGHEST_HECTOPASCALS))
+
+
+def surface_height(ds: xr.Dataset, purpose: str) -> xr.Variable:
+    """Geopotential height of the ground, in metres."""
+    if find(ds, "PHIS") is None and (height := find(ds, *_SURFACE_HEIGHT)) is not None:
+        return in_units(height, "m").astype("f8")
+    return in_units(require(ds, "PHIS", purpose=purpose), "m2 s-2").astype("f8") / GRAVITY
+
+
+def is_staggered(variable: xr.Variable) -> bool:
+    return any(dim in variable.dims for dim in FACE_DIMS.values())
+
+
+def float_type(variable: xr.Variable) -> np.dtype[np.floating]:
+    """The type in which to interpolate a variable: its own, if it can hold NaN."""
+    return np.result_type(variable.dtype, np.float32)
+
+
+def coords_within(ds: xr.Dataset, dims: Iterable[Hashable]) -> dict[Hashable, xr.Variable]:
+    """The coordinates of `ds` that an array with these dimensions can carry."""
+    allowed = set(dims)
+    return {name: c.variable for name, c in ds.coords.items() if allowed.issuperset(c.dims)}

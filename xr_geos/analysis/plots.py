@@ -1,0 +1,221 @@
+"""Draws a variable as a map, a section, a profile or a series. Nothing is downloaded."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xr_geos._extras import require
+from xr_geos.analysis import labels, times
+from xr_geos.analysis.cells import GAP
+from xr_geos.analysis.columns import Array
+from xr_geos.analysis.units import units_of
+from xr_geos.analysis.views import UPRIGHT_DIMS, view_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+FIGURE: dict[str, Any] = {"figsize": (9, 5.2), "layout": "constrained"}
+_LINEAR_PRESSURE_RANGE = 12
+_MOST_LINES = 10
+_MOST_MARKERS = 50
+_TITLE_WIDTH = 80
+#: Where stations, members and the like sort among the dimensions.
+_SITES = 3
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """One dimension as an axis."""
+
+    dim: Hashable
+    values: Array
+    label: str
+    #: Pressures and layer numbers grow towards the ground.
+    downwards: bool = False
+    logarithmic: bool = False
+
+
+def plot(
+    ds: xr.Dataset, name: str, chosen: dict[str, Any], ax: Axes | None, style: dict[str, Any]
+) -> Axes:
+    """See `GeosAccessor.plot`."""
+    matplotlib_module("figure")
+    view = view_of(ds, name, chosen)
+    (field,) = view.data_vars.values()
+    field = field.compute()
+    scales = sorted((_scale(view, dim) for dim in field.dims), key=_place)
+    values = field.transpose(*(scale.dim for scale in scales)).values
+    if ax is None:
+        ax = matplotlib_module("pyplot").subplots(**FIGURE)[1]
+    assert ax is not None
+
+    sites = [scale for scale in scales if _place(scale) == _SITES]
+    if len(scales) == 1:
+        _draw_lines(ax, scales[0], values[:, None], [None], labels.quantity(field), style)
+    elif len(sites) == 1 and len(sites[0].values) <= _MOST_LINES:
+        along = 1 - [scale.dim for scale in scales].index(sites[0].dim)
+        lines, names = np.moveaxis(values, along, 0), _line_names(view, sites[0].dim)
+        _draw_lines(ax, scales[along], lines, names, labels.quantity(field), style)
+    else:
+        _draw_mesh(ax, scales[0], scales[1], values, labels.quantity(field), style)
+    if np.isnan(values.astype("f8")).all():
+        ax.text(0.5, 0.5, "every value is missing", ha="center", transform=ax.transAxes)
+    title = [textwrap.fill(labels.heading(view, field), _TITLE_WIDTH), labels.context(view, field)]
+    ax.set_title("\n".join(filter(None, title)), fontsize="medium", parse_math=False)
+    return ax
+
+
+def matplotlib_module(name: str) -> Any:
+    return require(f"matplotlib.{name}", extra="plot", purpose="Plotting")
+
+
+def _place(scale: _Scale) -> int:
+    """The dimension that sorts first runs across the page."""
+    if scale.dim in UPRIGHT_DIMS:
+        return _SITES + 1
+    return {"time": 0, "lon": 1, "lat": 2}.get(_geographic(scale) or str(scale.dim), _SITES)
+
+
+def _geographic(scale: _Scale) -> str | None:
+    return {"longitude": "lon", "latitude": "lat"}.get(scale.label)
+
+
+def _scale(view: xr.Dataset, dim: Hashable) -> _Scale:
+    coordinate = view[dim]
+    if dim not in view.coords or (dim != "time" and coordinate.dtype.kind not in "fiu"):
+        if "time" in view.coords and view["time"].dims == (dim,):
+            return _Scale(dim, times.stamps(view), "time (UTC)")
+        return _Scale(dim, np.arange(coordinate.size), f"{dim} (index)")
+    if dim == "time" and coordinate.dtype.kind in "MO":
+        spans = None if times.is_diurnal(view) else times.intervals(view)
+        middles = times.stamps(view) if spans is None else spans[:, 0] + np.diff(spans)[:, 0] / 2
+        return _Scale(dim, middles, "time (UTC)")
+    values, kind = coordinate.values, coordinate.attrs.get("geos_vertical")
+    if dim in ("lon", "lon_stag"):
+        return _Scale(dim, np.unwrap(values, period=360), "longitude")
+    if dim in ("lat", "lat_stag"):
+        return _Scale(dim, values, "latitude")
+    if dim == "height":
+        return _Scale(dim, values, "height above ground (m)")
+    if kind == "pressure":
+        label = f"pressure ({units_of(coordinate) or 'hPa'})"
+    elif kind and "nominal_pressure" in view.coords and view["nominal_pressure"].dims == (dim,):
+        values, label = view["nominal_pressure"].values, f"nominal pressure of {kind} (hPa)"
+    else:
+        return _Scale(
+            dim, values, f"model {kind}" if kind else labels.quantity(coordinate), bool(kind)
+        )
+    return _Scale(dim, values, label, True, values.max() > _LINEAR_PRESSURE_RANGE * values.min())
+
+
+def _line_names(view: xr.Dataset, dim: Hashable) -> list[str | None]:
+    if dim in view.coords:
+        return [str(name) for name in view[dim].values]
+    if all(name in view.coords and view[name].dims == (dim,) for name in ("lat", "lon")):
+        places = zip(view["lat"].values, view["lon"].values, strict=True)
+        return [f"{labels.degrees(y, 'lat')} {labels.degrees(x, 'lon')}" for y, x in places]
+    return [f"{dim} {index}" for index in range(view.sizes[dim])]
+
+
+def _draw_lines(
+    ax: Axes,
+    scale: _Scale,
+    values: Array,
+    names: list[str | None],
+    quantity: str,
+    style: dict[str, Any],
+) -> None:
+    positions, values = _with_breaks(scale, values, 0)
+    upright = scale.dim in UPRIGHT_DIMS
+    marker = "." if len(positions) <= _MOST_MARKERS else ""
+    for line, name in zip(values.T, names, strict=True):
+        x, y = (line, positions) if upright else (positions, line)
+        ax.plot(x, y, **{"marker": marker, "label": name, **style})
+    _dress(ax, ax.yaxis if upright else ax.xaxis, scale)
+    (ax.xaxis if upright else ax.yaxis).set_label_text(quantity)
+    ax.ticklabel_format(axis="x" if upright else "y", useOffset=False)
+    ax.grid(alpha=0.3)
+    if len(names) > 1:
+        ax.legend()
+
+
+def _draw_mesh(
+    ax: Axes, across: _Scale, up: _Scale, values: Array, quantity: str, style: dict[str, Any]
+) -> None:
+    x, values = _with_breaks(across, values, 0)
+    y, values = _with_breaks(up, values, 1)
+    defaults = {"rasterized": True, **_colours(values, style)}
+    mesh = ax.pcolormesh(_edges(x, across), _edges(y, up), values.T, **{**defaults, **style})
+    # Grey shows through where values are missing, as they are below the ground.
+    ax.set_facecolor("0.8")
+    _dress(ax, ax.xaxis, across)
+    _dress(ax, ax.yaxis, up)
+    if (_geographic(across), _geographic(up)) == ("lon", "lat"):
+        ax.set_aspect(1 / max(np.cos(np.radians(y.mean())), 0.3))
+    # An inset keeps the bar as tall as the map, whatever the map's shape.
+    bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=quantity)
+    if hasattr(bar.formatter, "set_useOffset"):
+        bar.formatter.set_useOffset(False)
+
+
+def _colours(values: Array, style: dict[str, Any]) -> dict[str, Any]:
+    """A diverging map about zero for a field of both signs, unless the user chose."""
+    finite = values[np.isfinite(values)]
+    if not finite.size or {"vmin", "vmax", "norm"} & set(style):
+        return {}
+    smaller, larger = sorted([-float(finite.min()), float(finite.max())])
+    return {"cmap": "RdBu_r", "vmin": -larger, "vmax": larger} if smaller > 0.05 * larger else {}
+
+
+def _with_breaks(scale: _Scale, values: Array, axis: int) -> tuple[Array, Array]:
+    """Sorted along the scale, with NaN in each gap so that nothing is drawn across it."""
+    order = np.argsort(scale.values, kind="stable")
+    positions, values = scale.values[order], values.take(order, axis).astype("f8")
+    if scale.dim not in ("time", "lon", "lat") or len(positions) < 3:
+        return positions, values
+    steps = np.diff(positions)
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    gaps = np.flatnonzero(steps > GAP * usual)
+    reach = np.minimum(usual, steps[gaps] / 2)
+    fillers = np.column_stack([positions[gaps] + reach, positions[gaps + 1] - reach]).ravel()
+    places = np.repeat(gaps + 1, 2)
+    positions = positions.astype(fillers.dtype)
+    return np.insert(positions, places, fillers), np.insert(values, places, np.nan, axis)
+
+
+def _edges(centres: Array, scale: _Scale) -> Array:
+    points = np.log(centres) if scale.logarithmic else centres
+    halves = np.diff(points) / 2
+    edges = np.concatenate(
+        [points[:1] - halves[:1], points[:-1] + halves, points[-1:] + halves[-1:]]
+    )
+    if _geographic(scale) == "lat":
+        return np.asarray(np.clip(edges, -90, 90))
+    return np.asarray(np.exp(edges) if scale.logarithmic else edges)
+
+
+def _dress(ax: Axes, axis: Axis, scale: _Scale) -> None:
+    ticker = matplotlib_module("ticker")
+    axis.set_label_text(scale.label)
+    if scale.logarithmic:
+        ax.set_yscale("log")
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
+    if scale.downwards:
+        axis.set_inverted(True)
+    if dim := _geographic(scale):
+        steps = [1, 1.5, 3, 6, 10] if np.ptp(scale.values) > 90 else [1, 2, 5, 10]
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=steps))
+        axis.set_major_formatter(lambda value, _: labels.degrees(value, dim))
+    elif scale.values.dtype.kind == "M":
+        dates = matplotlib_module("dates")
+        locator = dates.AutoDateLocator()
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))

@@ -1,0 +1,218 @@
+"""Values at stations or along a track, from the grid points around each and no others."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import numpy as np
+import xarray as xr
+
+from xr_geos.analysis import fields, times
+from xr_geos.analysis.batches import in_time_batches
+from xr_geos.analysis.brackets import Bracket, Method, bracket_degrees, bracket_times
+from xr_geos.analysis.cells import require_grid
+from xr_geos.analysis.levels import VERTICAL_DIMS, Levels, vertical_axes
+from xr_geos.analysis.new_levels import (
+    MODEL_PRESSURES,
+    as_hectopascals,
+    as_numbers,
+    pressure_positions,
+    values_at,
+)
+from xr_geos.analysis.pressure import pressure_inputs
+from xr_geos.errors import BadRequestError
+
+_ATTRS = {
+    "lon": {"long_name": "longitude", "standard_name": "longitude", "units": "degrees_east"},
+    "lat": {"long_name": "latitude", "standard_name": "latitude", "units": "degrees_north"},
+    "time": {"long_name": "time", "standard_name": "time"},
+    "pressure": {"long_name": "pressure", "standard_name": "air_pressure", "units": "hPa"},
+}
+#: Each value that is gathered costs its indexes as well: this many times its own size.
+_INDEX_COST = 8
+
+
+@dataclass(frozen=True)
+class _Stencil:
+    """Along one dimension: the points to read for each position, and how to blend them."""
+
+    #: Its first dimension holds the one or two points that a position needs.
+    index: xr.Variable
+    fraction: xr.Variable
+
+
+def sample(
+    ds: xr.Dataset,
+    where: Mapping[str, Any],
+    method: Method,
+    variables: str | Iterable[str] | None,
+    hybrid: bool,
+) -> xr.Dataset:
+    """See `GeosAccessor.sample`. `where` has lon, lat, time and pressure; the last two or None."""
+    if method not in get_args(Method):
+        raise BadRequestError(f"method must be 'linear' or 'nearest', not {method!r}.")
+    require_grid(ds, "Sampling")
+    points = _points(ds, {name: value for name, value in where.items() if value is not None})
+    pascals = points.variables["pressure"] * 100 if "pressure" in points.coords else None
+    if hybrid and pascals is None:
+        raise BadRequestError("hybrid=True says how to find a pressure: give `pressure` too.")
+    axes = [] if pascals is None else vertical_axes(ds, "Sampling at a pressure")
+    stencils = _stencils(ds, points, method)
+    used_up = {*stencils, *(levels.dim for levels in axes)}
+    names = fields.chosen_names(ds, variables, used_up, left_out=MODEL_PRESSURES if axes else ())
+
+    def calculate(part: xr.Dataset) -> xr.Dataset:
+        results = {}
+        for levels in axes:
+            on_levels = [name for name in names if levels.dim in part.variables[name].dims]
+            if on_levels and pascals is not None:
+                position = _position(part, levels, stencils, pascals, method, hybrid)
+                for name in on_levels:
+                    results[name] = _at_level(part.variables[name], stencils, levels, position)
+        for name in names:
+            if name not in results:
+                results[name] = _blend(part.variables[name], stencils)
+        ordered = {name: _finished(results[name], part.variables[name], points) for name in names}
+        coords = fields.coords_within(part, set(part.dims) - used_up)
+        return xr.Dataset(ordered, {**coords, **points.coords.variables}, part.attrs)
+
+    if "time" in stencils:
+        return calculate(ds)
+    depth = max(ds.sizes.get(dim, 1) for dim in VERTICAL_DIMS)
+    return in_time_batches(ds, calculate, stencils["lon"].index.size * 2 * depth * _INDEX_COST)
+
+
+def _points(ds: xr.Dataset, where: Mapping[str, Any]) -> xr.Dataset:
+    """The positions as coordinates of one shape, with any labels that they came with."""
+    if not {"lon", "lat"} <= set(where):
+        raise BadRequestError("Sampling needs both lon and lat.")
+    labelled = [value for value in where.values() if isinstance(value, xr.DataArray) and value.ndim]
+    plain_dims = labelled[0].dims if labelled and labelled[0].ndim == 1 else ("point",)
+    arrays = {}
+    for name, value in where.items():
+        values = _checked(name, value)
+        if not isinstance(value, xr.DataArray) and values.ndim > 1:
+            raise BadRequestError(f"{name} has shape {values.shape}. Give a list, or a DataArray.")
+        dims = value.dims if isinstance(value, xr.DataArray) else plain_dims[: values.ndim]
+        arrays[name] = xr.Variable(dims, values)
+    try:
+        xr.align(*labelled, join="exact")
+        sizes = xr.Dataset({f"_{name}": array for name, array in arrays.items()}).sizes
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise BadRequestError(
+            f"The positions do not pair up: {shapes}. Give each one value, or one for every point."
+        ) from None
+
+    # A track may lie along a dimension called time, and a new grid along lat and lon.
+    replaced = {name for name in where if arrays[name].dims == (name,)}
+    if taken := (set(sizes) & {*ds.dims, *where}) - replaced:
+        raise BadRequestError(
+            f"The positions lie along {taken.pop()}, which the result needs for something else. "
+            "Rename that dimension, or give the positions' own values for it too."
+        )
+    labels = {name: c.variable for array in labelled for name, c in array.coords.items() if c.ndim}
+    for name, array in arrays.items():
+        labels[name] = xr.Variable(array.dims, array.data, _ATTRS[name])
+    return xr.Dataset(coords=labels)
+
+
+def _checked(name: str, value: Any) -> np.ndarray[Any, Any]:
+    if name == "time":
+        return times.as_times(value, "`time`")
+    if name == "pressure":
+        return as_hectopascals(value)
+    degrees = as_numbers(value, name)
+    # Two turns allow for an unwrapped track, and still catch -999 and the like.
+    wrong = np.abs(degrees) > (90 if name == "lat" else 720)
+    if wrong.any():
+        raise BadRequestError(
+            f"{name}={degrees[wrong].flat[0]:g} is not on Earth. "
+            "Check that lon and lat are not swapped, and mark unknown positions with NaN."
+        )
+    return degrees
+
+
+def _stencils(ds: xr.Dataset, points: xr.Dataset, method: Method) -> dict[Hashable, _Stencil]:
+    brackets: dict[str, Bracket] = {}
+    if "time" in points.coords and "time" in ds.dims:
+        brackets["time"] = bracket_times(ds, points["time"].values, method)
+    elif "time" in points.coords and "time" in ds.coords:
+        raise BadRequestError("One time was already selected from the dataset. Leave out `time`.")
+    for dim in ("lat", "lon"):
+        brackets[dim] = bracket_degrees(ds, dim, points[dim].values, method)
+    return {dim: _stencil(dim, _own(points[dim].dims), found) for dim, found in brackets.items()}
+
+
+def _own(dims: Iterable[Hashable]) -> tuple[str, ...]:
+    """Working names for the points' dimensions, which cannot then meet the dataset's."""
+    return tuple(f"_at_{dim}" for dim in dims)
+
+
+def _stencil(dim: Hashable, dims: tuple[Hashable, ...], bracket: Bracket) -> _Stencil:
+    blends = not np.array_equal(bracket.before, bracket.after)
+    index = np.stack([bracket.before, bracket.after] if blends else [bracket.before])
+    return _Stencil(
+        xr.Variable((f"_side_{dim}", *dims), index), xr.Variable(dims, bracket.fraction)
+    )
+
+
+def _blend(variable: xr.Variable, stencils: Mapping[Hashable, _Stencil]) -> xr.Variable:
+    """Gather the corners in one indexing step, then blend them one dimension after another."""
+    along = {dim: stencil for dim, stencil in stencils.items() if dim in variable.dims}
+    if not along:
+        return variable
+    corners = variable.isel({dim: stencil.index for dim, stencil in along.items()})
+    dtype = fields.float_type(variable)
+    values = xr.Variable(corners.dims, corners.data).astype(dtype)
+    for stencil in along.values():
+        side = stencil.index.dims[0]
+        before, after = values.isel({side: 0}), values.isel({side: -1})
+        values = before + (after.astype("f8") - before) * stencil.fraction
+    return values.astype(dtype)
+
+
+def _position(
+    ds: xr.Dataset,
+    levels: Levels,
+    stencils: Mapping[Hashable, _Stencil],
+    pascals: xr.Variable,
+    method: Method,
+    hybrid: bool,
+) -> xr.Variable:
+    """The fractional level of each pressure, in the column at its own place and time."""
+    inputs = {}
+    for name in pressure_inputs(ds, levels, hybrid=hybrid):
+        blended = _blend(ds.variables[name], stencils)
+        inputs[name] = xr.Variable(blended.dims, blended.data, ds[name].attrs)
+    columns = xr.Dataset(inputs, fields.coords_within(ds, VERTICAL_DIMS), ds.attrs)
+    target = xr.Variable(("_level", *_own(pascals.dims)), pascals.values[None])
+    position = pressure_positions(columns, levels, target, hybrid=hybrid)
+    return position.round() if method == "nearest" else position
+
+
+def _at_level(
+    variable: xr.Variable,
+    stencils: Mapping[Hashable, _Stencil],
+    levels: Levels,
+    position: xr.Variable,
+) -> xr.Variable:
+    if position.chunks:
+        # The levels are not known until dask computes them, so whole columns are gathered.
+        return values_at(_blend(variable, stencils), levels, position, "_level").isel(_level=0)
+    position = position.isel(_level=0)
+    known = np.nan_to_num(position.values)
+    order = np.argsort(levels.values)
+    above, below = np.floor(known).astype(np.intp), np.ceil(known).astype(np.intp)
+    bracket = Bracket(order[above], order[below], position.values - above)
+    return _blend(variable, {**stencils, levels.dim: _stencil(levels.dim, position.dims, bracket)})
+
+
+def _finished(result: xr.Variable, source: xr.Variable, points: xr.Dataset) -> xr.Variable:
+    """With its attributes, and the points' dimensions last, under their real names."""
+    if result is source:
+        return source
+    real = dict(zip(_own(points.dims), points.dims, strict=True))
+    order = [dim for dim in (*source.dims, *real) if dim in result.dims]
+    result = result.transpose(..., *order)
+    return xr.Variable([real.get(str(dim), dim) for dim in result.dims], result.data, source.attrs)

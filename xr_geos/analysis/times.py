@@ -1,0 +1,93 @@
+"""A dataset's times and averaging intervals, and the user's times, all as UTC datetime64."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from xr_geos.analysis.fields import collection_of
+from xr_geos.errors import BadRequestError
+from xr_geos.products.model import Cadence
+
+Times = NDArray[np.datetime64]
+_UNIT = "datetime64[us]"
+
+
+def as_times(values: Any, what: str) -> Times:
+    """Dates of any usual type or ISO 8601 text. Those with a time zone are converted to UTC."""
+    array = np.asarray(values)
+    if array.dtype.kind == "M":
+        return array.astype(_UNIT)
+    if array.dtype.kind not in "OU":
+        raise BadRequestError(
+            f"{what} holds numbers, not dates. Give dates such as '2020-01-31T06:00', "
+            "and open the data with their times decoded."
+        )
+    # cftime's dates are not known to pandas, but their text is.
+    items = [item.isoformat() if hasattr(item, "calendar") else item for item in array.flat]
+    try:
+        parsed = pd.to_datetime(items, utc=True, format="ISO8601")
+    except (TypeError, ValueError) as error:
+        reason = str(error).partition(". You might")[0]
+        raise BadRequestError(
+            f"{what} is not a date such as '2020-01-31T06:00': {reason}."
+        ) from error
+    return np.asarray(parsed.tz_localize(None), _UNIT).reshape(array.shape)
+
+
+def stamps(ds: xr.Dataset) -> Times:
+    """The time coordinate, in its own shape."""
+    if "time" not in ds.coords:
+        raise BadRequestError(
+            "The dataset has no time coordinate. Include it when you subset a file."
+        )
+    return as_times(ds["time"].values, "The dataset's time")
+
+
+def is_diurnal(ds: xr.Dataset) -> bool:
+    """Whether each step is the mean of one hour of the day over a month."""
+    return "time" in ds.coords and "climatology" in _description(ds)
+
+
+def is_averaged(ds: xr.Dataset) -> bool:
+    if "time" not in ds.coords:
+        return False
+    return "time_bnds" in ds.variables or bool({"bounds", "climatology"} & set(_description(ds)))
+
+
+def intervals(ds: xr.Dataset) -> Times | None:
+    """The start and end of each average, along a last axis; None for instants."""
+    if not is_averaged(ds):
+        return None
+    described = _description(ds)
+    name = described.get("bounds", described.get("climatology", "time_bnds"))
+    if name in ds.variables and ds[name].size == 2 * ds["time"].size:
+        return as_times(ds[name].transpose(*ds["time"].dims, ...).values, name)
+    collection = collection_of(ds)
+    # ds[["T2M"]] drops time_bnds, though the data are averages still.
+    return None if collection is None else _rebuilt(stamps(ds), collection.cadence)
+
+
+def _description(ds: xr.Dataset) -> dict[Any, Any]:
+    """Under decode_coords="all", xarray moves the name of the bounds to the encoding."""
+    return {**ds["time"].encoding, **ds["time"].attrs}
+
+
+def _rebuilt(moments: Times, cadence: Cadence) -> Times | None:
+    """The collection's intervals, unless the times show that the data have been resampled."""
+    if cadence.composite or not cadence.window:
+        start = moments.astype("datetime64[M]")
+        end, step = start + 1, np.timedelta64(31, "D")
+        fits = bool(cadence.composite) and (moments.astype("datetime64[D]") == start).all()
+    else:
+        minute = np.timedelta64(1, "m")
+        window, step = cadence.window * minute, cadence.step * minute
+        start = moments - (window if cadence.stamp == "end" else window.astype("m8[s]") / 2)
+        end = start + window
+        since_first = moments - moments.astype("datetime64[D]") - cadence.first * minute
+        fits = not (since_first % step).any()
+    if not fits or (moments.size > 1 and np.abs(np.diff(moments)).min() > step):
+        return None
+    return np.stack([start, end], axis=-1).astype(_UNIT)
