@@ -30,7 +30,9 @@ print(time.perf_counter() - start)
 
 def read(path: Path, engine: str, names: list[str]) -> list[np.ndarray]:
     with xr.open_dataset(path, engine=engine) as dataset:
-        return [dataset[name].values for name in names]
+        # hidefix fails on an axis of length one unless it is selected away.
+        step = 0 if dataset.sizes["time"] == 1 else slice(None)
+        return [dataset.variables[name][step].values for name in names]
 
 
 def trial(path: Path, engine: str, names: list[str]) -> float:

@@ -11,6 +11,14 @@ from xr_geos.formats.raw import Focus, RawFile
 from xr_geos.formats.sources import LocalFile, MemoryFile, Source
 
 
+def is_url(location: Any) -> bool:
+    return isinstance(location, str) and "://" in location
+
+
+def is_remote(location: Any) -> bool:
+    return location.is_remote if isinstance(location, Source) else is_url(location)
+
+
 def open_source(location: Any) -> Source:
     if isinstance(location, Source):
         return location
@@ -30,3 +38,12 @@ def open_source(location: Any) -> Source:
 
 def open_location(location: Any, focus: Focus | None = None) -> RawFile:
     return open_raw(open_source(location), focus)
+
+
+def locate(item: Any, cache_dir: Any) -> Any:
+    """A location that can be opened again and again."""
+    return item if isinstance(item, str) else open_source(item)
+
+
+def location_name(location: Any) -> str:
+    return location if isinstance(location, str) else str(location.name)

@@ -24,18 +24,28 @@ _DECODING_ATTRS = frozenset(
 def focus_on(*variables: str) -> Focus:
     """Enough of a file to read these fields and to check its collection and coordinates."""
     return Focus(
-        frozenset(name.lower() for name in variables),
+        frozenset({"time", "lat", "lon", *(name.lower() for name in variables)}),
         _DECODING_ATTRS,
         frozenset({*SHORT_NAME_ATTRS, GRANULE_NAME_ATTRS[0], "history"}),
     )
 
 
+#: Enough of a file to know its times and their intervals.
+TIME_FOCUS = Focus(
+    frozenset({"time", "time_bnds", "lat", "lon"}),
+    _DECODING_ATTRS | {"bounds", "climatology"},
+    frozenset({*SHORT_NAME_ATTRS, *GRANULE_NAME_ATTRS, *history.HISTORY_ATTRS}),
+)
+
+
 class Granule:
     """Each part is worked out when first asked for, so a series pays only for what it checks."""
 
-    def __init__(self, raw: RawFile, collection: Collection | None = None) -> None:
+    def __init__(
+        self, raw: RawFile, given: Collection | None = None, *, assumed: Collection | None = None
+    ) -> None:
         self.raw = raw
-        self.identity = identify(raw, collection)
+        self.identity = identify(raw, given, assumed)
         #: The file's own name for each axis.
         self.axes = find_axes(raw)
         self.taitime_name = times.find_taitime(raw)

@@ -38,11 +38,14 @@ class Identity:
     has_72_layers: bool
 
 
-def identify(raw: RawFile, given: Collection | None = None) -> Identity:
+def identify(raw: RawFile, given: Collection | None, assumed: Collection | None) -> Identity:
+    """`given` overrides what the file says; `assumed` stands in where it says nothing."""
     labels = [str(raw.attrs[key]) for key in GRANULE_NAME_ATTRS if key in raw.attrs]
     labels.append(unquote(base_name(raw.name)))
     names = tuple(filter(None, map(parse_name, labels)))
     claimed = given or next(filter(None, _claims(raw, names)), None)
+    if claimed is None and not any(key in raw.attrs for key in SHORT_NAME_ATTRS):
+        claimed = assumed
     if claimed is None:
         kind = _vertical_from(labels)
         is_released = any(_RELEASED_SYSTEM.search(label) for label in labels)

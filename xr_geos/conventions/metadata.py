@@ -28,7 +28,7 @@ def describe_field(
     name: str, stored: dict[str, Any], collection: Collection | None
 ) -> dict[str, Any]:
     attrs = without_placeholders(stored)
-    units = _units(name, attrs.get("units"), collection)
+    units = field_units(name, attrs.get("units"), collection)
     replace_keeping_original(attrs, "units", units)
     replace_keeping_original(attrs, "standard_name", _standard_name(name, stored, units or ""))
     return attrs
@@ -50,7 +50,7 @@ def _is_placeholder(value: Any) -> bool:
     return isinstance(value, np.floating) and abs(float(value)) > _PLACEHOLDER_MAGNITUDE
 
 
-def _units(name: str, stored: Any, collection: Collection | None) -> str | None:
+def field_units(name: str, stored: Any, collection: Collection | None) -> str | None:
     units = None if stored is None else respell(str(stored))
     # The specification's footnote: the first COSP files call every field dimensionless.
     is_misstated = collection and collection.product == "merra2" and "_csp_" in collection.name

@@ -81,3 +81,10 @@ def interval_bounds(cadence: Cadence, stamps: Times) -> Times | None:
         last_day = next_month(stamps) - minutes(DAY_MINUTES)
         return np.stack([floor_to(stamps, "M") + (start - day), last_day + (end - day)], axis=-1)
     return np.stack([start, end], axis=-1) if cadence.window else None
+
+
+def record_starts(
+    collection: Collection, first: np.datetime64 | None, last: np.datetime64 | None
+) -> list[np.datetime64 | None]:
+    """Where one file holds a whole record: the name times of those that the dates could mean."""
+    return [None]

@@ -1,0 +1,169 @@
+"""Builds the one lazy dataset of a series."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_geos.archive import schema
+from xr_geos.archive.frame import Frame, describe_times
+from xr_geos.archive.request import Request, select_space
+from xr_geos.archive.series import Series, SeriesField
+from xr_geos.archive.timeline import Timeline
+from xr_geos.conventions import coordinates
+from xr_geos.conventions.averaging import cell_methods
+from xr_geos.conventions.dataset import Decoding, build_dataset, decode_variables
+from xr_geos.conventions.granule import Granule
+from xr_geos.conventions.lazy import lazy_array
+from xr_geos.errors import BadRequestError
+from xr_geos.products.calendar import Times
+from xr_geos.products.model import Collection
+
+# A series takes its times from the timeline, and leaves every field's numbers as numbers.
+_UNDECODED = Decoding(decode_times=False, decode_timedelta=False)
+_PER_GRANULE_ENCODING = ("source", "preferred_chunks", "coordinates")
+
+
+def series_dataset(
+    timeline: Timeline, request: Request, assumed: Collection | None, init: np.datetime64 | None
+) -> xr.Dataset:
+    collection = timeline.probes[0].identity.collection
+    steps = _steps_within(timeline.stamps, request)
+    datasets = [_probe_dataset(granule, request) for granule in timeline.probes]
+    fields = schema.merged_fields(datasets, collection)
+    if request.variables and not _has_all(fields, request, collection):
+        # Only now are the other variables worth decoding: the error suggests among them.
+        fields = schema.merged_fields(
+            [build_dataset(g, _UNDECODED) for g in timeline.probes], collection
+        )
+    names = schema.chosen_names(fields, request.variables, collection)
+    schema.warn_of_redefinitions(names, collection, timeline.stamps[steps])
+
+    frame = Frame.of(timeline.probes[0])
+    series = Series(
+        frame,
+        timeline.locations,
+        timeline.stamps,
+        timeline.edges,
+        assumed,
+        init,
+        request.fills_gaps,
+    )
+    variables = {name: _along(series, name, fields[name], timeline, collection) for name in names}
+    fixed = {
+        name: coordinate.variable
+        for dataset in reversed(datasets)
+        for name, coordinate in dataset.coords.items()
+        if "time" not in coordinate.dims and name != "forecast_reference_time"
+    }
+    dataset = xr.Dataset(variables, {**_time_coordinates(timeline, init), **fixed})
+    dataset = select_space(dataset.isel(time=steps), request)
+    dataset.attrs = schema.series_attrs(datasets, collection, dataset)
+    if request.chunks is not None:
+        from xr_geos.archive.chunking import chunk_series
+
+        edges = np.unique(np.clip(timeline.edges, steps.start, steps.stop))
+        dataset = chunk_series(dataset, np.diff(edges), request, timeline.locations)
+    dataset.set_close(series.close)
+    return dataset
+
+
+def single_dataset(granule: Granule, request: Request, location: Any) -> xr.Dataset:
+    """For a collection whose whole record is one file."""
+    collection, whole = granule.identity.collection, build_dataset(granule)
+    names = schema.chosen_names(
+        dict.fromkeys(map(str, whole.data_vars)), request.variables, collection
+    )
+    dataset = xr.Dataset(
+        {name: whole.variables[name] for name in names},
+        {name: coordinate.variable for name, coordinate in whole.coords.items()},
+    )
+    cadence = granule.identity.cadence
+    if (
+        granule.stamps is not None
+        and granule.stamps.ndim
+        and not (cadence and cadence.sampling == "constant")
+    ):
+        dataset = dataset.isel(time=_steps_within(granule.stamps, request))
+    dataset = select_space(dataset, request)
+    dataset.attrs = schema.series_attrs([whole], collection, dataset)
+    if request.chunks is None:
+        return dataset
+    from xr_geos.archive.chunking import chunk_series
+
+    return chunk_series(dataset, np.array([dataset.sizes.get("time", 1)]), request, [location])
+
+
+def _probe_dataset(granule: Granule, request: Request) -> xr.Dataset:
+    """The granule, with its coordinates and the fields that were asked for."""
+    collection, unwanted = granule.identity.collection, []
+    if request.variables is not None:
+        rows = [schema.listed_variable(collection, name) for name in request.variables]
+        spellings = [*request.variables, *(n for r in rows if r for n in (r.name, r.former_name))]
+        wanted = {name.lower() for name in spellings if name}
+        time = granule.axes.get("time")
+        unwanted = [
+            name
+            for name, variable in granule.raw.variables.items()
+            if time in variable.dims and len(variable.dims) > 2 and name.lower() not in wanted
+        ]
+    return build_dataset(granule, _UNDECODED, unwanted)
+
+
+def _has_all(fields: dict[str, Any], request: Request, collection: Collection | None) -> bool:
+    try:
+        schema.chosen_names(fields, request.variables, collection)
+    except KeyError:
+        return False
+    return True
+
+
+def _steps_within(stamps: Times, request: Request) -> slice:
+    start = 0 if request.first is None else int(np.searchsorted(stamps, request.first))
+    stop = (
+        len(stamps) if request.last is None else int(np.searchsorted(stamps, request.last, "right"))
+    )
+    if start >= stop:
+        raise BadRequestError(
+            f"No time step is stamped from {request.first or 'the start'} to "
+            f"{request.last or 'the end'}. The files have {describe_times(stamps)}. Widen the span."
+        )
+    return slice(start, stop)
+
+
+def _time_coordinates(timeline: Timeline, init: np.datetime64 | None) -> dict[Any, xr.Variable]:
+    encoded = coordinates.time_coordinates(timeline.stamps, timeline.averaging, "standard")
+    if init is not None:
+        encoded |= coordinates.forecast_coordinates(timeline.stamps, init, "standard")
+    decoded = decode_variables(encoded, set(encoded), {}, Decoding())
+    return dict(decoded.load().variables)
+
+
+def _along(
+    series: Series,
+    name: str,
+    forms: list[xr.Variable],
+    timeline: Timeline,
+    collection: Collection | None,
+) -> xr.Variable:
+    latest = forms[0]
+    if "time" not in latest.dims:
+        return latest
+    dtype = np.result_type(*(form.dtype for form in forms))
+    if dtype.kind in "iu" and series.fills_gaps:
+        dtype = np.dtype("f8")
+    dims = tuple(map(str, latest.dims))
+    shape = tuple(len(series.stamps) if dim == "time" else latest.sizes[dim] for dim in dims)
+    listed = schema.listed_variable(collection, name)
+    field = SeriesField(series, name, dims, shape, dtype, latest.attrs.get("units"), listed)
+
+    attrs = dict(latest.attrs)
+    cadence = timeline.probes[-1].identity.cadence
+    if (
+        timeline.averaging is None
+        and cadence
+        and attrs.get("cell_methods") == cell_methods(cadence, name)
+    ):
+        attrs.pop("cell_methods", None)  # True of that granule, but not of all.
+    encoding = {k: v for k, v in latest.encoding.items() if k not in _PER_GRANULE_ENCODING}
+    return xr.Variable(dims, lazy_array(field), attrs, encoding | {"dtype": dtype}, fastpath=True)

@@ -1,0 +1,204 @@
+"""The time axis of a series: from names and the calendar if two granules bear that out, and
+otherwise from each file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xr_geos.archive.frame import Frame, describe_times
+from xr_geos.archive.locations import is_remote, open_location
+from xr_geos.conventions.averaging import Averaging, averaging_of
+from xr_geos.conventions.granule import TIME_FOCUS, Granule
+from xr_geos.errors import BadFileError, GranuleMismatchError, MissingGranuleError
+from xr_geos.formats.raw import Array
+from xr_geos.formats.threads import run_each
+from xr_geos.products.calendar import DAY_MINUTES, Times, minutes, next_month, stamp_offsets
+from xr_geos.products.model import Cadence, Collection
+
+# How far to look along a remote span for a granule to take the schema from.
+_MOST_PROBES = 64
+
+
+@dataclass(frozen=True)
+class Timeline:
+    locations: Sequence[Any]
+    stamps: Times
+    #: Granule `n` holds ``stamps[edges[n]:edges[n + 1]]``.
+    edges: Array
+    averaging: Averaging | None
+    #: The earliest and the latest granule, whole: the series takes its variables from them.
+    probes: list[Granule]
+
+
+@dataclass(frozen=True)
+class _FileTimes:
+    name: str
+    stamps: Times
+    averaging: Averaging | None
+    cadence: Cadence | None
+
+
+def named_timeline(
+    collection: Collection,
+    starts: Times,
+    locations: Sequence[Any],
+    *,
+    fills_gaps: bool,
+    trusts_names: bool,
+) -> Timeline:
+    """For granules whose names give their `starts`. A location of None is a missing granule."""
+    probes = open_probes(locations, collection, fills_gaps)
+    seen = {number: _times_of(granule) for number, granule in probes.items()}
+    offsets = [times.stamps - starts[number] for number, times in seen.items()]
+    whole = stamp_offsets(collection)
+    if all(
+        len(offset) == len(whole)
+        and np.array_equal(offset, offsets[0])
+        and _is_within(collection, starts[number], times.stamps)
+        and _follows(times, collection.cadence)
+        for offset, (number, times) in zip(offsets, seen.items(), strict=True)
+    ):
+        stamps = (starts[:, None] + offsets[0]).ravel()
+        edges = np.arange(len(starts) + 1) * len(whole)
+        averaging = averaging_of(collection.cadence, stamps)
+        return Timeline(locations, stamps, edges, averaging, list(probes.values()))
+
+    each = _read_times(locations, collection, fills_gaps, seen)
+    for start, times in zip(starts, each, strict=True):
+        if times and trusts_names and not _is_within(collection, start, times.stamps):
+            raise GranuleMismatchError(
+                f"{times.name} has a different time axis from the date in its name: "
+                f"{describe_times(times.stamps)}. Replace it, or open renamed and merged files "
+                "with xr_geos.open_granules."
+            )
+    # A gap gets the steps that the other granules have, if they agree.
+    patterns = {(t.stamps - s).tobytes() for s, t in zip(starts, each, strict=True) if t}
+    usual = offsets[0] if len(patterns) == 1 else whole
+    pieces = [t.stamps if t else start + usual for start, t in zip(starts, each, strict=True)]
+    return _joined(locations, pieces, each, list(probes.values()))
+
+
+def unnamed_timeline(locations: Sequence[Any], assumed: Collection | None) -> Timeline:
+    """For files that only their contents can put in order."""
+    each = [times for times in _read_times(locations, assumed, False, {}) if times]
+    order = sorted(range(len(each)), key=lambda number: each[number].stamps[:1].tolist())
+    ordered, each = [locations[number] for number in order], [each[number] for number in order]
+    probes = open_probes(
+        [place for place, t in zip(ordered, each, strict=True) if t.stamps.size] or ordered,
+        assumed,
+        False,
+    )
+    return _joined(ordered, [times.stamps for times in each], each, list(probes.values()))
+
+
+def open_probes(
+    locations: Sequence[Any], assumed: Collection | None, fills_gaps: bool
+) -> dict[int, Granule]:
+    present = [number for number, location in enumerate(locations) if location is not None]
+    opened: dict[int, Granule] = {}
+    absences: list[MissingGranuleError] = []
+
+    def open_first(numbers: list[int]) -> None:
+        for number in numbers[:_MOST_PROBES]:
+            try:
+                if number not in opened:
+                    opened[number] = Granule(open_location(locations[number]), assumed=assumed)
+                return
+            except MissingGranuleError as error:
+                if not fills_gaps:
+                    raise
+                absences.append(error)
+
+    ends = [present, present[::-1]][: len(present)]
+    run_each(open_first, ends, network=is_remote(locations[present[0]]))
+    if not opened:
+        raise absences[0]
+    probes = {number: opened[number] for number in sorted({min(opened), max(opened)})}
+    first, *rest = probes.values()
+    frame = Frame.of(first)
+    if assumed and frame.esdt != assumed.esdt:
+        raise GranuleMismatchError(
+            f"{first.raw.name} is of a different collection: {frame.esdt or 'none that is known'}, "
+            f"not {assumed.esdt}. It was misnamed or merged; replace it."
+        )
+    for granule in rest:
+        frame.check(granule)
+    return probes
+
+
+def _read_times(
+    locations: Sequence[Any],
+    assumed: Collection | None,
+    fills_gaps: bool,
+    known: dict[int, _FileTimes],
+) -> list[_FileTimes | None]:
+    found = dict(known)
+
+    def read(number: int) -> None:
+        try:
+            try:
+                raw = open_location(locations[number], TIME_FOCUS)
+                found[number] = _times_of(Granule(raw, assumed=assumed))
+            except (GranuleMismatchError, BadFileError):
+                # Its times go by another name, or are to be had only from its history.
+                found[number] = _times_of(
+                    Granule(open_location(locations[number]), assumed=assumed)
+                )
+        except MissingGranuleError:
+            if not fills_gaps:
+                raise
+
+    wanted = [n for n, location in enumerate(locations) if location is not None and n not in known]
+    run_each(read, wanted, network=any(is_remote(locations[number]) for number in wanted[:1]))
+    return [found.get(number) for number in range(len(locations))]
+
+
+def _times_of(granule: Granule) -> _FileTimes:
+    if granule.stamps is None or granule.stamps.ndim != 1:
+        raise GranuleMismatchError(
+            f"{granule.raw.name} has no time axis, so it cannot be part of a series. "
+            'Open it alone, with xr.open_dataset(path, engine="geos").'
+        )
+    return _FileTimes(granule.raw.name, granule.stamps, granule.averaging, granule.identity.cadence)
+
+
+def _is_within(collection: Collection, start: np.datetime64, stamps: Times) -> bool:
+    if collection.granule == "step":
+        return bool((stamps == start).all())
+    end = next_month(start) if collection.granule == "month" else start + minutes(DAY_MINUTES)
+    is_before_end = stamps <= end if collection.cadence.stamp == "end" else stamps < end
+    return bool(((stamps >= start) & is_before_end).all())
+
+
+def _follows(times: _FileTimes, cadence: Cadence) -> bool:
+    """Whether the file's intervals are those that the cadence gives its stamps."""
+    expected = averaging_of(cadence, times.stamps)
+    if expected is None or times.averaging is None:
+        return expected is None and times.averaging is None
+    return np.array_equal(expected.bounds, times.averaging.bounds)
+
+
+def _joined(
+    locations: Sequence[Any],
+    pieces: list[Times],
+    each: Sequence[_FileTimes | None],
+    probes: list[Granule],
+) -> Timeline:
+    stamps, edges = np.concatenate(pieces), np.cumsum([0, *map(len, pieces)])
+    if (backward := np.flatnonzero(np.diff(stamps) <= np.timedelta64(0))).size:
+        owners = np.searchsorted(edges, [backward[0], backward[0] + 1], side="right") - 1
+        names = dict.fromkeys(times.name for owner in owners if (times := each[owner]))
+        raise GranuleMismatchError(
+            f"The times of {' and '.join(names)} overlap or run backward at "
+            f"{stamps[backward[0] + 1]}. Give one file for each time."
+        )
+    present = [times for times in each if times]
+    cadence, own = present[0].cadence, [t.averaging for t in present if t.averaging]
+    averaging = None
+    if cadence and all(_follows(times, cadence) for times in present):
+        averaging = averaging_of(cadence, stamps)
+    elif len(own) == len(each):
+        averaging = Averaging(np.concatenate([a.bounds for a in own]), own[0].is_climatology)
+    return Timeline(locations, stamps, edges, averaging, probes)
