@@ -11,7 +11,6 @@ from xr_geos.archive.finding import Found, best_by_start, find_granules
 from xr_geos.archive.locations import is_url
 from xr_geos.errors import BadRequestError, MissingGranuleError
 from xr_geos.products.calendar import (
-    DAY_MINUTES,
     Times,
     granule_starts,
     minutes,
@@ -60,7 +59,7 @@ def needed_starts(collection: Collection, first: np.datetime64, last: np.datetim
         starts = granule_starts(collection, first, last)
     else:
         # A day's last stamp may be the midnight that ends it.
-        starts = granule_starts(collection, first - minutes(DAY_MINUTES), last)
+        starts = granule_starts(collection, first - np.timedelta64(1, "D"), last)
         offsets = stamp_offsets(collection)
         # Statistics are stamped at 00:30 by the specification, and at noon in some files.
         latest = minutes(720) if collection.cadence.sampling == "statistics" else offsets[-1]
@@ -96,7 +95,7 @@ def _listed_inventory(
         return Inventory(np.empty(0, "M8[s]"), [best[only_record(collection, held)].path])
     dated = np.array([start for start in best if start is not None], "M8[s]")
     if not dated.size:
-        if first is not None and last is not None and collection.granule != "record":
+        if first is not None and last is not None:
             _require_in_record(collection, needed_starts(collection, first, last))
         raise _nothing_found(collection, root, found, init, first, last)
 
@@ -148,9 +147,9 @@ def _nothing_found(
     elif found:
         advice = "Assimilation files are there: leave init out for those."
     else:
-        start = (
-            None if collection.granule == "record" else np.datetime64(collection.start or "2020")
-        )
+        start: np.datetime64 | None = np.datetime64(collection.start or "2020")
+        if collection.granule == "record":
+            start = record_starts(collection, first, last)[0]
         example = base_name(archive_paths(collection, start, init)[0])
         advice = f"Names should be like {example}; open renamed files with xr_geos.open_granules."
     return MissingGranuleError(f"No granule of {wanted} was found under {root}.{dates} {advice}")

@@ -87,7 +87,7 @@ def _stored_bounds(raw: RawFile, time_name: str | None, stamps: Times) -> Averag
     if not variable or variable.shape != (*stamps.shape, 2) or variable.dtype.kind not in "iuf":
         return None
     units = read_time_units({**attrs, **variable.attrs})
-    bounds = units and units.decode(decoded_values(raw.name, name, variable))
+    bounds = units.decode(decoded_values(raw.name, name, variable)) if units else None
     return None if bounds is None else Averaging(bounds, "climatology" in attrs, None, name)
 
 

@@ -38,7 +38,7 @@ def horizontal_coordinate(axis: str, values: Array, stored: dict[str, Any]) -> x
 
 
 def vertical_coordinates(dim: str, levels: Levels, stored: dict[str, Any]) -> Variables:
-    fixed: dict[str, str | None] = dict(levels.attrs or {"standard_name": None})
+    fixed: dict[str, str | None] = {"standard_name": None, **levels.attrs}
     if levels.kind is None and "grads_dim" in stored:
         fixed["units"] = None
     variables = {dim: _coordinate(dim, levels.values, stored, fixed)}

@@ -79,14 +79,14 @@ def decode_variables(
     variables: Variables, coordinate_names: set[str], attrs: dict[str, Any], decoding: Decoding
 ) -> xr.Dataset:
     """Run xarray's coders, apart from masking and scaling: those are done as values are read."""
-    decoded, attrs, named = decode_cf_variables(
+    decoded, remaining, named = decode_cf_variables(
         variables, attrs, **{**vars(decoding), "mask_and_scale": False}
-    )  # type: ignore[assignment]
+    )
     if decoding.decode_coords:
         named |= coordinate_names
     coords = {name: v for name, v in decoded.items() if name in named or v.dims == (name,)}
     fields = {name: v for name, v in decoded.items() if name not in coords}
-    return xr.Dataset(fields, xr.Coordinates(coords, indexes={}), attrs)
+    return xr.Dataset(fields, xr.Coordinates(coords, indexes={}), remaining)
 
 
 def reorder_levels(dataset: xr.Dataset, order: str) -> xr.Dataset:
@@ -165,7 +165,7 @@ def _time_coordinates(granule: Granule, decoding: Decoding) -> tuple[Variables, 
                 GeosWarning,
                 stacklevel=2,
             )
-    return coords, {name, tai_name, averaging and averaging.stored_as}
+    return coords, {name, tai_name, averaging.stored_as if averaging else None}
 
 
 def _data_variable(granule: Granule, name: str, decoding: Decoding) -> xr.Variable:

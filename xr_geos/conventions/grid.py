@@ -42,7 +42,7 @@ def _snapped(stored: bytes, dtype: np.dtype[Any]) -> Array:
     if (on_lattice | (single == values)).all():
         # Single-precision sums carry the rounding of the axis's largest value.
         if (error <= 2 * np.spacing(np.abs(single).max(initial=0))).all():
-            return nearest
+            return np.asarray(nearest)
         if dtype == np.float32:
             values = without_single_noise(values)
     return np.where(on_lattice, nearest, values)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 from urllib.parse import unquote
 
 from xr_geos.formats.raw import RawFile
@@ -101,16 +102,16 @@ def _read_cadence(label: str, composites: set[str]) -> Cadence | None:
         return None
     if match[1] == "const":
         return Cadence("constant")
-    sampling = "mean" if match[1] == "tavg" else "instant"
+    sampling: Literal["mean", "instant"] = "mean" if match[1] == "tavg" else "instant"
     if count == "M" or (count, unit) == ("1", "mo") or "monthly" in composites:
         return Cadence(sampling, composite="monthly")
     # The names of diurnal files do not give their step: it is left at zero.
     step = int(count) * _MINUTES.get(unit, 0) if count.isdigit() else 0
-    composite = "diurnal" if count == "U" or "diurnal" in composites else None
-    if (step and DAY_MINUTES % step) or not (step or composite):
+    is_diurnal = count == "U" or "diurnal" in composites
+    if (step and DAY_MINUTES % step) or not (step or is_diurnal):
         return None
     window = step if sampling == "mean" else 0
-    return Cadence(sampling, step, window // 2, window, composite=composite)
+    return Cadence(sampling, step, window // 2, window, composite="diurnal" if is_diurnal else None)
 
 
 def _vertical_from(labels: list[str]) -> VerticalKind | None:

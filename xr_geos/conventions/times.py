@@ -83,7 +83,7 @@ def forecast_start(raw: RawFile, identity: Identity, stamps: Times) -> np.dateti
     variable = raw.variables.get("forecast_reference_time")
     if variable and not variable.dims:
         stored = read_stamps(raw, "forecast_reference_time")
-        return None if stored is None else stored[()]
+        return None if stored is None else np.datetime64(stored.flat[0])
     if match := _GRADS_RUN.search(raw.name):
         return parse_digits(match[1])
     for name in identity.names:

@@ -71,12 +71,12 @@ class _Header:
             for dim, length in zip(dataset.dims, dataset.shape, strict=True):
                 sizes[dim] = max(length, sizes.get(dim, 0))
         variables = {
-            name.removeprefix(_CLASHING_NAME_PREFIX): self._variable(name, dataset, sizes)
+            name.removeprefix(_CLASHING_NAME_PREFIX): self._variable(name, found, sizes)
             for name in self._names.values()
-            if (dataset := self._datasets.get(name)) and not self._is_bare_dimension(dataset)
+            if (found := self._datasets.get(name)) and not self._is_bare_dimension(found)
         }
         attrs = self._attributes(
-            self._root, attribute_names(self._root), focus and focus.global_attrs
+            self._root, attribute_names(self._root), focus.global_attrs if focus else None
         )
         return RawFile(self._source.name, attrs, variables, tuple(self._names.values()))
 
@@ -144,7 +144,9 @@ class _Header:
             storage = Hdf5Storage(self._source, name, dtype)
             if focus:
                 storage.prepare(handle)
-        attrs = self._attributes(handle, dataset.attribute_names, focus and focus.variable_attrs)
+        attrs = self._attributes(
+            handle, dataset.attribute_names, focus.variable_attrs if focus else None
+        )
         native = np.dtype(dtype.str if dtype.kind != "V" else dtype).newbyteorder("=")
         encoding = {} if focus else _compression(handle)
         return RawVariable(dataset.dims, shape, native, attrs, storage, encoding)

@@ -19,7 +19,7 @@ T = TypeVar("T")
 _LOCK = fork_safe_lock()
 _PLAIN_NUMBERS = {
     (kind, dtype.itemsize): [
-        (h5t.py_create(dtype.newbyteorder(order)), dtype.newbyteorder(order)) for order in "=S"
+        (h5t.py_create(ordered), ordered) for ordered in (dtype, dtype.newbyteorder())
     ]
     for kind, codes in (("f", "248"), ("i", "1248"), ("u", "1248"))
     for dtype in (np.dtype(kind + code) for code in codes)

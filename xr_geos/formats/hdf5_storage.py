@@ -18,7 +18,11 @@ from xr_geos.formats.raw import Array, Key, Points
 from xr_geos.formats.slabs import SlabStorage
 from xr_geos.formats.sources import Source
 
-_KNOWN_PIPELINES = ([], [h5z.FILTER_DEFLATE], [h5z.FILTER_SHUFFLE, h5z.FILTER_DEFLATE])
+_KNOWN_PIPELINES: tuple[list[int], ...] = (
+    [],
+    [h5z.FILTER_DEFLATE],
+    [h5z.FILTER_SHUFFLE, h5z.FILTER_DEFLATE],
+)
 # No deflate stream expands by more than this.
 _MAX_INFLATION = 1040
 

@@ -47,7 +47,7 @@ class MemoryStorage(SlabStorage):
         self.values = values
 
     def read_slab(self, slices: tuple[slice, ...]) -> Array:
-        return self.values[(*slices, ...)]
+        return np.asarray(self.values[slices])
 
 
 def group_by(labels: Array) -> Iterator[tuple[int, Array]]:

@@ -23,7 +23,7 @@ def floor_to(times: Times | np.datetime64, unit: str) -> Times:
 
 
 def next_month(times: Times | np.datetime64) -> Times:
-    return (np.asarray(times).astype("M8[M]") + 1).astype("M8[s]")
+    return np.asarray(np.asarray(times).astype("M8[M]") + 1, "M8[s]")
 
 
 def times_of_day(cadence: Cadence) -> NDArray[np.timedelta64]:

@@ -55,7 +55,7 @@ def parse_instant(value: DateLike) -> np.datetime64:
 def _period(value: DateLike) -> tuple[np.datetime64, np.datetime64]:
     if getattr(value, "ndim", None) == 0 and hasattr(value, "dtype"):
         value = np.asarray(value)[()]  # A time picked from a dataset.
-    zone = np.timedelta64(0, "s")
+    zone: np.timedelta64 = np.timedelta64(0, "s")
     if hasattr(value, "start_time"):  # A pandas Period.
         return _period(value.start_time)[0], _period(value.end_time)[1]
     if isinstance(value, str | int | np.integer):

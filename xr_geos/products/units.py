@@ -67,7 +67,8 @@ def _factors(text: str) -> list[tuple[str, int]] | None:
         lambda group: "/" + "/".join(re.split(r"[ *]+", group[1].strip())),
         text.replace("**", "^"),
     )
-    factors, position, divided = [], 0, False
+    factors: list[tuple[str, int]] = []
+    position, divided = 0, False
     while position < len(text):
         match = _FACTOR.match(text, position)
         if match is None or (match["symbol"] == "1" and match["power"]):

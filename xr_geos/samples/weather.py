@@ -128,7 +128,7 @@ class Weather:
             return np.asarray(100 * self.levels[:, None, None] + 0 * self._elevation)
         if self.vertical == "edge":
             return self._edge(self.levels)
-        return (self._edge(self.levels) + self._edge(self.levels + 1)) / 2
+        return np.asarray((self._edge(self.levels) + self._edge(self.levels + 1)) / 2)
 
     @cached_property
     def _height(self) -> Array:
