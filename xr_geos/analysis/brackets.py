@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from xr_geos.analysis import times
 from xr_geos.analysis.cells import GAP, Floats, find_cell_bounds
 from xr_geos.errors import BadRequestError
+from xr_geos.products.calendar import Times
 
 Method = Literal["linear", "nearest"]
 
@@ -38,7 +39,7 @@ def bracket_degrees(ds: xr.Dataset, dim: str, degrees: Floats, method: Method) -
     return _inside(bounds, degrees, period)
 
 
-def bracket_times(ds: xr.Dataset, wanted: times.Times, method: Method) -> Bracket:
+def bracket_times(ds: xr.Dataset, wanted: Times, method: Method) -> Bracket:
     """Along time. An average stands at the middle of its interval, wherever it is stamped."""
     if times.is_diurnal(ds):
         raise BadRequestError(
@@ -49,7 +50,7 @@ def bracket_times(ds: xr.Dataset, wanted: times.Times, method: Method) -> Bracke
     if len(np.unique(stamps)) < len(stamps) or not len(stamps):
         raise BadRequestError("The dataset's times are absent or repeat. Keep one step of each.")
 
-    def seconds(values: times.Times) -> Floats:
+    def seconds(values: Times) -> Floats:
         return np.asarray((values - stamps[0]) / np.timedelta64(1, "s"))
 
     if method == "linear":

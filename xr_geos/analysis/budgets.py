@@ -15,6 +15,7 @@ from xr_geos.analysis.columns import Array
 from xr_geos.analysis.equations import EQUATIONS, FACTORS, GEOS_FP_NAMES, Equation
 from xr_geos.analysis.units import same_units, units_of
 from xr_geos.errors import BadRequestError, GeosWarning, UnknownNameError
+from xr_geos.products.calendar import Times
 
 
 def budget(ds: xr.Dataset, name: str, state: xr.Dataset | None) -> xr.Dataset:
@@ -116,7 +117,7 @@ def _rate_of_change(
     return (end - start) / xr.Variable(dims, np.where(known, seconds, np.nan))
 
 
-def _instants_around(state: xr.Dataset, spans: times.Times) -> tuple[Array, Array]:
+def _instants_around(state: xr.Dataset, spans: Times) -> tuple[Array, Array]:
     """Where the state has the start and end of each interval, and whether it has both."""
     if times.is_averaged(state):
         raise BadRequestError(

@@ -56,7 +56,7 @@ def find_cell_bounds(ds: xr.Dataset, dim: str) -> Floats | None:
     halves = _half_widths(positions[order], _native_step(ds, dim, centres))
     if halves is None:
         return None
-    bounds = centres[:, None] + halves[np.argsort(order)]
+    bounds: Floats = centres[:, None] + halves[np.argsort(order)]
     return np.clip(bounds, -90, 90) if dim == "lat" else bounds
 
 

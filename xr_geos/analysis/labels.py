@@ -40,7 +40,7 @@ def degrees(value: float, dim: str) -> str:
     """Such as ``97.5°W``."""
     value = round(value if dim == "lat" else (value + 180) % 360 - 180, 4)
     letters = "NS" if dim == "lat" else "EW"
-    return f"{abs(value):g}°{'' if value in (0, -180) else letters[value < 0]}"
+    return f"{abs(value):g}°{'' if value in (0, -180) else letters[int(value < 0)]}"
 
 
 def _level(coordinate: xr.DataArray) -> str:

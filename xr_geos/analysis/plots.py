@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 FIGURE: dict[str, Any] = {"figsize": (9, 5.2), "layout": "constrained"}
-_LINEAR_PRESSURE_RANGE = 12
+#: Pressures that span a larger ratio than this get a logarithmic axis.
+_LINEAR_PRESSURE_RANGE = 50
 _MOST_LINES = 10
 _MOST_MARKERS = 50
 _TITLE_WIDTH = 80

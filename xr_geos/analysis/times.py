@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from xr_geos.analysis.fields import collection_of
 from xr_geos.errors import BadRequestError
+from xr_geos.products.calendar import DAY_MINUTES, Times, floor_to, interval_bounds, minutes
 from xr_geos.products.model import Cadence
 
-Times = NDArray[np.datetime64]
 _UNIT = "datetime64[us]"
 
 
@@ -77,17 +76,12 @@ def _description(ds: xr.Dataset) -> dict[Any, Any]:
 
 def _rebuilt(moments: Times, cadence: Cadence) -> Times | None:
     """The collection's intervals, unless the times show that the data have been resampled."""
-    if cadence.composite or not cadence.window:
-        start = moments.astype("datetime64[M]")
-        end, step = start + 1, np.timedelta64(31, "D")
-        fits = bool(cadence.composite) and (moments.astype("datetime64[D]") == start).all()
+    seconds = moments.astype("M8[s]")
+    if cadence.composite:
+        step, fits = 31 * DAY_MINUTES, (floor_to(seconds, "D") == floor_to(seconds, "M")).all()
     else:
-        minute = np.timedelta64(1, "m")
-        window, step = cadence.window * minute, cadence.step * minute
-        start = moments - (window if cadence.stamp == "end" else window.astype("m8[s]") / 2)
-        end = start + window
-        since_first = moments - moments.astype("datetime64[D]") - cadence.first * minute
-        fits = not (since_first % step).any()
-    if not fits or (moments.size > 1 and np.abs(np.diff(moments)).min() > step):
-        return None
-    return np.stack([start, end], axis=-1).astype(_UNIT)
+        step, since_first = cadence.step, seconds - floor_to(seconds, "D") - minutes(cadence.first)
+        fits = step in (0, DAY_MINUTES) or not (since_first % minutes(step)).any()
+    thinned = seconds.size > 1 and np.abs(np.diff(seconds)).min() > minutes(step)
+    bounds = interval_bounds(cadence, seconds) if fits and not thinned else None
+    return None if bounds is None else bounds.astype(_UNIT)
