@@ -14,14 +14,14 @@ from xr_geos.varanal.columns import Columns, fill_below_ground, to_levels
 from xr_geos.varanal.fields import (
     find,
     in_units,
-    is_on_layers,
     label,
+    layers_to_levels,
     pressure_levels,
     refuse_where,
     require_axes,
 )
 from xr_geos.varanal.grid import Grid, to_edges
-from xr_geos.varanal.layout import to_dataset
+from xr_geos.varanal.layout import synthetic_mark, to_dataset
 from xr_geos.varanal.physics import DRY_LAPSE_RATE, FREEZING_POINT, Array, relative_humidity
 from xr_geos.varanal.regrid import Axis, apply, to_seconds, used_by
 
@@ -126,7 +126,7 @@ def build_background(
     surface = {"ps": surface_pressure / 100} | _surface_fields(ds, surface_pressure)
     fields |= {name: regrid(field, lat.to_cells, lon.to_cells) for name, field in surface.items()}
     background = to_dataset(Grid(lon.edges, lat.edges, 100 * target_levels, times), fields)
-    background.attrs = {key: ds.attrs[key] for key in ("title",) if key in ds.attrs}
+    background.attrs = synthetic_mark(ds)
     background.encoding = {key: ds.encoding[key] for key in ("source",) if key in ds.encoding}
     return background
 
@@ -193,9 +193,7 @@ def _read_columns(
     ds: xr.Dataset, names: dict[str, str], levels: Array, surface_pressure: Array, who: str
 ) -> Columns:
     """The source's own pressure levels up to the analysis top, or layers put on `levels`."""
-    if is_on_layers(ds):
-        for_pressure = [name for wanted in ("PS", "DELP", "PL") if (name := find(ds, wanted))]
-        ds = ds[[*names.values(), *for_pressure]].compute().geos.to_pressure_levels(list(levels))
+    ds = layers_to_levels(ds, names.values(), levels)
     source = pressure_levels(ds) / 100
     top = source[source <= levels[0] * (1 + 1e-6)].max(initial=0)
     order = np.argsort(source)[np.sort(source) >= top]
@@ -212,7 +210,7 @@ def _read_columns(
         columns["T"] = columns.pop("s") - DRY_LAPSE_RATE * columns["z"]
         if "T" in ds:
             refuse_where(
-                np.abs(columns["T"] - read("T", "K")).values > 1,
+                np.abs(columns["T"].values - read("T", "K").values) > 1,
                 columns["T"],
                 f"In {who}, s is over 1 K from T + g z / Cp",
                 "Correct s, T or z: temperature is recovered from the other two.",

@@ -16,7 +16,7 @@ Columns: TypeAlias = dict[str, xr.DataArray]
 _STANDARD_LAPSE_RATE = 0.0065
 # Values may stop this far above the ground, in Pa: a model's lowest layer is centred above it,
 # and a time mean is undefined wherever the ground rose to the level even once.
-_GROUND_MARGIN = 3000.0
+GROUND_MARGIN = 3000.0
 _WORDS = {
     "u": "eastward wind",
     "v": "northward wind",
@@ -35,7 +35,7 @@ def fill_below_ground(
     lowest layer and a face beside higher terrain both draw on such values.
     """
     pressure = 100 * columns["q"]["lev"].values
-    in_air = pressure[:, None, None] < surface_pressure[:, None] - _GROUND_MARGIN
+    in_air = pressure[:, None, None] < surface_pressure[:, None] - GROUND_MARGIN
     in_air[:, 0] = True
     values = {name: field.values.copy() for name, field in columns.items()}
     for name, field in columns.items():
@@ -62,9 +62,9 @@ def fill_below_ground(
         above |= {"T": above["T"] + warming, "z": above["z"] - warming / _STANDARD_LAPSE_RATE}
         # Temperature and height go together, or s would mix a real value with a made-up one.
         missing = ~np.isfinite(values["T"][:, level] + values["z"][:, level])
-        for name, field in values.items():
-            where = missing if name in "Tz" else ~np.isfinite(field[:, level])
-            np.copyto(field[:, level], above[name], where=where)
+        for name, array in values.items():
+            where = missing if name in ("T", "z") else ~np.isfinite(array[:, level])
+            np.copyto(array[:, level], above[name], where=where)
     return {name: field.copy(data=values[name]) for name, field in columns.items()}
 
 

@@ -11,8 +11,8 @@ from xr_geos.errors import BadRequestError
 from xr_geos.varanal.fields import (
     find,
     in_units,
-    is_on_layers,
     label,
+    layers_to_levels,
     match_axis,
     pressure_levels,
     refuse_where,
@@ -75,7 +75,7 @@ _ARM_TERMS = {
     "column_radiation": ("radiation", HEAT_CAPACITY),
 }
 _ARM_PRESSURES = {"surface_pressure": "sfc_pres", "cloud_top_pressure": "cldtoppres"}
-_PROFILES = ("clear_sky_heating", "DTDTLWRCLR", "DTDTSWRCLR", "dtdtlwrclr", "dtdtswrclr")
+_PROFILES = ("CLEAR_SKY_HEATING", "DTDTLWRCLR", "DTDTSWRCLR")
 _SAME_GRID = "Observations must be given on the cells and at the times of the background."
 
 
@@ -228,10 +228,8 @@ class _Source:
             return None
         weights = self._weights
         ds = self.ds.isel({axis: used_by(matrix) for axis, matrix in weights.items()})
-        if is_on_layers(ds) and "lev" in ds[next(iter(signs))].dims:
-            for_pressure = [name for wanted in ("PS", "DELP", "PL") if (name := find(ds, wanted))]
-            ds = ds[[*signs, *for_pressure]].compute()
-            ds = ds.geos.to_pressure_levels(list(self.grid.pressure / 100))
+        if next(iter(recipe)) in _PROFILES:
+            ds = layers_to_levels(ds, signs, self.grid.pressure / 100)
         values = np.sum(
             [sign * self._on_levels(in_units(ds[name], units)) for name, sign in signs.items()], 0
         )
@@ -300,8 +298,9 @@ class _Source:
         return self._on_levels(field)
 
     def _on_levels(self, field: xr.DataArray) -> Array:
-        if ("lev" in field.dims) != (field.name in _PROFILES):
-            needs = "needs a" if field.name in _PROFILES else "must have no"
+        is_profile = str(field.name).upper() in _PROFILES
+        if ("lev" in field.dims) != is_profile:
+            needs = "needs a" if is_profile else "must have no"
             raise BadRequestError(f"{field.name} in {self.who} {needs} lev dimension.")
         if "lev" not in field.dims:
             return np.asarray(field.transpose("time", "lat", "lon").values)

@@ -92,5 +92,5 @@ def analysis_times(source: Axis, start: Any, end: Any, step: Any) -> NDArray[np.
 
 
 def _in_utc(moment: Any) -> pd.Timestamp:
-    stamp = pd.Timestamp(moment)
+    stamp: pd.Timestamp = pd.Timestamp(moment)
     return stamp if stamp.tz is None else stamp.tz_convert(None)

@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xr_geos.analysis.fields import find_name
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal.physics import Array, Mask
 
@@ -37,8 +38,17 @@ def label(ds: xr.Dataset, role: str) -> str:
 
 
 def find(ds: xr.Dataset, *names: str) -> str | None:
-    """The first of GEOS's `names` that `ds` has, also in the GrADS server's lower case."""
-    return next((n for name in names for n in (name, name.lower()) if n in ds.data_vars), None)
+    """The dataset's spelling of the first of `names` that it has, in any letter case."""
+    name = find_name(ds, *names)
+    return None if name is None else str(name)
+
+
+def layers_to_levels(ds: xr.Dataset, names: Iterable[str], levels: Array) -> xr.Dataset:
+    """Interpolate variables from model layers to `levels` in hPa; pressure levels stay."""
+    if "lev" not in ds.coords or ds["lev"].attrs.get("geos_vertical") != "layer":
+        return ds
+    on_levels: xr.Dataset = ds.geos.to_pressure_levels(levels, variables=list(names))
+    return on_levels.compute()
 
 
 def in_units(field: xr.DataArray, units: str, *, water: bool = False) -> xr.DataArray:
@@ -75,10 +85,6 @@ def _parse_units(text: object) -> tuple[float, dict[str, int]] | None:
 def pressure_levels(ds: xr.Dataset | xr.DataArray) -> Array:
     """The `lev` coordinate in Pa."""
     return np.asarray(in_units(ds["lev"], "Pa").values)
-
-
-def is_on_layers(ds: xr.Dataset) -> bool:
-    return "lev" in ds.coords and ds["lev"].attrs.get("geos_vertical") == "layer"
 
 
 def require_axes(ds: xr.Dataset, axes: tuple[str, ...], who: str) -> None:

@@ -99,6 +99,12 @@ _LEVEL = {
 }
 
 
+def synthetic_mark(*inputs: xr.Dataset) -> dict[str, str]:
+    """What is made from synthetic data says so too."""
+    is_synthetic = any("synthetic" in ds.attrs for ds in inputs)
+    return {"synthetic": "Made from synthetic data: not observations"} if is_synthetic else {}
+
+
 def field_on(grid: Grid, values: Array) -> xr.DataArray:
     """Label (time, [level,] lat, lon) values, whose levels run from the top down."""
     coords = {"time": grid.times, "lev": grid.pressure / 100, "lat": grid.lat, "lon": grid.lon}

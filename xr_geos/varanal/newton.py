@@ -103,12 +103,6 @@ class Iterate:
             self._humidity, self._multipliers, self._gradient, deviation * change
         )
 
-    def multiply(self, vector: Array) -> Array:
-        """The matrix of equation 22 times a vector."""
-        change, scaled = self.problem.split(vector)
-        force = self.hessian(change) + self.jacobian_transposed(scaled)
-        return _join(change + self.problem.covariance.correlate(force), self.jacobian(change))
-
     def newton_step(self, tolerance: float = STEP_TOLERANCE) -> Array:
         """Solve equation 22 to a relative residual of `tolerance`.
 
@@ -120,7 +114,7 @@ class Iterate:
         earlier: list[tuple[Array, Array]] = []
         while len(earlier) < _MAX_DIRECTIONS:
             direction = self._solve_without_hessian(remainder)
-            image = self.multiply(direction)
+            image = self._image(direction, remainder)
             for old_direction, old_image in earlier:
                 overlap = image @ old_image
                 image -= overlap * old_image
@@ -137,6 +131,12 @@ class Iterate:
                 break
             earlier.append((direction, image))
         return step
+
+    def _image(self, direction: Array, right: Array) -> Array:
+        """The whole matrix times a direction that solves its first row for `right`, H aside."""
+        change, state_part = self.problem.split(direction)[0], self.problem.split(right)[0]
+        from_hessian = self.problem.covariance.correlate(self.hessian(change))
+        return _join(state_part + from_hessian, self.jacobian(change))
 
     def _solve_without_hessian(self, right: Array) -> Array:
         problem = self.problem

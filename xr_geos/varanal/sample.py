@@ -19,7 +19,7 @@ from xr_geos.varanal.physics import (
 _WAVENUMBER = 2 * np.pi / 2.0e6
 _FREQUENCY = 2 * np.pi / (48 * 3600)
 _TROPOPAUSE = 20000.0
-_TITLE = "Synthetic case for the variational analysis"
+_ATTRS = {"synthetic": "Made up by xr_geos.varanal.sample_case: not observations"}
 
 
 def sample_case(
@@ -81,7 +81,7 @@ def _background(grid: Grid, random: np.random.Generator) -> xr.Dataset:
     fields["zs"] = terrain
     fields["ps"] = 1013 * np.exp(-terrain / 8600) - 2 * np.cos(phase[:, 0])
     fields["Ts"] = 296 - FREEZING_POINT - 0.0065 * terrain + 1.5 * np.cos(phase[:, 0])
-    return to_dataset(grid, fields).assign_attrs(title=_TITLE)
+    return to_dataset(grid, fields).assign_attrs(_ATTRS)
 
 
 def _constraints(grid: Grid) -> xr.Dataset:
@@ -100,7 +100,7 @@ def _constraints(grid: Grid) -> xr.Dataset:
         "cloud_top_pressure": (np.where(storm > 0.05, 700 - 480 * storm, np.nan), "hPa"),
         "clear_sky_heating": (cooling + sun[:, None], "K day-1"),
     }
-    ds = xr.Dataset(attrs={"title": _TITLE})
+    ds = xr.Dataset(attrs=_ATTRS)
     for name, (values, units) in quantities.items():
         ds[name] = field_on(grid, values).assign_attrs(units=units)
     ds["lev"].attrs["units"] = "hPa"

@@ -13,6 +13,7 @@ import xarray as xr
 from xr_geos.errors import BadRequestError
 from xr_geos.products.constants import GRAVITY
 from xr_geos.varanal import domain
+from xr_geos.varanal.columns import GROUND_MARGIN
 from xr_geos.varanal.fields import (
     COORDINATE_TOLERANCE,
     extent,
@@ -22,6 +23,7 @@ from xr_geos.varanal.fields import (
     refuse_where,
     require_axes,
 )
+from xr_geos.varanal.layout import synthetic_mark
 from xr_geos.varanal.physics import FREEZING_POINT, HEAT_CAPACITY, LATENT_HEAT
 
 #: SCAM's name: the analysis's name, the units in both, and a description.
@@ -42,8 +44,6 @@ _PROFILES = {
 }
 _ADVECTIONS = ("divT", "vertdivT", "divq", "vertdivq")
 _ALSO_NEEDED = ("ps", "precip", "evapor", "shf", "m_dsrldt", "m_Dps_dt", "ds_dt", "h_advs")
-# A level this close to the ground, in Pa, may be masked.
-_GROUND_MARGIN = 3000.0
 
 
 def single_column(
@@ -78,7 +78,7 @@ def single_column(
     def mean(field: xr.DataArray, name: str) -> xr.DataArray:
         hole = field.isnull() & (area > 0)
         if "lev" in field.dims:
-            hole = hole & (pressure < surface_pressure - _GROUND_MARGIN)
+            hole = hole & (pressure < surface_pressure - GROUND_MARGIN)
         refuse_where(hole.values, hole, f"{name} is missing in {who}", "Choose other cells.")
         return field.weighted(area).mean(("lat", "lon"))
 
@@ -166,7 +166,6 @@ def _iop_dataset(
     midnight = times[0].astype("datetime64[D]")
     seconds = np.round((times - midnight) / np.timedelta64(1, "s"))
     lat, lon = (float((area * ds[axis]).sum() / area.sum()) for axis in ("lat", "lon"))
-    synthetic = "synthetic" in str(ds.attrs.get("title", "")).lower()
     iop = xr.Dataset(
         {
             "bdate": ((), np.int32(str(midnight).replace("-", "")), {"units": "yyyymmdd"}),
@@ -179,9 +178,10 @@ def _iop_dataset(
             "lon": ("lon", [lon % 360], {"units": "degrees_east"}),
         },
         attrs={
-            "title": "Single-column forcing" + " from synthetic data" * synthetic,
+            "title": "Single-column forcing",
             "source": f"xr-geos {version('xr-geos')}",
             "cells_averaged": int((area > 0).sum()),
+            **synthetic_mark(ds),
         },
     )
     iop["tsec"].attrs["units"] = "s"

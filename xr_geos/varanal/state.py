@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal import domain
@@ -64,7 +66,7 @@ def common_grid(members: Sequence[xr.Dataset], labels: Sequence[str]) -> Grid:
     return grid
 
 
-def _coordinates(ds: xr.Dataset) -> dict[str, Array]:
+def _coordinates(ds: xr.Dataset) -> dict[str, NDArray[Any]]:
     values = {axis: ds[axis].values for axis in _AXES} | {"lev": pressure_levels(ds) / 100}
     return {axis: np.sort(values[axis]) for axis in _AXES}
 

@@ -9,26 +9,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xr_geos.errors import BadRequestError, ConvergenceError
+from xr_geos.errors import BadRequestError
 from xr_geos.varanal.background import build_background
-from xr_geos.varanal.budgets import RADIATION, Budgets, largest_by_budget
+from xr_geos.varanal.budgets import Budgets
 from xr_geos.varanal.constraints import Constraints, gather_constraints
 from xr_geos.varanal.covariance import ErrorModel, member_covariances
 from xr_geos.varanal.diagnostics import diagnose, source_terms
-from xr_geos.varanal.fields import describe, label
+from xr_geos.varanal.fields import label
 from xr_geos.varanal.grid import Grid
-from xr_geos.varanal.layout import to_dataset
-from xr_geos.varanal.newton import Iterate, Problem, newton_iterates
-from xr_geos.varanal.physics import HEAT_CAPACITY, LATENT_HEAT, LATENT_WARMING, Array
+from xr_geos.varanal.layout import synthetic_mark, to_dataset
+from xr_geos.varanal.newton import Problem
+from xr_geos.varanal.physics import LATENT_WARMING
+from xr_geos.varanal.solve import solve
 from xr_geos.varanal.state import Background, common_grid, read_background
-
-#: Each budget's name, and the units and factor with which its residual is shown.
-_SHOWN = (
-    ("mass", "kg m-2 s-1", 1.0),
-    ("water", "W m-2", LATENT_HEAT),
-    ("heat", "W m-2", HEAT_CAPACITY),
-    ("radiation", "K day-1", 86400.0),
-)
 
 
 def analyze(
@@ -79,11 +72,9 @@ def analyze(
         )
     errors = errors or ErrorModel()
     say = progress or (lambda line: None)
-    inputs = _as_list(background, "background")
+    inputs, observed = _as_list(background, "background"), _as_list(constraints, "constraints")
     labels = [label(ds, f"background {number}") for number, ds in enumerate(inputs, 1)]
-    grid, members, fixed = read_inputs(
-        inputs, labels, _as_list(constraints, "constraints"), radiative
-    )
+    grid, members, fixed = read_inputs(inputs, labels, observed, radiative)
     budgets = build_budgets(grid, fixed)
     covariances = member_covariances(errors, grid, [member.state for member in members])
     rows, columns = grid.shape
@@ -95,7 +86,7 @@ def analyze(
     results: list[dict[str, NDArray[Any]]] = []
     for member, covariance, who in zip(members, covariances, labels, strict=True):
         say(f"Analysing {who}. Largest residuals:")
-        state = _solve(Problem(budgets, covariance, member.state), max_steps, tolerance, who, say)
+        state = solve(Problem(budgets, covariance, member.state), max_steps, tolerance, who, say)
         results.append(diagnose(budgets, fixed, member, state))
         if average and len(results) == 2:
             _add_into(results[0], results.pop())
@@ -105,7 +96,7 @@ def analyze(
         result = to_dataset(grid, means)
     else:
         result = _stack(grid, results)
-    result.attrs = _attributes(errors, len(members), tolerance, inputs)
+    result.attrs = _attributes(errors, len(members), tolerance) | synthetic_mark(*inputs, *observed)
     return result
 
 
@@ -150,54 +141,6 @@ def _as_list(datasets: xr.Dataset | Sequence[xr.Dataset], argument: str) -> list
     return found
 
 
-def _solve(
-    problem: Problem, max_steps: int, tolerance: float, who: str, say: Callable[[str], object]
-) -> Array:
-    shown = _SHOWN if problem.budgets.radiative.any() else _SHOWN[:RADIATION]
-    say(" " * 9 + "".join(f"{f'{name} ({units})':>21}" for name, units, _ in shown))
-
-    def report(title: str, iterate: Iterate) -> None:
-        largest = zip(largest_by_budget(iterate.residuals), shown, strict=False)
-        say(f"  {title:<7}" + "".join(f"{value * row[2]:21.3g}" for value, row in largest))
-
-    for step, iterate in enumerate(newton_iterates(problem)):
-        if not step:
-            report("before", iterate)
-        if iterate.has_converged(tolerance):
-            report("after", iterate)
-            adjustment = np.abs(problem.split(iterate.unknowns)[0]).max()
-            say(f"  {step} steps; the largest adjustment is {adjustment:.1f} standard deviations")
-            return iterate.state
-        if step:
-            report(f"step {step}", iterate)
-        if step == max_steps:
-            break
-    raise ConvergenceError(_failure(iterate, who, step, max_steps))
-
-
-def _failure(iterate: Iterate, who: str, steps: int, max_steps: int) -> str:
-    grid = iterate.problem.budgets.grid
-    budget = int(np.argmax(iterate.closure))
-    name, units, factor = _SHOWN[budget]
-    part = iterate.residuals[..., budget : None if budget == RADIATION else budget + 1]
-    cell, time, level = np.unravel_index(np.argmax(np.abs(part)), part.shape)
-    row, column = np.unravel_index(cell, grid.shape)
-    place = {
-        "time": grid.times[time],
-        **({"lev": grid.pressure[level] / 100} if budget == RADIATION else {}),
-        "lat": grid.lat[row],
-        "lon": grid.lon[column],
-    }
-    more = "Allow more steps (max_steps, --max-steps), or check" if steps == max_steps else "Check"
-    return (
-        f"The analysis of {who} did not converge in {steps} Newton step{'s' * (steps != 1)}. "
-        f"The {name} budget is worst, off by {factor * part[cell, time, level]:.3g} {units} at "
-        f"{describe(place)}; the state is {iterate.imbalance:.2g} standard deviations from a "
-        f"minimum. {more} the constraints there, their units, and whether the errors allowed "
-        "are large enough."
-    )
-
-
 def _add_into(total: dict[str, NDArray[Any]], fields: dict[str, NDArray[Any]]) -> None:
     """Sum as the members come, so that memory does not grow with their number."""
     for name in list(total):
@@ -214,13 +157,10 @@ def _stack(grid: Grid, results: list[dict[str, NDArray[Any]]]) -> xr.Dataset:
     return stacked.assign_coords(member=np.arange(1, len(members) + 1))
 
 
-def _attributes(
-    errors: ErrorModel, count: int, tolerance: float, inputs: Sequence[xr.Dataset]
-) -> dict[str, Any]:
+def _attributes(errors: ErrorModel, count: int, tolerance: float) -> dict[str, Any]:
     settings = ", ".join(f"{name}={value}" for name, value in asdict(errors).items())
-    synthetic = any("synthetic" in str(ds.attrs.get("title", "")).lower() for ds in inputs)
     return {
-        "title": "3-D constrained variational analysis" + " of synthetic data" * synthetic,
+        "title": "3-D constrained variational analysis",
         "source": f"xr-geos {version('xr-geos')}",
         "comment": "Not an ARM product, and not compared with one. Method: DOE/SC-ARM-TR-253.",
         "ensemble_size": count,

@@ -1,0 +1,108 @@
+import subprocess
+import sys
+
+import pytest
+import xarray as xr
+
+from tests.varanal import inputs, reference
+from xr_geos import samples, varanal
+from xr_geos.cli.main import main
+
+
+def run(*arguments):
+    return main(["varanal", *map(str, arguments)])
+
+
+def test_the_sample_shows_residuals_and_writes_both_files(tmp_path, capsys):
+    assert run("--sample", "-o", tmp_path / "out.nc", "--scam", tmp_path / "iop.nc") == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    before, after = (next(row[1:] for row in rows if row[0] == key) for key in ("before", "after"))
+    assert len(before) == 4
+    assert all(float(b) < 1e-4 * float(a) for a, b in zip(before, after, strict=True))
+    result = xr.load_dataset(tmp_path / "out.nc", engine="geos")
+    assert (result.attrs["ensemble_size"], result.geos.collection) == (2, None)
+    assert "vertdivT" in xr.load_dataset(tmp_path / "iop.nc")
+
+
+def test_each_member_can_be_kept(tmp_path, capsys):
+    assert run("--sample", "--members", "--quiet", "-o", tmp_path / "out.nc") == 0
+    assert not capsys.readouterr().out
+    result = xr.load_dataset(tmp_path / "out.nc", engine="geos")
+    for member in (1, 2):
+        one = result.sel(member=member)
+        assert max(reference.closure(one, reference.sources_of_result(one)).values()) < 1e-4
+
+
+def test_an_unconverged_result_is_not_written(tmp_path, capsys):
+    assert run("--sample", "--max-steps", 1, "-o", tmp_path / "out.nc") == 1
+    error = capsys.readouterr().err
+    assert "did not converge" in error
+    assert "at 2011-05-20T" in error
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_existing_file_is_refused_before_any_work(tmp_path, capsys):
+    (tmp_path / "out.nc").write_text("mine")
+    assert run("--sample", "-o", tmp_path / "out.nc") == 1
+    assert not capsys.readouterr().out
+    assert (tmp_path / "out.nc").read_text() == "mine"
+
+
+def test_arms_input_files(tmp_path):
+    air, *observed = inputs.write_appendix_a(tmp_path)
+    assert run(air, "--constraints", *observed, "--no-radiative", "-o", tmp_path / "out.nc") == 0
+    assert xr.load_dataset(tmp_path / "out.nc").precip.mean() == pytest.approx(0.36)
+
+
+def test_files_of_ones_own(tmp_path, capsys):
+    backgrounds, constraints = varanal.sample_case(cells=(2, 2), levels=8, times=3)
+    paths = [tmp_path / name for name in ("a.nc", "b.nc", "observed.nc")]
+    constraints["evaporation"][1, 0, 1] = float("nan")
+    for ds, path in zip([*backgrounds, constraints], paths, strict=True):
+        ds.to_netcdf(path)
+    assert run(*paths[:2], "--constraints", paths[2], "-o", tmp_path / "out.nc") == 1
+    place = "(observed.nc) at 2011-05-20T03:00, lat 34.75, lon -99.25"
+    assert place in capsys.readouterr().err
+
+
+def test_daily_geos_granules_are_joined_and_collections_make_an_ensemble(tmp_path):
+    state = ["U", "V", "T", "QV", "H", "PS"]
+    wanted = {
+        "M2I3NPASM": state,
+        "M2I3NVASM": [*state, "DELP"],
+        "M2T1NXFLX": ["PRECTOT", "EVAP", "HFLUX"],
+        "M2T1NXRAD": ["SWTNT", "LWTUP", "SWGNT", "LWGNT", "CLDTOT"],
+        "M2T1NXSLV": ["TQL", "CLDPRS", "T2M", "QV2M"],
+        "M2T3NVRAD": ["DTDTLWRCLR", "DTDTSWRCLR", "DELP", "PS"],
+    }
+    for esdt, names in wanted.items():
+        samples.write_archive(
+            esdt, "2011-05-20", "2011-05-21", tmp_path, variables=names, bbox=(-101, 34, -97, 37)
+        )
+    code = run(
+        *(tmp_path / "*inst3*", "--constraints", tmp_path / "*tavg*", "-o", tmp_path / "out.nc"),
+        *("--bbox", -100, 35, -98.5, 36, "--resolution", 0.5, "--levels", *range(100, 1001, 100)),
+        *("--start", "2011-05-20T18:00", "--end", "2011-05-21T06:00", "--members"),
+    )
+    assert code == 0
+    result = xr.load_dataset(tmp_path / "out.nc", engine="geos")
+    assert dict(result.Q1.sizes) == {"member": 2, "time": 5, "lev": 10, "lat": 2, "lon": 3}
+    assert {"cldtot", "Ts", "rhs", "Qrad"} <= set(result.data_vars)
+    assert "synthetic" in result.attrs
+    one = result.sel(member=2)
+    assert max(reference.closure(one, reference.sources_of_result(one)).values()) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [[], ["a.nc"], ["--sample", "a.nc"], ["--sample", "--step", "3h"], ["--sample", "--scam", "o"]],
+)
+def test_bad_usage(arguments, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SystemExit, match="2"):
+        run(*arguments, "-o", "o")
+
+
+def test_the_command_loads_no_numerics_until_it_runs():
+    code = "import sys, xr_geos.cli.varanal; sys.exit('xr_geos.varanal' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

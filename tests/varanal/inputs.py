@@ -1,0 +1,121 @@
+"""Synthetic inputs whose right answers can be worked out by hand."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tests.varanal.reference import CP, LV, G
+
+GAS_CONSTANT = 287.05
+START = np.datetime64("2000-03-01T15:00", "ns")
+LEVELS = [1000, 925, 850, 700, 500, 400, 300, 200, 100, 50]
+
+
+def with_units(field, units):
+    return field.assign_attrs(units=units)
+
+
+def hours_of(time):
+    return (time - START) / np.timedelta64(1, "h")
+
+
+def temperature_at(lev):
+    return 290 + 35 * np.log(lev / 1000)
+
+
+def height_at(lev):
+    log = np.log(lev / 1000)
+    return 100 - GAS_CONSTANT / G * (290 * log + 35 * log**2 / 2)
+
+
+def wind_at(time, lev, lat, lon):
+    return 0.1 * hours_of(time) - 8 * np.log(lev / 1000) + 0.5 * lat + 0.3 * (lon % 360 - 260)
+
+
+def humidity_at(lev, lat):
+    return 0.01 * (lev / 1000) ** 3 * np.exp(-0.05 * (lat - 35))
+
+
+def axes(lons, times):
+    ds = xr.Dataset(coords={"time": times, "lat": np.arange(33, 39.1, 0.5), "lon": lons})
+    return ds.assign_coords(lev=("lev", np.array(LEVELS, float), {"units": "hPa"}))
+
+
+def geos_state(lons=None):
+    """GEOS's names, with fields that the interpolation must reproduce exactly."""
+    lons = np.arange(-102.5, -94, 0.625) if lons is None else lons
+    ds = axes(lons, pd.date_range(START, periods=5, freq="3h"))
+    wind = wind_at(ds.time, ds.lev, ds.lat, ds.lon)
+    zero = 0 * wind
+    return ds.assign(
+        U=with_units(wind, "m s-1"),
+        V=with_units(-0.5 * wind, "m s-1"),
+        T=with_units(zero + temperature_at(ds.lev), "K"),
+        H=with_units(zero + height_at(ds.lev), "m"),
+        QV=with_units(zero + humidity_at(ds.lev, ds.lat), "kg kg-1"),
+        PS=with_units(zero.isel(lev=0, drop=True) + 100400, "Pa"),
+    )
+
+
+def geos_fluxes():
+    """Hourly means under GEOS's names, each its own constant."""
+    hour = np.timedelta64(60, "m")
+    ds = axes(np.arange(-102.5, -94, 0.625), START + hour / 2 + hour * np.arange(12))
+    ds.coords["time_bnds"] = ("time", "bnds"), ds.time.values[:, None] + [-hour / 2, hour / 2]
+    one = xr.ones_like(ds.time, float) * xr.ones_like(ds.lat) * xr.ones_like(ds.lon)
+    fields = {
+        "kg m-2 s-1": {"PRECTOT": 2e-5, "EVAP": 3e-5},
+        "W m-2": {"HFLUX": 40, "SWTNT": 300, "LWTUP": 250, "SWGNT": 200, "LWGNT": -70},
+        "kg m-2": {"TQL": 0.1},
+        "Pa": {"CLDPRS": np.nan},
+    }
+    for units, values in fields.items():
+        ds = ds.assign({name: with_units(one * value, units) for name, value in values.items()})
+    for name, rate in (("DTDTLWRCLR", -2e-5), ("DTDTSWRCLR", 0.5e-5)):
+        ds[name] = with_units(rate * one * xr.ones_like(ds.lev), "K s-1")
+    return ds
+
+
+def write_appendix_a(folder):
+    """ARM's three input files, with the names, units and types of the report's Appendix A."""
+    coords = {
+        "time": ("time", 180.0 * np.arange(4), {"units": "minutes since 2000-03-01 15:00"}),
+        "lat": ("lat", [35.25, 35.75], {"units": "degrees_north"}),
+        "lon": ("lon", [-98.75, -98.25, -97.75], {"units": "degrees_east"}),
+    }
+    surface = xr.Dataset(coords=coords)
+    one = xr.ones_like(surface.time) * xr.ones_like(surface.lat) * xr.ones_like(surface.lon)
+    lev = ("lev", np.array(LEVELS[:-1], float), {"units": "millibar"})
+    air = surface.assign_coords(lev=lev)
+    time = xr.DataArray(START + air.time.values.astype("timedelta64[m]"), dims="time")
+    wind = wind_at(time, air.lev, air.lat, air.lon)
+    temperature, height = 0 * wind + temperature_at(air.lev), 0 * wind + height_at(air.lev)
+    profiles = {
+        "u": (wind, "m/s"),
+        "v": (-0.5 * wind, "m/s"),
+        "q": (0 * wind + humidity_at(air.lev, air.lat), "kg/kg"),
+        "s": (temperature + G * height / CP, "K"),
+        "T": (temperature, "K"),
+        "w": (0 * wind, "Pa/s"),
+        "z": (height, "gpm"),
+    }
+    for name, (field, units) in profiles.items():
+        air[name] = with_units(field.where(air.lev < 980, 0), units)  # junk below the ground
+    ground = {"kb": (2, "-"), "usfc": (2, "m/s"), "vsfc": (-1, "m/s"), "tsfc": (288.15, "K")}
+    ground |= {"psfc": (98000, "Pa"), "qsfc": (0.008, "kg/kg"), "zsfc": (270, "gpm")}
+    air = air.assign({name: with_units(one * x, units) for name, (x, units) in ground.items()})
+
+    watts = {"precip": 1e-4 * LV, "lprecip": 245, "evapor": 75, "shf": 40}
+    watts |= {"radiationt": 50, "radiationb": 130, "radiation": -80}
+    fluxes = surface.assign({name: with_units(one * x / CP, "K/s") for name, x in watts.items()})
+    fluxes["qc"] = with_units(one * 0.2 * LV / CP, "K")
+    fluxes["sfc_pres"] = with_units(one * 97900, "Pa")
+    fluxes["lon"] = with_units(fluxes.lon, "degrees east")
+
+    top = (one * 999.9).where(surface.lon < -98, 250).astype("f4")
+    cloud = surface.assign(cldtoppres=top.assign_attrs(units="hPa", missing_value=999.9))
+    files = {"output_3d.nc": air, "output_2d.nc": fluxes, "cloudtop_pressure.nc": cloud}
+    for name, ds in files.items():
+        encoding = {key: {"_FillValue": None} for key in ds.variables}
+        ds.to_netcdf(folder / name, format="NETCDF3_CLASSIC", encoding=encoding)
+    return [folder / name for name in files]
