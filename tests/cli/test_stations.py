@@ -30,7 +30,7 @@ SAVED_AS = {
     "title line": f"Our sites with lat and lon,,\n\n{CLEAN}",
     "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
     "comments": f"# {CLEAN}# checked in May\n",
-    "more columns": "id,lon,site,lat,m\n1,8.25,Zürich,47.5,4\n2,-46.75,São Paulo,-23.5,\n,181,007,0",
+    "more cells": "id,lon,site,lat,m\n1,8.25,Zürich,47.5,4\n2,-46.75,São Paulo,-23.5,\n,181,007,0",
     "hemispheres": CLEAN.replace("-23.5", "23.5°S").replace("-46.75", "W 46.75"),
     "minutes": CLEAN.replace("-23.5", "23°30'S").replace("47.5", "47°30\u203200\u2033"),
     "typeset minus": CLEAN.replace("-", "\u2212"),

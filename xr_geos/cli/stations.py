@@ -116,7 +116,8 @@ def _decoded(path: Path, encoding: str | None) -> str:
         # Accents that do decode show a damaged UTF-8 file, which a code page would garble.
         if stated or re.search(rb"\xc3[\x80-\xbf]", data):
             raise BadFileError(
-                f"{path}, row {row}: the text is not {stated or 'utf-8'}. Save the file again as CSV UTF-8."
+                f"{path}, row {row}: the text is not {stated or 'utf-8'}. "
+                "Save the file again as CSV UTF-8."
             ) from None
         text = _from_code_page(data, f"{path}, row {row}")
     # Old editors end a file with Ctrl-Z, and joined files have a byte-order mark within.
