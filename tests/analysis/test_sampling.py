@@ -55,6 +55,25 @@ def test_a_track_along_its_own_time_dimension():
         ds.geos.sample(lon=track.x, lat=track.y)
 
 
+def test_a_long_track_is_read_in_batches(monkeypatch):
+    ds = layers()
+    where = {
+        "lon": [80.2, 81, 90],
+        "lat": 30.1,
+        "time": "2020-01-01T01",
+        "pressure": [300, 400, 500],
+    }
+    expected = ds.geos.sample(**where)
+    monkeypatch.setattr("xr_geos.analysis.batches._VALUES_PER_BATCH", 1)
+    xr.testing.assert_identical(ds.geos.sample(**where), expected)
+
+
+def test_labels_of_the_stations_are_not_positions():
+    ds = globe()
+    lon = xr.DataArray([0], dims="site", coords={"time": ("site", ds.time.values[:1])})
+    assert_array_equal(ds.geos.sample(lon=lon, lat=0).T2M, ds.T2M.sel(lon=[0], lat=0))
+
+
 def test_outside_a_box_is_nan():
     box = globe().geos.subset((160, -10, -160, 10))
     where = {"lon": [-165, -160, -150, 0, 180, np.nan], "lat": [10, 0, 0, 0, 16, 0]}

@@ -33,7 +33,10 @@ def context(ds: xr.Dataset, field: xr.DataArray) -> str:
     place = [degrees(float(single[dim]), dim) for dim in ("lat", "lon") if dim in single]
     level = [_level(single[dim]) for dim in ("lev", "lev_edge", "height") if dim in single]
     member = [f"{name} {single[name].values}" for name in ("member", "station") if name in single]
-    return ", ".join(filter(None, [*member, " ".join(place), *level, _period(ds, field)]))
+    parts = [*member, " ".join(place), *level, _period(ds, field)]
+    if (run := single.get("forecast_reference_time")) is not None and run.dtype.kind in "MO":
+        parts.append(f"run of {_text(times.as_times(run.values, 'The run')[()])}")
+    return ", ".join(filter(None, parts))
 
 
 def degrees(value: float, dim: str) -> str:

@@ -1,14 +1,16 @@
 """Values at stations or along a track, from the grid points around each and no others."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
 
 from xr_geos.analysis import fields, times
-from xr_geos.analysis.batches import in_time_batches
+from xr_geos.analysis.batches import in_batches, in_time_batches, uses_dask
 from xr_geos.analysis.brackets import Bracket, Method, bracket_degrees, bracket_times
 from xr_geos.analysis.cells import require_grid
 from xr_geos.analysis.levels import VERTICAL_DIMS, Levels, vertical_axes
@@ -28,8 +30,8 @@ _ATTRS = {
     "time": {"long_name": "time", "standard_name": "time"},
     "pressure": {"long_name": "pressure", "standard_name": "air_pressure", "units": "hPa"},
 }
-#: Each value that is gathered costs its indexes as well: this many times its own size.
-_INDEX_COST = 8
+#: In values held at once: up to eight corners, each with indexes several times its own size.
+_COST_OF_POINT = 32
 
 
 @dataclass(frozen=True)
@@ -53,33 +55,46 @@ def sample(
         raise BadRequestError(f"method must be 'linear' or 'nearest', not {method!r}.")
     require_grid(ds, "Sampling")
     points = _points(ds, {name: value for name, value in where.items() if value is not None})
-    pascals = points.variables["pressure"] * 100 if "pressure" in points.coords else None
-    if hybrid and pascals is None:
+    axes = vertical_axes(ds, "Sampling at a pressure") if "pressure" in points.coords else []
+    if hybrid and not axes:
         raise BadRequestError("hybrid=True says how to find a pressure: give `pressure` too.")
-    axes = [] if pascals is None else vertical_axes(ds, "Sampling at a pressure")
-    stencils = _stencils(ds, points, method)
-    used_up = {*stencils, *(levels.dim for levels in axes)}
-    names = fields.chosen_names(ds, variables, used_up, left_out=MODEL_PRESSURES if axes else ())
+    sampled = [*points.coords, *(levels.dim for levels in axes)]
+    names = fields.chosen_names(ds, variables, sampled, left_out=MODEL_PRESSURES if axes else ())
+    calculate = partial(_sampled, names=names, axes=axes, method=method, hybrid=hybrid)
 
-    def calculate(part: xr.Dataset) -> xr.Dataset:
-        results = {}
-        for levels in axes:
-            on_levels = [name for name in names if levels.dim in part.variables[name].dims]
-            if on_levels and pascals is not None:
-                position = _position(part, levels, stencils, pascals, method, hybrid)
-                for name in on_levels:
-                    results[name] = _at_level(part.variables[name], stencils, levels, position)
-        for name in names:
-            if name not in results:
-                results[name] = _blend(part.variables[name], stencils)
-        ordered = {name: _finished(results[name], part.variables[name], points) for name in names}
-        coords = fields.coords_within(part, set(part.dims) - used_up)
-        return xr.Dataset(ordered, {**coords, **points.coords.variables}, part.attrs)
-
-    if "time" in stencils:
-        return calculate(ds)
     depth = max(ds.sizes.get(dim, 1) for dim in VERTICAL_DIMS)
-    return in_time_batches(ds, calculate, stencils["lon"].index.size * 2 * depth * _INDEX_COST)
+    cost = math.prod(points.sizes.values()) * depth * _COST_OF_POINT
+    if "time" not in points.coords:
+        return in_time_batches(ds, lambda part: calculate(part, points), cost)
+    if uses_dask(ds) or not cost or not points.dims:
+        return calculate(ds, points)
+    dim, count = next(iter(points.sizes.items()))
+    return in_batches(points, dim, partial(calculate, ds), cost // count)
+
+
+def _sampled(
+    ds: xr.Dataset,
+    points: xr.Dataset,
+    *,
+    names: list[Hashable],
+    axes: list[Levels],
+    method: Method,
+    hybrid: bool,
+) -> xr.Dataset:
+    stencils = _stencils(ds, points, method)
+    results = {}
+    for levels in axes:
+        if on_levels := [name for name in names if levels.dim in ds.variables[name].dims]:
+            pascals = points.variables["pressure"] * 100
+            position = _position(ds, levels, stencils, pascals, method, hybrid)
+            for name in on_levels:
+                results[name] = _at_level(ds.variables[name], stencils, levels, position)
+    for name in names:
+        if name not in results:
+            results[name] = _blend(ds.variables[name], stencils)
+    ordered = {name: _finished(results[name], ds.variables[name], points) for name in names}
+    coords = fields.coords_within(ds, set(ds.dims) - {*stencils, *(levels.dim for levels in axes)})
+    return xr.Dataset(ordered, {**coords, **points.coords.variables}, ds.attrs)
 
 
 def _points(ds: xr.Dataset, where: Mapping[str, Any]) -> xr.Dataset:
@@ -111,7 +126,13 @@ def _points(ds: xr.Dataset, where: Mapping[str, Any]) -> xr.Dataset:
             f"The positions lie along {taken.pop()}, which the result needs for something else. "
             "Rename that dimension, or give the positions' own values for it too."
         )
-    labels = {name: c.variable for array in labelled for name, c in array.coords.items() if c.ndim}
+    # A label that is called time or pressure must not be taken for a position.
+    labels = {
+        name: coordinate.variable
+        for array in labelled
+        for name, coordinate in array.coords.items()
+        if coordinate.ndim and name not in (*_ATTRS, *ds.variables)
+    }
     for name, array in arrays.items():
         labels[name] = xr.Variable(array.dims, array.data, _ATTRS[name])
     return xr.Dataset(coords=labels)

@@ -89,13 +89,14 @@ def _pieces(
     lat = xr.DataArray([station.lat for station in stations], {"station": names})
     rows_per_step = len(stations) * ds.sizes.get("lev", ds.sizes.get("lev_edge", 1))
     steps = int(np.clip(_ROWS_PER_PIECE // rows_per_step, 1, _MOST_STEPS_PER_PIECE))
+    named = list(ds.data_vars) if args.variables else None
     total = ds.sizes.get("time", 1)
     found: dict[str, np.typing.NDArray[np.bool_]] = {}
     # None hides the bar where no one is watching a terminal.
     with tqdm(total=total, unit="step", disable=args.quiet or None, leave=False) as progress:
         for start in range(0, total, steps):
             part = ds.isel(time=slice(start, start + steps), missing_dims="ignore")
-            piece = part.geos.sample(lon=lon, lat=lat, method=args.method).load()
+            piece = part.geos.sample(lon=lon, lat=lat, method=args.method, variables=named).load()
             piece.attrs["history"] = f"xr-geos extract {args.esdt} --method {args.method}"
             for name, field in piece.data_vars.items():
                 if "station" in field.dims:

@@ -76,7 +76,11 @@ def _write_csv(pieces: Iterable[xr.Dataset], path: Path) -> None:
             for name, field in piece.data_vars.items():
                 after = list(table.columns).index(str(name)) + 1
                 table.insert(after, f"{name}_units", units_of(field))
-            table.to_csv(file, header=not count, index=False, date_format="%Y-%m-%d %H:%M:%S")
+            for title in table.select_dtypes("datetime"):
+                # Formatting is slow, and every station has the same times.
+                codes, moments = table[title].factorize()
+                table[title] = pd.DatetimeIndex(moments).strftime("%Y-%m-%d %H:%M:%S")[codes]
+            table.to_csv(file, header=not count, index=False)
 
 
 def _write_parquet(pieces: Iterable[xr.Dataset], path: Path) -> None:
