@@ -145,6 +145,7 @@ def test_wrong_states(means, state):
     wrong = {
         "Pass state=": None,
         "holds averages": averaged,
+        "but a total along": state.geos.area_mean(),
         "No average lies between": state.isel(time=[0]),
         "lon=0.0 is in the data alone": state.isel(lon=[1]),
         "needs TQV in kg m-2, but it is in cm": state.assign(

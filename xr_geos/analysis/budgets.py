@@ -36,7 +36,12 @@ def budget(ds: xr.Dataset, name: str, state: xr.Dataset | None) -> xr.Dataset:
     else:
         raise BadRequestError(f"{purpose} is made of averages alone. Leave out `state`.")
     explained = _sum(terms.values())
-    total = total.transpose(*explained.dims, ..., missing_dims="ignore")
+    if set(total.dims) != set(explained.dims):
+        raise BadRequestError(
+            f"{purpose} has terms along {explained.dims} but a total along {total.dims}. "
+            "Select and average the same way on both, or on the result."
+        )
+    total = total.transpose(*explained.dims)
 
     def described(values: xr.Variable, term: str, expression: str) -> xr.Variable:
         long_name = f"{name} budget: {term}".replace("_", " ")

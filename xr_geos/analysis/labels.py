@@ -35,7 +35,7 @@ def context(ds: xr.Dataset, field: xr.DataArray) -> str:
     member = [f"{name} {single[name].values}" for name in ("member", "station") if name in single]
     parts = [*member, " ".join(place), *level, _period(ds, field)]
     if (run := single.get("forecast_reference_time")) is not None and run.dtype.kind in "MO":
-        parts.append(f"run of {_text(times.as_times(run.values, 'The run')[()])}")
+        parts.append(f"run of {_text(times.as_times(run.values, 'The run').flat[0])}")
     return ", ".join(filter(None, parts))
 
 
