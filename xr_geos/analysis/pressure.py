@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,39 +13,27 @@ from xr_geos.errors import BadRequestError, GeosError, UnknownNameError
 from xr_geos.products.constants import MODEL_TOP_PRESSURE
 from xr_geos.products.hybrid import LAYER_COUNT, hybrid_coefficients
 
-_ATTRS = {"standard_name": "air_pressure", "units": "Pa"}
-
 
 def layer_pressure(ds: xr.Dataset, *, hybrid: bool) -> xr.DataArray:
     """See `GeosAccessor.pressure`."""
-    levels = find_levels(ds, "lev")
-    coords: dict[Any, Any] = {}
-    if levels is None:
-        levels = _layers_between(ds)
-        coords["lev"] = _numbering(levels)
-    values = pressure_at(ds, levels, hybrid=hybrid).astype("f8", copy=False)
-    if "lev" in ds.coords and "lev" not in ds.dims:
-        values = values.isel(lev=0)
-    coords |= fields.coords_within(ds, values.dims)
-    return xr.DataArray(
-        values.data, coords, values.dims, "pressure", {"long_name": "pressure", **_ATTRS}
-    )
+    return _labelled(ds, find_levels(ds, "lev") or _layers_between(ds), "pressure", hybrid)
 
 
 def edge_pressure(ds: xr.Dataset, *, hybrid: bool) -> xr.DataArray:
     """See `GeosAccessor.edge_pressure`."""
-    edges = find_levels(ds, "lev_edge")
-    coords: dict[Any, Any] = {}
-    if edges is None:
-        edges = _edges_around(_model_layers(ds))
-        coords["lev_edge"] = _numbering(edges)
-    values = pressure_at(ds, edges, hybrid=hybrid).astype("f8", copy=False)
-    if "lev_edge" in ds.coords and "lev_edge" not in ds.dims:
-        values = values.isel(lev_edge=0)
-    coords |= fields.coords_within(ds, values.dims)
-    return xr.DataArray(
-        values.data, coords, values.dims, "edge_pressure", {"long_name": "edge pressure", **_ATTRS}
-    )
+    edges = find_levels(ds, "lev_edge") or _edges_around(_model_layers(ds))
+    return _labelled(ds, edges, "edge_pressure", hybrid)
+
+
+def _labelled(ds: xr.Dataset, levels: Levels, name: str, hybrid: bool) -> xr.DataArray:
+    values = pressure_at(ds, levels, hybrid=hybrid).astype("f8", copy=False)
+    if levels.dim in ds.coords and levels.dim not in ds.dims:
+        values = values.isel({levels.dim: 0})
+    coords = fields.coords_within(ds, values.dims)
+    if levels.dim not in coords:
+        coords[levels.dim] = _numbering(levels)
+    attrs = {"long_name": name.replace("_", " "), "standard_name": "air_pressure", "units": "Pa"}
+    return xr.DataArray(values.data, coords, values.dims, name, attrs)
 
 
 def pressure_at(ds: xr.Dataset, levels: Levels, *, hybrid: bool) -> xr.Variable:
