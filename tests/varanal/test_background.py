@@ -71,9 +71,8 @@ def test_model_levels_reach_the_same_faces_and_levels():
         "DELP": (thickness, "Pa"),
         "PS": (surface, "Pa"),
     }
-    layers = xr.Dataset(
-        {name: with_units(*field) for name, field in fields.items()}, {"lev": layer}
-    )
+    variables = {name: with_units(*field) for name, field in fields.items()}
+    layers = xr.Dataset(variables, {"lev": layer})
     built = varanal.build_background(layers, bbox=BOX)
     assert built.s_xstag.notnull().all()
     aloft, expected = (

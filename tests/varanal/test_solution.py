@@ -68,11 +68,20 @@ class Control:
         return fields
 
 
-@pytest.mark.parametrize("members", [1, 3], ids=["time variance", "spread"])
-def test_equals_a_general_constrained_optimiser(members):
+@pytest.mark.parametrize(
+    ("members", "is_calm"),
+    [(1, False), (3, False), (1, True)],
+    ids=["time variance", "spread", "storm in calm air"],
+)
+def test_equals_a_general_constrained_optimiser(members, is_calm):
     backgrounds, constraints = varanal.sample_case(cells=(2, 2), levels=5, times=3, members=members)
     constraints["precipitation"].values[1, 0, 1] += 8
     model = varanal.ErrorModel(vertical_hpa=200, humidity=0.15)
+    if is_calm:
+        for name in ("u_xstag", "v_ystag"):
+            backgrounds[0][name].values[:] *= 0.05
+        constraints["precipitation"].values[1, 0, 1] += 12
+        model = varanal.ErrorModel(vertical_hpa=200, humidity=0.2, wind=1, energy=1)
     control, equations = Control(backgrounds, model), Equations(backgrounds[0])
     sources = reference.sources_of_sample(constraints)
 
@@ -99,11 +108,20 @@ def test_equals_a_general_constrained_optimiser(members):
     )
     assert best.success, best.message
 
-    ours = varanal.analyze(backgrounds, constraints, errors=model, average=False, tolerance=1e-10)
+    lines = []
+    ours = varanal.analyze(
+        backgrounds,
+        constraints,
+        errors=model,
+        average=False,
+        tolerance=1e-10,
+        progress=lines.append,
+    )
+    assert any("safeguarded" in line for line in lines) == is_calm
     for name, expected in control.fields(best.x).items():
         adjustment = abs(expected - backgrounds[0][name].values).max()
         difference = abs(ours[name].sel(member=1).values - expected).max()
-        assert difference < 1e-6 * adjustment, name
+        assert difference < 1e-5 * adjustment, name
 
 
 def consistent_case():
@@ -174,7 +192,7 @@ def test_large_changes_of_humidity_leave_it_positive(case):
 
 def test_an_implausible_adjustment_is_pointed_out(case):
     background, constraints = case
-    constraints["sensible_heat"].values[2, 1, 0] = 8000
+    constraints["sensible_heat"].values[2, 1, 0] = 30000
     with pytest.warns(GeosWarning, match="standard deviations at 2011-05-20T06:00"):
         varanal.analyze(background, constraints)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -62,11 +63,28 @@ class Covariance:
 
     def correlate(self, field: Array) -> Array:
         """Multiply a state by the correlation matrix."""
-        result = np.empty_like(field)
-        for variable, horizontal in enumerate(self.horizontal):
-            levels = field[variable].reshape(-1, len(self.vertical)) @ self.vertical
-            result[variable] = across(horizontal, levels.reshape(field.shape[1:]))
-        return result
+        return _multiply(self.horizontal, self.vertical, field)
+
+    def root(self, field: Array) -> Array:
+        """Multiply by U, where the correlation matrix is U U^T."""
+        return _multiply(*self._factors, field)
+
+    def root_transposed(self, field: Array) -> Array:
+        horizontal, vertical = self._factors
+        return _multiply(horizontal.swapaxes(1, 2), vertical.T, field)
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        horizontal, vertical = map(np.linalg.cholesky, (self.horizontal, self.vertical))
+        return np.asarray(horizontal), np.asarray(vertical)
+
+
+def _multiply(horizontal: Array, vertical: Array, field: Array) -> Array:
+    result = np.empty_like(field)
+    for variable, matrix in enumerate(horizontal):
+        levels = field[variable].reshape(-1, len(vertical)) @ vertical.T
+        result[variable] = across(matrix, levels.reshape(field.shape[1:]))
+    return result
 
 
 def member_covariances(model: ErrorModel, grid: Grid, states: Sequence[Array]) -> list[Covariance]:

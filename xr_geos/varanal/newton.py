@@ -26,9 +26,9 @@ STEP_TOLERANCE = 0.01
 _INNER_TOLERANCE = 0.05
 _MAX_INNER_ITERATIONS = 300
 _MAX_DIRECTIONS = 8
-_MAX_HALVINGS = 8
+_MAX_HALVINGS = 3
 # One step may not change q by more than this power of e: beyond it the linearisation is useless.
-_MAX_LOG_HUMIDITY_STEP = 2.0
+_MAX_LOG_HUMIDITY_STEP = 1.0
 # A budget whose transport vanishes is judged against this share of its expected error instead.
 _SMALLEST_SCALE = 1e-3
 
@@ -46,6 +46,14 @@ class Problem:
     def start(self) -> "Iterate":
         return Iterate(self, np.zeros(self.background.size + self.budgets.sources.size))
 
+    def at(self, adjustment: Array, scaled_multipliers: Array) -> "Iterate":
+        return Iterate(self, _join(adjustment, scaled_multipliers))
+
+    def trusted_share(self, change: Array) -> float:
+        """How much of a change of the adjustment may be made in one step."""
+        largest = np.abs(self.covariance.deviation[LOG_HUMIDITY] * change[LOG_HUMIDITY]).max()
+        return float(_MAX_LOG_HUMIDITY_STEP / max(largest, _MAX_LOG_HUMIDITY_STEP))
+
     def split(self, vector: Array) -> tuple[Array, Array]:
         """Views of the state part and the constraint part."""
         state, constraints = np.split(vector, [self.background.size])
@@ -58,15 +66,16 @@ class Iterate:
     def __init__(self, problem: Problem, unknowns: Array) -> None:
         self.problem, self.unknowns = problem, unknowns
         budgets, deviation = problem.budgets, problem.covariance.deviation
-        adjustment, scaled_multipliers = problem.split(unknowns)
+        adjustment, self.scaled_multipliers = problem.split(unknowns)
         self.state = problem.background + deviation * adjustment
         self.residuals = budgets.residuals(self.state)
         self._humidity = np.exp(self.state[LOG_HUMIDITY])
-        self._multipliers = problem.scaling.multipliers(scaled_multipliers)
+        self._multipliers = problem.scaling.multipliers(self.scaled_multipliers)
         self._gradient = budgets.adjoint(self.state, self._humidity, self._multipliers)
         imbalance = adjustment + problem.covariance.correlate(deviation * self._gradient)
         #: Zero at the solution: the right-hand side of equation 22, negated.
         self.defect = _join(imbalance, problem.scaling.whiten(self.residuals))
+        self.scaled_residuals = problem.split(self.defect)[1]
         self.defect_norm = float(np.linalg.norm(self.defect))
 
     @cached_property
@@ -138,44 +147,52 @@ class Iterate:
         from_hessian = self.problem.covariance.correlate(self.hessian(change))
         return _join(state_part + from_hessian, self.jacobian(change))
 
-    def _solve_without_hessian(self, right: Array) -> Array:
-        problem = self.problem
-        state_part, constraint_part = problem.split(right)
-        shape, size = constraint_part.shape, constraint_part.size
+    def solve_for_multipliers(self, right: Array, accuracy: float) -> Array:
+        """Solve J C J^T m = `right`, in the space of the constraints, to a residual norm."""
+        problem, shape, size = self.problem, right.shape, right.size
 
-        def response(scaled: Array) -> Array:
-            return problem.covariance.correlate(self.jacobian_transposed(scaled.reshape(shape)))
-
-        def constraint_matrix(scaled: Array) -> Array:
-            return self.jacobian(response(scaled)).ravel()
+        def multiply(scaled: Array) -> Array:
+            return self.jacobian(self._response(scaled.reshape(shape))).ravel()
 
         def precondition(scaled: Array) -> Array:
-            return (problem.scaling.decorrelate(scaled.reshape(shape)) * active).ravel()
+            decorrelated = problem.scaling.decorrelate(scaled.reshape(shape))
+            return (decorrelated * problem.budgets.active).ravel()
 
-        active = problem.budgets.active
         scaled, _ = cg(
-            LinearOperator((size, size), constraint_matrix, dtype=np.float64),
-            (self.jacobian(state_part) - constraint_part).ravel(),
+            LinearOperator((size, size), multiply, dtype=np.float64),
+            right.ravel(),
             M=LinearOperator((size, size), precondition, dtype=np.float64),
             rtol=0,
-            atol=_INNER_TOLERANCE * np.linalg.norm(right),
+            atol=accuracy,
             maxiter=_MAX_INNER_ITERATIONS,
         )
-        return _join(state_part - response(scaled), scaled)
+        return np.asarray(scaled).reshape(shape)
+
+    def _response(self, scaled: Array) -> Array:
+        return self.problem.covariance.correlate(self.jacobian_transposed(scaled))
+
+    def _solve_without_hessian(self, right: Array) -> Array:
+        state_part, constraint_part = self.problem.split(right)
+        accuracy = _INNER_TOLERANCE * float(np.linalg.norm(right))
+        scaled = self.solve_for_multipliers(self.jacobian(state_part) - constraint_part, accuracy)
+        return _join(state_part - self._response(scaled), scaled)
 
 
 def newton_iterates(problem: Problem) -> Iterator[Iterate]:
-    """The background, then each Newton step from it, for as long as steps bring a gain."""
+    """The background, then each Newton step from it, while every two steps halve the defect."""
     current: Iterate | None = problem.start()
+    norms = [np.inf, np.inf]
     while current is not None:
         yield current
+        if current.defect_norm > norms[-2] / 2:
+            return
+        norms.append(current.defect_norm)
         current = _line_search(current, current.newton_step())
 
 
 def _line_search(current: Iterate, step: Array) -> Iterate | None:
     problem = current.problem
-    log_change = (problem.covariance.deviation * problem.split(step)[0])[LOG_HUMIDITY]
-    length = _MAX_LOG_HUMIDITY_STEP / max(np.abs(log_change).max(), _MAX_LOG_HUMIDITY_STEP)
+    length = problem.trusted_share(problem.split(step)[0])
     for _ in range(_MAX_HALVINGS):
         trial = Iterate(problem, current.unknowns + length * step)
         if trial.defect_norm < current.defect_norm:

@@ -1,7 +1,7 @@
 """Takes Newton steps until the budgets close, and tells the user how it went."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from xr_geos.varanal.budgets import RADIATION, largest_by_budget
 from xr_geos.varanal.fields import describe
 from xr_geos.varanal.newton import Iterate, Problem, newton_iterates
 from xr_geos.varanal.physics import HEAT_CAPACITY, LATENT_HEAT, Array
+from xr_geos.varanal.trust_region import safeguarded_iterates
 
 # Even wrong constraints can be met. An adjustment of this many standard deviations suggests them.
 _IMPLAUSIBLE = 10.0
@@ -33,24 +34,53 @@ def solve(
         largest = zip(largest_by_budget(iterate.residuals), shown, strict=False)
         say(f"  {title:<7}" + "".join(f"{value * row[2]:21.3g}" for value, row in largest))
 
-    for step, iterate in enumerate(newton_iterates(problem)):
+    def iterates() -> Iterator[Iterate]:
+        yield from newton_iterates(problem)
+        say("  Strongly nonlinear: starting again with safeguarded steps, which take longer")
+        yield from safeguarded_iterates(problem, tolerance)
+
+    for step, iterate in enumerate(iterates()):
         if not step:
             report("before", iterate)
         if iterate.has_converged(tolerance):
             report("after", iterate)
-            adjustment = np.abs(problem.split(iterate.unknowns)[0]).max()
-            say(f"  {step} steps; the largest adjustment is {adjustment:.1f} standard deviations")
-            if adjustment > _IMPLAUSIBLE:
-                warnings.warn(_overadjusted(iterate, who), GeosWarning, stacklevel=3)
+            adjustment = problem.split(iterate.unknowns)[0]
+            size, (variable, place) = np.abs(adjustment).max(), _largest(problem, adjustment)
+            say(f"  {step} steps; the largest adjustment is {size:.1f} standard deviations")
+            if size > _IMPLAUSIBLE:
+                warnings.warn(
+                    f"The budgets close, but the {variable} of {who} had to move by {size:.0f} "
+                    f"standard deviations at {place}. Check the signs and units of the "
+                    "constraints there, or allow larger errors.",
+                    GeosWarning,
+                    stacklevel=3,
+                )
             return iterate.state
         if step:
             report(f"step {step}", iterate)
         if step == max_steps:
             break
-    raise ConvergenceError(_failure(iterate, who, step, max_steps))
+    raise ConvergenceError(_failure(iterate, who, max_steps, tolerance))
 
 
-def _failure(iterate: Iterate, who: str, steps: int, max_steps: int) -> str:
+def _failure(iterate: Iterate, who: str, steps: int, tolerance: float) -> str:
+    problem = iterate.problem
+    if iterate.closure.max() > tolerance:
+        fault = _worst_budget(iterate)
+    else:
+        variable, place = _largest(problem, problem.split(iterate.defect)[0])
+        fault = (
+            f"The budgets close, but the {variable} is still {iterate.imbalance:.2g} standard "
+            f"deviations from the least adjustment at {place}"
+        )
+    return (
+        f"The analysis of {who} did not converge in {steps} Newton step{'s' * (steps != 1)}. "
+        f"{fault}. Allow more steps (max_steps, --max-steps), or check the constraints there, "
+        "their units, and whether the errors allowed are large enough."
+    )
+
+
+def _worst_budget(iterate: Iterate) -> str:
     grid = iterate.problem.budgets.grid
     budget = int(np.argmax(iterate.closure))
     name, units, factor = _SHOWN[budget]
@@ -63,20 +93,14 @@ def _failure(iterate: Iterate, who: str, steps: int, max_steps: int) -> str:
         "lat": grid.lat[row],
         "lon": grid.lon[column],
     }
-    more = "Allow more steps (max_steps, --max-steps), or check" if steps == max_steps else "Check"
-    return (
-        f"The analysis of {who} did not converge in {steps} Newton step{'s' * (steps != 1)}. "
-        f"The {name} budget is worst, off by {factor * part[cell, time, level]:.3g} {units} at "
-        f"{describe(place)}; the state is {iterate.imbalance:.2g} standard deviations from a "
-        f"minimum. {more} the constraints there, their units, and whether the errors allowed "
-        "are large enough."
-    )
+    residual = factor * part[cell, time, level]
+    return f"The {name} budget is worst, off by {residual:.3g} {units} at {describe(place)}"
 
 
-def _overadjusted(iterate: Iterate, who: str) -> str:
-    grid = iterate.problem.budgets.grid
-    adjustment = np.abs(iterate.problem.split(iterate.unknowns)[0])
-    variable, face, time, level = np.unravel_index(np.argmax(adjustment), adjustment.shape)
+def _largest(problem: Problem, field: Array) -> tuple[str, str]:
+    """The variable and the place at which something shaped like a state is largest."""
+    grid = problem.budgets.grid
+    variable, face, time, level = np.unravel_index(np.argmax(np.abs(field)), field.shape)
     lon, lat = grid.face_positions
     place = {
         "time": grid.times[time],
@@ -84,8 +108,4 @@ def _overadjusted(iterate: Iterate, who: str) -> str:
         "lat": lat[face],
         "lon": lon[face],
     }
-    return (
-        f"The budgets close, but the {('wind', 'humidity', 'dry static energy')[variable]} of "
-        f"{who} had to move by {adjustment.max():.0f} standard deviations at {describe(place)}. "
-        "Check the signs and units of the constraints there, or allow larger errors."
-    )
+    return ("wind", "humidity", "dry static energy")[variable], describe(place)
