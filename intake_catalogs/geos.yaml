@@ -1518,3 +1518,508 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: CO2CL CO2EM CO2SC COCL COEM COLS COPD COSC LWI
+  TC4_inst3d_met_p:
+    description: 'GEOS-5 DAS TC4 Instantaneous 3D Meteorological State: 3-hourly instants, 26 pressure
+      levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: TC4_inst3d_met_p
+    metadata:
+      collection: inst3d_met_p
+      product: geos5
+      variables: H EPV OMEGA QV RH T U V PS SLP PHIS TSKIN U10M V10M T10M QV10M T2M QV2M
+  TC4_tavg2d_met_x:
+    description: 'GEOS-5 DAS TC4 Time-Averaged 2D Meteorological Fields: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: TC4_tavg2d_met_x
+    metadata:
+      collection: tavg2d_met_x
+      product: geos5
+      variables: PS SLP PHIS CAPE CLDHGH CLDLOW CLDMID CLDTOT PBLH DISPH PRECANV PRECCON PRECLSC PRECSNO
+        PRECTOT TPW TROPP TROPQ TROPT
+  TC4_tavg3d_chm_p:
+    description: 'GEOS-5 DAS TC4 Time-Averaged 3D Chemical State: 3-hourly means, 26 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: TC4_tavg3d_chm_p
+    metadata:
+      collection: tavg3d_chm_p
+      product: geos5
+      variables: LWI PS CO CO2 O3
+  TC4_tavg2d_chm_x:
+    description: 'GEOS-5 DAS TC4 Time-Averaged 2D Chemical State: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: TC4_tavg2d_chm_x
+    metadata:
+      collection: tavg2d_chm_x
+      product: geos5
+      variables: SCO SCO2 TTO3 TO3 TCO TCO2 COEMIS COPROD COLOSS CO2EMIS CO2PROD CO2LOSS
+  TC4_tavg3d_aer_p:
+    description: 'GEOS-5 DAS TC4 Time-Averaged 3D Aerosol State: 3-hourly means, 26 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: TC4_tavg3d_aer_p
+    metadata:
+      collection: tavg3d_aer_p
+      product: geos5
+      variables: LWI PS DU SS BC OC SO2 SO4
+  TC4_tavg2d_aer_x:
+    description: 'GEOS-5 DAS TC4 Time-Averaged 2D Aerosol Diagnostics: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: TC4_tavg2d_aer_x
+    metadata:
+      collection: tavg2d_aer_x
+      product: geos5
+      variables: CLDTOT GWETTOP H500 LWI PBLH PRECTOT SLP TQV DUEM001 DUEM002 DUEM003 DUEM004 DUEM005
+        DUSD001 DUSD002 DUSD003 DUSD004 DUSD005 DUDP001 DUDP002 DUDP003 DUDP004 DUDP005 DUWT001 DUWT002
+        DUWT003 DUWT004 DUWT005 DUSMASS DUCMASS DUEXTTAU DUSCATAU DUAERIDX DUSMASS25 DUCMASS25 DUEXTT25
+        DUSCAT25 SSEM001 SSEM002 SSEM003 SSEM004 SSEM005 SSSD001 SSSD002 SSSD003 SSSD004 SSSD005 SSDP001
+        SSDP002 SSDP003 SSDP004 SSDP005 SSWT001 SSWT002 SSWT003 SSWT004 SSWT005 SSSMASS SSCMASS SSEXTTAU
+        SSSCATAU SSSMASS25 SSCMASS25 SSEXTT25 SSSCAT25 BCEM001 BCEM002 BCDP001 BCDP002 BCWT001 BCWT002
+        BCSMASS BCCMASS BCEXTTAU BCSCATAU OCEM001 OCEM002 OCDP001 OCDP002 OCWT001 OCWT002 OCSMASS OCCMASS
+        OCEXTTAU OCSCATAU SUEM001 SUEM002 SUEM003 SUEM004 SUDP001 SUDP002 SUDP003 SUDP004 SUWT001 SUWT002
+        SUWT003 SUWT004 SO2SMASS SO2CMASS SO4SMASS SO4CMASS DMSSMASS DMSCMASS SUPSO2 SUPSO4g SUPSO4aq
+        SUPMSA SUPSO4wt SUEXTAU SUSCATAU
+  TC4_inst2d_hwl_x:
+    description: 'GEOS-5 DAS TC4 Instantaneous 2D Hyperwall Fields: hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: TC4_inst2d_hwl_x
+    metadata:
+      collection: inst2d_hwl_x
+      product: geos5
+      variables: H500 SLP PRECTOT DUAOT SSAOT BCAOT OCAOT SO4AOT SCO SCO2 SSO2 TTO3 TO3 TCO TCO2 TSO2
+  TC4_inst3d_chm_v:
+    description: 'GEOS-5 DAS TC4 Instantaneous 3D Chemical State On Layers: 6-hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: TC4_inst3d_chm_v
+    metadata:
+      collection: inst3d_chm_v
+      product: geos5
+      variables: LWI PS DELP CO CO2 O3
+  TC4_inst3d_aer_v:
+    description: 'GEOS-5 DAS TC4 Instantaneous 3D Aerosol State On Layers: 6-hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: TC4_inst3d_aer_v
+    metadata:
+      collection: inst3d_aer_v
+      product: geos5
+      variables: LWI PS DELP RH DU001 DU002 DU003 DU004 DU005 SS001 SS002 SS003 SS004 SS005 DMS SO2 SO4
+        MSA BCphobic BCphilic OCphobic OCphilic
+  GEOS5_inst2d_met_x:
+    description: 'GEOS-5 DAS 2D Instantaneous Meteorological Fields: 3-hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOS5_inst2d_met_x
+    metadata:
+      collection: inst2d_met_x
+      product: geos5
+      variables: PHIS PS DISPH EFLUX HFLUX LWI QV10M QV2M SLP T10M T2M TAUX TAUY TO3 TQC TQV TROPP TROPQ
+        TROPT TSKIN TTO3 U10M U2M U50M V10M V2M V50M
+  GEOS5_tavg3d_met_e:
+    description: 'GEOS-5 DAS 3D Time-Averaged Fields On Layer Edges: 6-hourly means, 73 layer edges'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOS5_tavg3d_met_e
+    metadata:
+      collection: tavg3d_met_e
+      product: geos5
+      variables: PLE CMFMC HGHTE KH KM MFZ
+  GEOS5_tavg3d_dyn_v:
+    description: 'GEOS-5 DAS 3D Time-Averaged Dynamics: 6-hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOS5_tavg3d_dyn_v
+    metadata:
+      collection: tavg3d_dyn_v
+      product: geos5
+      variables: PS DELP DTDTTOT HGHT MFXC MFYC O3 OMEGA EPV QV RH T U V
+  GEOS5_tavg3d_cld_v:
+    description: 'GEOS-5 DAS 3D Time-Averaged Cloud Fields: 6-hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOS5_tavg3d_cld_v
+    metadata:
+      collection: tavg3d_cld_v
+      product: geos5
+      variables: PS DELP CLOUD DQRCON DQRLSC DTRAIN QI QL TAUCLI TAUCLW
+  GEOS5_tavg3d_mst_v:
+    description: 'GEOS-5 DAS 3D Time-Averaged Moisture Tendencies: 6-hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOS5_tavg3d_mst_v
+    metadata:
+      collection: tavg3d_mst_v
+      product: geos5
+      variables: PS DELP DQIDTMST DQLDTMST DQVDTDYN DQVDTMST DQVDTTRB
+  GEOS5_tavg3d_tmp_v:
+    description: 'GEOS-5 DAS 3D Time-Averaged Temperature Tendencies: 6-hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOS5_tavg3d_tmp_v
+    metadata:
+      collection: tavg3d_tmp_v
+      product: geos5
+      variables: PS DELP DTDTDYN DTDTFRI DTDTGWD DTDTLWR DTDTLWRCLR DTDTMST DTDTSWR DTDTSWRCLR DTDTTRB
+  GEOS5_tavg3d_wnd_v:
+    description: 'GEOS-5 DAS 3D Time-Averaged Wind Tendencies: 6-hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOS5_tavg3d_wnd_v
+    metadata:
+      collection: tavg3d_wnd_v
+      product: geos5
+      variables: PS DELP DUDTDYN DUDTGWD DUDTMST DUDTTRB DVDTDYN DVDTGWD DVDTMST DVDTTRB
+  GEOS5_tavg3d_prs_v:
+    description: 'GEOS-5 DAS 3D Time-Averaged Pressures: 6-hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOS5_tavg3d_prs_v
+    metadata:
+      collection: tavg3d_prs_v
+      product: geos5
+      variables: PS DELP PL
+  DFLAXMIS:
+    description: 'GEOS-3 DAS First-Look 2D Synoptic Fields: 3-hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DFLAXMIS
+    metadata:
+      collection: tsyn2d_mis_x
+      product: geos3
+      variables: PHIS ALBEDO PS SLP SURFTYPE VAVEU VAVEV VAVET TPW GWET SNOW TGROUND T2M T10M Q2M Q10M
+        U2M V2M U10M V10M
+  DFLAPMIS:
+    description: 'GEOS-3 DAS First-Look 3D Synoptic Fields: 6-hourly instants, 36 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DFLAPMIS
+    metadata:
+      collection: tsyn3d_mis_p
+      product: geos3
+      variables: UWND VWND HGHT TMPU SPHU TKE RH OMEGA
+  DFLAXENG:
+    description: 'GEOS-3 DAS First-Look 2D Time-Averaged Energy Fields: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DFLAXENG
+    metadata:
+      collection: tavg2d_eng_x
+      product: geos3
+      variables: PREACC PRECON EVAP HFLUX QICE CT TGROUND T2M T10M Q2M Q10M RADLWG RADSWG ALBEDO ALBVISDR
+        ALBVISDF ALBNIRDR ALBNIRDF LWGCLR SWGCLR VAVEUQ VAVEVQ VAVEUT VAVEVT TPW VAVEQIAU VAVEQFIL VAVETIAU
+  DFLAXLSM:
+    description: 'GEOS-3 DAS First-Look 2D Time-Averaged Land Surface Fields: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DFLAXLSM
+    metadata:
+      collection: tavg2d_lsm_x
+      product: geos3
+      variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW
+  DFLAXSTR:
+    description: 'GEOS-3 DAS First-Look 2D Time-Averaged Stress Fields: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DFLAXSTR
+    metadata:
+      collection: tavg2d_str_x
+      product: geos3
+      variables: PS UFLUX VFLUX GWDUS GWDVS GWDUT GWDVT CU USTAR Z0 PBL U2M V2M U10M V10M PIAU
+  DFLAXCLD:
+    description: 'GEOS-3 DAS First-Look 2D Time-Averaged Cloud Fields: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DFLAXCLD
+    metadata:
+      collection: tavg2d_cld_x
+      product: geos3
+      variables: OLR OLRCLR RADSWT OSR OSRCLR CLDFRC TAULOW TAUMID TAUHI CLDLOW CLDMID CLDHI CLDTMP CLDPRS
+  DFLAXCHM:
+    description: 'GEOS-3 DAS First-Look 2D Ozone Assimilation: 3-hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DFLAXCHM
+    metadata:
+      collection: tsyn2d_chm_x
+      product: geos3
+      variables: OZONE
+  DFLAPCHM:
+    description: 'GEOS-3 DAS First-Look 3D Ozone Assimilation: 6-hourly instants, 42 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DFLAPCHM
+    metadata:
+      collection: tsyn3d_chm_p
+      product: geos3
+      variables: OZONE
+  DLLAXMIS:
+    description: 'GEOS-3 DAS Late-Look 2D Synoptic Fields: 3-hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAXMIS
+    metadata:
+      collection: tsyn2d_mis_x
+      product: geos3
+      variables: PHIS ALBEDO PS SLP SURFTYPE VAVEU VAVEV VAVET TPW GWET SNOW TGROUND T2M T10M Q2M Q10M
+        U2M V2M U10M V10M
+  DLLAPMIS:
+    description: 'GEOS-3 DAS Late-Look 3D Synoptic Fields: 6-hourly instants, 36 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAPMIS
+    metadata:
+      collection: tsyn3d_mis_p
+      product: geos3
+      variables: UWND VWND HGHT TMPU SPHU TKE RH OMEGA
+  DLLAXENG:
+    description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Energy Fields: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAXENG
+    metadata:
+      collection: tavg2d_eng_x
+      product: geos3
+      variables: PREACC PRECON EVAP HFLUX QICE CT TGROUND T2M T10M Q2M Q10M RADLWG RADSWG ALBEDO ALBVISDR
+        ALBVISDF ALBNIRDR ALBNIRDF LWGCLR SWGCLR VAVEUQ VAVEVQ VAVEUT VAVEVT TPW VAVEQIAU VAVEQFIL VAVETIAU
+  DLLAXLSM:
+    description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Land Surface Fields: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAXLSM
+    metadata:
+      collection: tavg2d_lsm_x
+      product: geos3
+      variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW
+  DLLAXSTR:
+    description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Stress Fields: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAXSTR
+    metadata:
+      collection: tavg2d_str_x
+      product: geos3
+      variables: PS UFLUX VFLUX GWDUS GWDVS GWDUT GWDVT CU USTAR Z0 PBL U2M V2M U10M V10M PIAU
+  DLLAXCLD:
+    description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Cloud Fields: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAXCLD
+    metadata:
+      collection: tavg2d_cld_x
+      product: geos3
+      variables: OLR OLRCLR RADSWT OSR OSRCLR CLDFRC TAULOW TAUMID TAUHI CLDLOW CLDMID CLDHI CLDTMP CLDPRS
+  DLLAXCHM:
+    description: 'GEOS-3 DAS Late-Look 2D Ozone Assimilation: 3-hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAXCHM
+    metadata:
+      collection: tsyn2d_chm_x
+      product: geos3
+      variables: OZONE
+  DLLAPCHM:
+    description: 'GEOS-3 DAS Late-Look 3D Ozone Assimilation: 6-hourly instants, 42 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAPCHM
+    metadata:
+      collection: tsyn3d_chm_p
+      product: geos3
+      variables: OZONE
+  DLLAPCLD:
+    description: 'GEOS-3 DAS Late-Look 3D Time-Averaged Cloud Fields: 6-hourly means, 36 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAPCLD
+    metadata:
+      collection: tavg3d_cld_p
+      product: geos3
+      variables: TAUCLD CLDTOT CLDRAS
+  DLLAPMOM:
+    description: 'GEOS-3 DAS Late-Look 3D Time-Averaged Wind Tendencies: 6-hourly means, 36 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAPMOM
+    metadata:
+      collection: tavg3d_mom_p
+      product: geos3
+      variables: TURBU TURBV GWDU GWDV RFU RFV UIAU VIAU DUDT DVDT
+  DLLAPMST:
+    description: 'GEOS-3 DAS Late-Look 3D Time-Averaged Moisture Fields: 6-hourly means, 36 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAPMST
+    metadata:
+      collection: tavg3d_mst_p
+      product: geos3
+  DLLAPTMP:
+    description: 'GEOS-3 DAS Late-Look 3D Time-Averaged Temperature Tendencies: 6-hourly means, 36 pressure
+      levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAPTMP
+    metadata:
+      collection: tavg3d_tmp_p
+      product: geos3
+      variables: TURBT MOISTT DTLS RADLW RADSW RFT GWDT TIAU DTDT LWCLR SWCLR
+  DLLAPTRP:
+    description: 'GEOS-3 DAS Late-Look 3D Time-Averaged Transport Fields: 6-hourly means, 36 pressure
+      levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: DLLAPTRP
+    metadata:
+      collection: tavg3d_trp_p
+      product: geos3
+      variables: KH KM CLDMAS DTRAIN
+  sgp180varanal3densembleC1:
+    description: 'ARM VARANAL3D 3D Forcing At SGP, Mean Of The Six Backgrounds: 3-hourly instants, pressure
+      levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: sgp180varanal3densembleC1
+    metadata:
+      collection: varanal3d_ensemble
+      product: varanal3d
+      doi: 10.5439/1491785
+      variables: u v q s z u_xstag q_xstag s_xstag v_ystag q_ystag s_ystag div m_domega_dp omega dq_dt
+        h_advq v_advq Q2 wq ds_dt h_advs v_advs Q1 ws T dT_dt h_advT v_advT RH zs lh sh ps Ts rhs us vs
+        srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
+        rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
+        m_sdivuvh radiation Lprecip shf KB KT
+  sgp180varanal3dcfsrC1:
+    description: 'ARM VARANAL3D 3D Forcing At SGP, CFSR Background: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: sgp180varanal3dcfsrC1
+    metadata:
+      collection: varanal3d_cfsr
+      product: varanal3d
+      doi: 10.5439/1491785
+      variables: u v q s z u_xstag q_xstag s_xstag v_ystag q_ystag s_ystag div m_domega_dp omega dq_dt
+        h_advq v_advq Q2 wq ds_dt h_advs v_advs Q1 ws T dT_dt h_advT v_advT RH zs lh sh ps Ts rhs us vs
+        srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
+        rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
+        m_sdivuvh radiation Lprecip shf KB KT
+  sgp180varanal3dera5C1:
+    description: 'ARM VARANAL3D 3D Forcing At SGP, ERA5 Background: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: sgp180varanal3dera5C1
+    metadata:
+      collection: varanal3d_era5
+      product: varanal3d
+      doi: 10.5439/1491785
+      variables: u v q s z u_xstag q_xstag s_xstag v_ystag q_ystag s_ystag div m_domega_dp omega dq_dt
+        h_advq v_advq Q2 wq ds_dt h_advs v_advs Q1 ws T dT_dt h_advT v_advT RH zs lh sh ps Ts rhs us vs
+        srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
+        rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
+        m_sdivuvh radiation Lprecip shf KB KT
+  sgp180varanal3dinterimC1:
+    description: 'ARM VARANAL3D 3D Forcing At SGP, ERA-Interim Background: 3-hourly instants, pressure
+      levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: sgp180varanal3dinterimC1
+    metadata:
+      collection: varanal3d_interim
+      product: varanal3d
+      doi: 10.5439/1491785
+      variables: u v q s z u_xstag q_xstag s_xstag v_ystag q_ystag s_ystag div m_domega_dp omega dq_dt
+        h_advq v_advq Q2 wq ds_dt h_advs v_advs Q1 ws T dT_dt h_advT v_advT RH zs lh sh ps Ts rhs us vs
+        srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
+        rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
+        m_sdivuvh radiation Lprecip shf KB KT
+  sgp180varanal3djra55C1:
+    description: 'ARM VARANAL3D 3D Forcing At SGP, JRA-55 Background: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: sgp180varanal3djra55C1
+    metadata:
+      collection: varanal3d_jra55
+      product: varanal3d
+      doi: 10.5439/1491785
+      variables: u v q s z u_xstag q_xstag s_xstag v_ystag q_ystag s_ystag div m_domega_dp omega dq_dt
+        h_advq v_advq Q2 wq ds_dt h_advs v_advs Q1 ws T dT_dt h_advT v_advT RH zs lh sh ps Ts rhs us vs
+        srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
+        rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
+        m_sdivuvh radiation Lprecip shf KB KT
+  sgp180varanal3dmerraC1:
+    description: 'ARM VARANAL3D 3D Forcing At SGP, MERRA (2000) Or MERRA-2 (2011) Background: 3-hourly
+      instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: sgp180varanal3dmerraC1
+    metadata:
+      collection: varanal3d_merra
+      product: varanal3d
+      doi: 10.5439/1491785
+      variables: u v q s z u_xstag q_xstag s_xstag v_ystag q_ystag s_ystag div m_domega_dp omega dq_dt
+        h_advq v_advq Q2 wq ds_dt h_advs v_advs Q1 ws T dT_dt h_advT v_advT RH zs lh sh ps Ts rhs us vs
+        srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
+        rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
+        m_sdivuvh radiation Lprecip shf KB KT
+  sgp180varanal3dnarrC1:
+    description: 'ARM VARANAL3D 3D Forcing At SGP, NARR Background: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: sgp180varanal3dnarrC1
+    metadata:
+      collection: varanal3d_narr
+      product: varanal3d
+      doi: 10.5439/1491785
+      variables: u v q s z u_xstag q_xstag s_xstag v_ystag q_ystag s_ystag div m_domega_dp omega dq_dt
+        h_advq v_advq Q2 wq ds_dt h_advs v_advs Q1 ws T dT_dt h_advT v_advT RH zs lh sh ps Ts rhs us vs
+        srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
+        rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
+        m_sdivuvh radiation Lprecip shf KB KT
+  sgp180varanal3dncepC1:
+    description: 'ARM VARANAL3D 3D Forcing At SGP, NCEP-2 Background: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: sgp180varanal3dncepC1
+    metadata:
+      collection: varanal3d_ncep
+      product: varanal3d
+      doi: 10.5439/1491785
+      variables: u v q s z u_xstag q_xstag s_xstag v_ystag q_ystag s_ystag div m_domega_dp omega dq_dt
+        h_advq v_advq Q2 wq ds_dt h_advs v_advs Q1 ws T dT_dt h_advT v_advT RH zs lh sh ps Ts rhs us vs
+        srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
+        rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
+        m_sdivuvh radiation Lprecip shf KB KT
+  sgp180varanal3drucC1:
+    description: 'ARM VARANAL3D 3D Forcing At SGP, RUC (2000) Or RAP (2011) Background: 3-hourly instants,
+      pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: sgp180varanal3drucC1
+    metadata:
+      collection: varanal3d_ruc
+      product: varanal3d
+      doi: 10.5439/1491785
+      variables: u v q s z u_xstag q_xstag s_xstag v_ystag q_ystag s_ystag div m_domega_dp omega dq_dt
+        h_advq v_advq Q2 wq ds_dt h_advs v_advs Q1 ws T dT_dt h_advT v_advT RH zs lh sh ps Ts rhs us vs
+        srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
+        rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
+        m_sdivuvh radiation Lprecip shf KB KT
+  VARANAL3D_members:
+    description: 'ARM VARANAL3D 3D Forcing At SGP, All Backgrounds Along member: 3-hourly instants, pressure
+      levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: VARANAL3D_members
+    metadata:
+      collection: varanal3d_backgrounds
+      product: varanal3d
+      doi: 10.5439/1491785
+      variables: u v q s z u_xstag q_xstag s_xstag v_ystag q_ystag s_ystag div m_domega_dp omega dq_dt
+        h_advq v_advq Q2 wq ds_dt h_advs v_advs Q1 ws T dT_dt h_advT v_advT RH zs lh sh ps Ts rhs us vs
+        srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
+        rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
+        m_sdivuvh radiation Lprecip shf KB KT

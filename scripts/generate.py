@@ -130,7 +130,9 @@ def product_page(product: Product) -> str:
             "\n".join(f"- {label}: {escape(text)}" for label, text in facts.items()),
         ]
         origin = listed_under[tuple(collection.variables.values())]
-        if origin != collection.esdt and collection.cadence.composite:
+        if not collection.variables:
+            blocks.append("Its variables are not known. Whatever a file has is read.")
+        elif origin != collection.esdt and (collection.cadence.composite or collection.campaigns):
             blocks.append(f"The variables are those of [{origin}](#{anchor(origin)}).")
         else:
             blocks.append(variable_table(collection))

@@ -52,5 +52,7 @@ class GeosBackend(BackendEntrypoint):
         )
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
-        """Never claims a netCDF file, so installing xr-geos leaves plain xarray as it was."""
-        return False
+        """Claims GEOS's HDF4 files. Never netCDF, so that plain xarray stays as it was."""
+        from xr_geos.formats.hdf4_guess import is_geos_hdf4
+
+        return is_geos_hdf4(filename_or_obj)

@@ -127,11 +127,11 @@ class GeosSource(DataSource):  # type: ignore[misc]
             variable = registry.find_variable(collection, name)
             if variable is None:
                 raise registry.unknown_variable_error(name, collection.variables, collection)
-            fields[variable.name] = list(variable.dims)
+            fields[variable.name] = ["member"] * bool(collection.members) + list(variable.dims)
 
         # A size that depends on a selection or on the files is None.
         sizes: dict[str, int] = {}
-        if collection.grid and self._options["bbox"] is None:
+        if collection.grid and not collection.fine_grid and self._options["bbox"] is None:
             sizes.update(lat=collection.grid.lat_count, lon=collection.grid.lon_count)
         if collection.levels and self._options["levels"] is None:
             sizes.update(lev=len(collection.levels), lev_edge=len(collection.levels))

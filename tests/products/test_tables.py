@@ -60,7 +60,7 @@ def test_cells_hold_only_values_that_the_model_allows():
         assert found.cadence.composite in (None, "monthly", "diurnal")
         assert found.granule in typing.get_args(record["granule"])
         assert found.vertical in (None, *typing.get_args(VerticalKind))
-        assert found.variables, found.esdt
+        assert found.variables or found.esdt == "DLLAPMST"  # Lost from the specification.
         for variable in found.variables.values():
             assert bool(variable.former_name) == bool(variable.renamed)
             assert variable.note or not variable.redefined

@@ -14,6 +14,7 @@ from xr_geos.conventions import coordinates
 from xr_geos.conventions.averaging import cell_methods
 from xr_geos.conventions.dataset import Decoding, build_dataset, decode_variables
 from xr_geos.conventions.granule import Granule
+from xr_geos.conventions.grid import STAGGERED
 from xr_geos.conventions.lazy import lazy_array
 from xr_geos.errors import BadRequestError
 from xr_geos.products.calendar import Times
@@ -54,10 +55,10 @@ def series_dataset(
         name: coordinate.variable
         for dataset in reversed(datasets)
         for name, coordinate in dataset.coords.items()
-        if "time" not in coordinate.dims and name != "forecast_reference_time"
+        if "time" not in coordinate.dims and name not in ("forecast_reference_time", "base_time")
     }
     dataset = xr.Dataset(variables, {**_time_coordinates(timeline, init), **fixed})
-    dataset = select_space(dataset.isel(time=steps), request)
+    dataset = _select_cells(dataset.isel(time=steps), request)
     dataset.attrs = schema.series_attrs(datasets, collection, dataset)
     if request.chunks is not None:
         from xr_geos.archive.chunking import chunk_series
@@ -70,7 +71,19 @@ def series_dataset(
 
 def single_dataset(granule: Granule, request: Request, location: Any) -> xr.Dataset:
     """For a collection whose whole record is one file."""
-    collection, whole = granule.identity.collection, build_dataset(granule)
+    return cut_record(
+        build_dataset(granule), granule, granule.identity.collection, request, [location]
+    )
+
+
+def cut_record(
+    whole: xr.Dataset,
+    granule: Granule,
+    collection: Collection | None,
+    request: Request,
+    locations: list[Any],
+) -> xr.Dataset:
+    """What was asked for of `whole`, a dataset on the axes of `granule`."""
     names = schema.chosen_names(
         dict.fromkeys(map(str, whole.data_vars)), request.variables, collection
     )
@@ -85,13 +98,33 @@ def single_dataset(granule: Granule, request: Request, location: Any) -> xr.Data
         and not (cadence and cadence.sampling == "constant")
     ):
         dataset = dataset.isel(time=_steps_within(granule.stamps, request))
-    dataset = select_space(dataset, request)
+    dataset = _select_cells(dataset, request)
     dataset.attrs = schema.series_attrs([whole], collection, dataset)
     if request.chunks is None:
         return dataset
     from xr_geos.archive.chunking import chunk_series
 
-    return chunk_series(dataset, np.array([dataset.sizes.get("time", 1)]), request, [location])
+    return chunk_series(dataset, np.array([dataset.sizes.get("time", 1)]), request, locations)
+
+
+def _select_cells(whole: xr.Dataset, request: Request) -> xr.Dataset:
+    """`select_space`, with any staggered axes cut to the edges of the cells that are kept."""
+    dataset = select_space(whole, request)
+    for name, axis in STAGGERED.items():
+        if name not in dataset.coords or dataset.sizes[name] != whole.sizes.get(axis, 0) + 1:
+            continue
+        # A box may have relabelled the longitudes by whole turns.
+        turns = (dataset[axis].values[:, None] - whole[axis].values) / 360
+        kept = np.isclose(turns, np.round(turns), rtol=0).argmax(axis=1)
+        if (np.diff(kept) != 1).any():
+            raise BadRequestError(
+                "bbox cuts this staggered grid in two. Choose a box that holds one block of cells."
+            )
+        dataset = dataset.isel({name: slice(kept[0], kept[-1] + 2)})
+        edges = dataset[name].variable
+        moved = edges.values + 360 * np.round(turns[0, kept[0]])
+        dataset = dataset.assign_coords({name: (name, moved, edges.attrs, edges.encoding)})
+    return dataset
 
 
 def _probe_dataset(granule: Granule, request: Request) -> xr.Dataset:

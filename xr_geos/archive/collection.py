@@ -6,6 +6,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from xr_geos.archive.assembly import series_dataset, single_dataset
+from xr_geos.archive.members import ensemble_dataset
 from xr_geos.archive.request import parse_request
 from xr_geos.archive.roots import Root, take_inventory
 from xr_geos.archive.timeline import named_timeline, open_probes
@@ -61,6 +62,8 @@ def open_collection(
         vertical=vertical,
     )
     run = None if init is None else parse_instant(init)
+    if collection.members:
+        return ensemble_dataset(collection, request, root, run, cache_dir)
     fills_gaps = request.fills_gaps
     inventory = take_inventory(
         collection,

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from xr_geos.errors import FileAccessError, MissingGranuleError
+from xr_geos.errors import FileAccessError, GranuleMismatchError, MissingGranuleError
 from xr_geos.products import registry
 from xr_geos.products.model import Collection
 from xr_geos.products.names import GranuleName, base_name, parse_name
@@ -84,7 +84,12 @@ def _collection_named(name: str, product: str) -> Collection | None:
 
 
 def best_by_start(found: list[Found]) -> dict[np.datetime64 | None, Found]:
-    """One file for each time."""
+    """One file for each time, all of one experiment."""
+    if len(examples := {file.name.experiment: file.path for file in found}) > 1:
+        raise GranuleMismatchError(
+            f"{' and '.join(sorted(examples.values())[:2])} are of different experiments. Keep "
+            "each in a folder of its own, or choose files with xr_geos.open_granules."
+        )
     best: dict[np.datetime64 | None, Found] = {}
     for file in found:
         rival = best.get(file.name.start)

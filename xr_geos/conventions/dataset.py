@@ -11,9 +11,11 @@ import xarray as xr
 from xarray.conventions import decode_cf_variables
 
 from xr_geos.conventions import coordinates
+from xr_geos.conventions.arm import ARM_TIME_NAMES
 from xr_geos.conventions.averaging import cell_methods
 from xr_geos.conventions.axes import coordinate_variable
 from xr_geos.conventions.coordinates import Variables
+from xr_geos.conventions.eos import take_long_texts
 from xr_geos.conventions.fields import Field
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.lazy import lazy_array
@@ -70,8 +72,9 @@ def build_dataset(
     attrs.pop("geos_collection", None)
     if collection := granule.identity.collection:
         attrs["geos_collection"] = collection.esdt
-    dataset = decode_variables(variables, set(coords), attrs, decoding)
-    dataset.encoding["source"] = granule.raw.name
+    long_texts = take_long_texts(attrs)
+    dataset = decode_variables(variables, {*coords, *ARM_TIME_NAMES}, attrs, decoding)
+    dataset.encoding |= {"source": granule.raw.name, **long_texts}
     return dataset
 
 
@@ -112,7 +115,7 @@ def _space_coordinates(granule: Granule) -> tuple[Variables, set[str | None]]:
     """The coordinates, and the names of the file's variables that they replace."""
     coords = {
         axis: coordinates.horizontal_coordinate(
-            axis, values, _stored_attrs(granule, granule.axes[axis])
+            axis, values, _stored_attrs(granule, granule.axes.get(axis, axis))
         )
         for axis, values in granule.degrees.items()
     }

@@ -5,10 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from xr_geos.conventions import history, times
+from xr_geos.conventions.arm import reconcile_arm_times
 from xr_geos.conventions.averaging import Averaging, find_averaging
 from xr_geos.conventions.axes import coordinate_variable, find_axes, require_gridded
+from xr_geos.conventions.eos import fold_eos
 from xr_geos.conventions.fields import Field
-from xr_geos.conventions.grid import exact_degrees
+from xr_geos.conventions.grid import STAGGERED, exact_degrees, signed_units
 from xr_geos.conventions.identity import GRANULE_NAME_ATTRS, SHORT_NAME_ATTRS, identify
 from xr_geos.conventions.missing import FILL_ATTRS, PACKING_ATTRS, decoded_values, plan_unpacking
 from xr_geos.conventions.vertical import Levels, decode_levels
@@ -44,7 +46,7 @@ class Granule:
     def __init__(
         self, raw: RawFile, given: Collection | None = None, *, assumed: Collection | None = None
     ) -> None:
-        self.raw = raw
+        self.raw = raw = reconcile_arm_times(fold_eos(raw))
         self.identity = identify(raw, given, assumed)
         #: The file's own name for each axis.
         self.axes = find_axes(raw)
@@ -101,16 +103,20 @@ class Granule:
 
     @cached_property
     def degrees(self) -> dict[str, Array]:
-        """`lat` and `lon`, where they can be known."""
+        """`lat` and `lon`, where they can be known, and the edges of their cells if stored."""
         collection, found = self.identity.collection, {}
         for axis in ("lat", "lon"):
             if (stored := self._stored(axis)) is not None:
                 units = self.raw.variables[self.axes[axis]].attrs.get("units")
-                found[axis] = exact_degrees(stored, units)
+                found[axis] = exact_degrees(stored, signed_units(self.raw.name, stored, units))
             elif collection and collection.grid:
                 recovered = self._recovered(axis, getattr(collection.grid, axis))
                 if recovered is not None:
                     found[axis] = exact_degrees(recovered, None)
+        for name in STAGGERED:
+            if edges := coordinate_variable(self.raw, name):
+                values = decoded_values(self.raw.name, name, edges)
+                found[name] = exact_degrees(values, edges.attrs.get("units"))
         return found
 
     @cached_property

@@ -51,7 +51,7 @@ def identify(raw: RawFile, given: Collection | None, assumed: Collection | None)
         kind = _vertical_from(labels)
         is_released = any(_RELEASED_SYSTEM.search(label) for label in labels)
         has_72_layers = kind in ("layer", "edge") and is_released
-        return Identity(None, names, _cadence_from(labels), kind, has_72_layers)
+        return Identity(None, names, _cadence_from(labels, names), kind, has_72_layers)
     collection = claimed if given or not _holds_another_collection(raw, claimed) else None
     has_72_layers = claimed.vertical in ("layer", "edge") and len(claimed.levels) in (72, 73)
     vertical = claimed.vertical if collection else None
@@ -86,10 +86,11 @@ def _holds_another_collection(raw: RawFile, claimed: Collection) -> bool:
     )
 
 
-def _cadence_from(labels: list[str]) -> Cadence | None:
+def _cadence_from(labels: list[str], names: tuple[GranuleName, ...]) -> Cadence | None:
     """The cadence that GEOS's naming habits give, if all of the file's names agree on it."""
     composites = {match[1] for label in labels if (match := _COMPOSITE.search(label))}
     cadences = {cadence for label in labels if (cadence := _read_cadence(label, composites))}
+    cadences |= {name.cadence for name in names if name.cadence}
     return cadences.pop() if len(cadences) == 1 else None
 
 

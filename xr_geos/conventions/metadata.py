@@ -14,6 +14,15 @@ RANGE_ATTRS = ("valid_range", "valid_min", "valid_max", "vmin", "vmax")
 _PLACEHOLDER_MAGNITUDE = 9e14
 # Copied out of HDF5 by some converters; netCDF-4 refuses to write them.
 _RESERVED = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid", "_NCProperties")
+# CF names that ARM's one-column files give to fields whose units show them to be something else.
+_MISAPPLIED_NAMES = frozenset(
+    {
+        ("dry_static_energy_content_of_atmosphere_layer", "K"),
+        ("tendency_of_dry_static_energy_content_of_atmosphere_layer", "K h-1"),
+        ("atmosphere_cloud_liquid_water_content", "cm"),
+        ("tendency_of_atmosphere_water_vapor_content", "cm"),
+    }
+)
 
 
 def without_placeholders(attrs: dict[str, Any]) -> dict[str, Any]:
@@ -66,6 +75,8 @@ def _standard_name(name: str, attrs: dict[str, Any], units: str) -> str | None:
     stated, long_name = str(attrs.get("standard_name", "")), str(attrs.get("long_name", ""))
     if "original_standard_name" in attrs:  # Decoded before, and saved.
         return stated or None
+    if (stated, units) in _MISAPPLIED_NAMES:
+        return None
     # GMAO repeats the long name there, and it may be a CF name by accident.
     if stated and stated != long_name and is_cf_standard_name(stated):
         return stated

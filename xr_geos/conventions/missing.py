@@ -58,6 +58,8 @@ def plan_unpacking(file: str, name: str, variable: RawVariable) -> Unpacking | N
     if stored.kind == "f":
         return Unpacking(stored, stored, _float_fills(declared, stored), scale, offset)
 
+    if stored == np.int16 and _is_packed_by_gmao(attrs):
+        declared = (_PACKED_MISSING,)
     is_scaled = scale != 1 or offset != 0
     limits = np.iinfo(stored)
     whole = [int(n) for n in declared if limits.min <= n <= limits.max and n == int(n)]
@@ -89,6 +91,13 @@ def decoded_values(
     out = np.empty(values.shape, plan.decoded)
     plan.apply(values, out)
     return out
+
+
+def _is_packed_by_gmao(attrs: dict[str, Any]) -> bool:
+    """Then its `_FillValue` is not to be trusted, and may be a number that good data take."""
+    return "fmissing_value" in attrs and _numbers(attrs.get("missing_value", ())) == [
+        _PACKED_MISSING
+    ]
 
 
 def _numbers(value: Any) -> list[float | int]:

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from xr_geos.errors import BadRequestError
 from xr_geos.products.model import Cadence, Collection
 
 Times = NDArray[np.datetime64]
@@ -43,6 +44,10 @@ def granule_stamps(collection: Collection, start: np.datetime64 | None) -> Times
     """The stamps of the whole granule named for `start`, or None if the calendar cannot say."""
     if collection.cadence.sampling == "constant":
         return _CONSTANT_MONTHS + _MID_MONTH if collection.cadence.composite else None
+    for began, ended in np.array(collection.campaigns, "M8[s]"):
+        if began == start:
+            step = np.timedelta64(collection.cadence.step, "m")
+            return np.asarray(np.arange(began, ended + step, step))
     if start is None or collection.granule == "record":
         return None
     return np.asarray(start + stamp_offsets(collection))
@@ -87,4 +92,18 @@ def record_starts(
     collection: Collection, first: np.datetime64 | None, last: np.datetime64 | None
 ) -> list[np.datetime64 | None]:
     """Where one file holds a whole record: the name times of those that the dates could mean."""
-    return [None]
+    if not collection.campaigns:
+        return [None]
+    spans = np.array(collection.campaigns, "M8[s]")
+    starts: list[np.datetime64 | None] = [
+        began
+        for began, ended in spans
+        if (first is None or first <= ended) and (last is None or last >= began)
+    ]
+    if not starts:
+        covered = " and ".join(f"{began} to {ended}" for began, ended in spans.astype("M8[m]"))
+        raise BadRequestError(
+            f"{collection.esdt} has no data from {first or 'the start'} to {last or 'the end'}. "
+            f"It covers {covered}. Change start or end."
+        )
+    return starts

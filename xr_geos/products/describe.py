@@ -1,6 +1,6 @@
 """Puts a collection into words, for the command line, the catalogs and the docs."""
 
-from xr_geos.products.model import Cadence, Collection, Variable
+from xr_geos.products.model import Cadence, Collection, Grid, Variable
 
 _MINUTES_PER_DAY = 1440
 _GRANULES = {"step": "time step", "day": "day", "month": "month", "record": "whole record"}
@@ -34,9 +34,11 @@ def facts(collection: Collection) -> dict[str, str]:
         "Title": collection.title,
         "Product": collection.product,
         "Time": _time_text(collection.cadence),
-        "One file per": _GRANULES[collection.granule],
+        "One file per": "campaign" if collection.campaigns else _GRANULES[collection.granule],
+        "Members": ", ".join(collection.members),
         "Period": _period_text(collection),
-        "Grid": _grid_text(collection),
+        "Grid": _grid_text(collection.grid),
+        "Finer grid": _grid_text(collection.fine_grid),
         "Levels": _level_values_text(collection),
         "Forecasts": "published" if collection.has_forecasts else "",
         "DOI": collection.doi,
@@ -67,11 +69,17 @@ def _time_text(cadence: Cadence) -> str:
     text = cadence_text(cadence)
     if cadence.composite == "monthly" or not 0 < cadence.step < _MINUTES_PER_DAY:
         return text
+    if cadence.stamp == "end":
+        text += ", each stamped at its end"
     hours, minutes = divmod(cadence.first, 60)
     return f"{text}, a day's first stamped {hours:02}:{minutes:02} UTC"
 
 
 def _period_text(collection: Collection) -> str:
+    if collection.campaigns:
+        return " and ".join(
+            f"{a:%Y-%m-%d %H:%M} to {b:%Y-%m-%d %H:%M}" for a, b in collection.campaigns
+        )
     if collection.start and collection.end:
         return f"{collection.start} to {collection.end}"
     if collection.start:
@@ -79,8 +87,7 @@ def _period_text(collection: Collection) -> str:
     return f"until {collection.end}" if collection.end else ""
 
 
-def _grid_text(collection: Collection) -> str:
-    grid = collection.grid
+def _grid_text(grid: Grid | None) -> str:
     if grid is None:
         return ""
     return (

@@ -73,7 +73,15 @@ def _collection(row: _Row, product: str) -> Collection:
         aliases=tuple(cell.get("aliases", "").split()),
         has_forecasts=cell.get("forecasts") == "yes",
         variables=_Variables(product, cell.get("variables_of", cell["esdt"])),
+        fine_grid=_grid(cell["fine_grid"]) if "fine_grid" in cell else None,
+        campaigns=tuple(map(_campaign, cell.get("campaigns", "").split())),
+        members=tuple(cell.get("members", "").split()),
     )
+
+
+def _campaign(key: str) -> tuple[dt.datetime, dt.datetime]:
+    row = _keyed("campaigns", "campaign")[key]
+    return dt.datetime.fromisoformat(row["first"]), dt.datetime.fromisoformat(row["last"])
 
 
 @cache

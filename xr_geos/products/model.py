@@ -97,6 +97,12 @@ class Collection:
     #: Whether forecast runs of it are published.
     has_forecasts: bool = field(repr=False)
     variables: Mapping[str, Variable] = field(repr=False, compare=False)
+    #: A second grid, on which some forecasts were run.
+    fine_grid: Grid | None = field(default=None, repr=False)
+    #: Where each file holds a campaign: the first and last time of each.
+    campaigns: tuple[tuple[dt.datetime, dt.datetime], ...] = field(default=(), repr=False)
+    #: For an ensemble, which has no files of its own: the ESDTs along its `member` dimension.
+    members: tuple[str, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,10 @@ import difflib
 from collections.abc import Iterable, Sequence
 from functools import cache
 
+import numpy as np
+
 from xr_geos.errors import UnknownNameError
+from xr_geos.products.calendar import record_starts
 from xr_geos.products.loader import load_collections, load_products
 from xr_geos.products.model import Collection, Product, Variable
 
@@ -61,6 +64,12 @@ def find_collection(key: str, product: str | None = None) -> Collection | None:
         return None
     matches = _matches(key, found.key if found else None)
     return matches[0] if len(matches) == 1 else None
+
+
+def members_of(ensemble: Collection, start: np.datetime64 | None) -> list[Collection]:
+    """The members that took part in the campaign that began at `start`."""
+    members = map(collection, ensemble.members)
+    return [member for member in members if start in record_starts(member, None, None)]
 
 
 def collections_with(variable: str) -> list[Collection]:

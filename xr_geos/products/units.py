@@ -6,8 +6,28 @@ from functools import lru_cache
 # Words that stand where a unit should be.
 _PLACEHOLDERS = frozenset({"", "na", "n/a", "unknown", "units", "unit", "-", "?"})
 _DIMENSIONLESS = frozenset(
-    {"none", "unitless", "dimensionless", "fraction", "layer", "level", "edge", "index"}
+    {
+        *("none", "unitless", "dimensionless", "non-dimensional", "nondimensional", "fraction"),
+        *("layer", "level", "edge", "index", "flag", "0-1", "(0-1)", "0=water,1=land,2=ice"),
+    }
 )
+# Spellings of the older products that are no product of symbols, or that read as something else:
+# to both libraries "C" is a coulomb.
+_PHRASES = {
+    "C": "degC",
+    "deg C": "degC",
+    "deg K": "K",
+    "k/hour": "K/hour",
+    "W/M2": "W/m2",
+    "(m/s)^2": "m2/s2",
+    "(m/sec)^2": "m2/s2",
+    "m-g/s-kg": "m g/s/kg",
+    "m-K/s": "m K/s",
+    "m2s-2": "m2/s2",
+    "m2kg-1s-1": "m2/kg/s",
+    "mm water equivalent": "mm",
+    "percent of field capacity": "%",
+}
 # A Dobson unit is a milli-atmosphere-centimetre. pint has no name for it, and takes no numeric
 # factor in a unit; the same goes for parts per billion.
 _DOBSON = "matm cm atm-1"
@@ -25,9 +45,11 @@ _SYMBOLS = {
     "ppmv": "umol mol-1",
     "Kg": "kg",
     "gpm": "m",
+    "degK": "K",
     # To both libraries "mb" is a millibarn.
     "mb": "hPa",
     "mbar": "hPa",
+    "hP": "hPa",
     "millibar": "hPa",
     "millibars": "hPa",
     "hr": "h",
@@ -48,6 +70,7 @@ def respell(units: str) -> str | None:
         return None
     if text.lower() in _DIMENSIONLESS:
         return "1"
+    text = _PHRASES.get(text, text)
     # Soil moisture is a volume per volume; as GEOS writes it, it would parse as m-6.
     factors = _factors(text.replace("m-3 m-3", "m3 m-3")) if len(text) < _LONGEST else None
     if factors is None:

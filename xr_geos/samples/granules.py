@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,16 @@ import numpy as np
 from xr_geos._output import atomic_output
 from xr_geos.errors import BadRequestError
 from xr_geos.products import registry
-from xr_geos.products.calendar import granule_starts
+from xr_geos.products.calendar import granule_starts, record_starts
 from xr_geos.products.dates import DateLike, parse_instant, parse_span
 from xr_geos.products.model import Collection
 from xr_geos.products.names import archive_paths, base_name
+from xr_geos.samples.arm import write_varanal3d
+from xr_geos.samples.hdf4 import write_hdf4
 from xr_geos.samples.netcdf import write_netcdf
 from xr_geos.samples.plan import plan_granule
+
+_WRITERS = {"geos3": write_hdf4, "geos5": write_hdf4, "varanal3d": write_varanal3d}
 
 
 def write_granule(
@@ -25,6 +30,7 @@ def write_granule(
     variables: Iterable[str] | None = None,
     bbox: Sequence[float] | None = None,
     full_size: bool = False,
+    fine: bool = False,
     init: DateLike | None = None,
     overwrite: bool = False,
 ) -> Path:
@@ -32,7 +38,9 @@ def write_granule(
 
     The keywords are those of `write_archive`.
     """
-    collection = registry.collection(esdt)
+    collection = _on_grid(registry.collection(esdt), fine)
+    if collection.members:
+        raise BadRequestError(f"{collection.esdt} is a file for each member: use write_archive.")
     start = _starts(collection, date, date)[0]
     return _write(collection, start, folder, variables, bbox, full_size, init, False, overwrite)
 
@@ -46,6 +54,7 @@ def write_archive(
     variables: Iterable[str] | None = None,
     bbox: Sequence[float] | None = None,
     full_size: bool = False,
+    fine: bool = False,
     init: DateLike | None = None,
     tree: bool = False,
     overwrite: bool = False,
@@ -54,23 +63,31 @@ def write_archive(
 
     By default a granule has all of the collection's variables and levels, on a global grid thinned
     to about 15 degrees. `bbox` gives a box at full resolution, and `full_size` the whole grid.
-    `init` makes them a forecast run. `tree` puts them in the archive's folders instead of flat.
+    `fine` takes the finer grid of a collection that has two. `init` makes them a forecast run.
+    `tree` puts them in the archive's folders instead of flat. A campaign's file is written whole.
     An existing file is an error, unless `overwrite` is set.
     """
-    collection = registry.collection(esdt)
+    collection = _on_grid(registry.collection(esdt), fine)
     names = variables if variables is None or isinstance(variables, str) else list(variables)
     return [
-        _write(collection, time, folder, names, bbox, full_size, init, tree, overwrite)
+        _write(part, time, folder, names, bbox, full_size, init, tree, overwrite)
         for time in _starts(collection, start, end)
+        for part in registry.members_of(collection, time) or [collection]
     ]
+
+
+def _on_grid(collection: Collection, fine: bool) -> Collection:
+    if fine and collection.fine_grid is None:
+        raise BadRequestError(f"{collection.esdt} has only one grid. Leave fine out.")
+    return replace(collection, grid=collection.fine_grid) if fine else collection
 
 
 def _starts(
     collection: Collection, start: DateLike | None, end: DateLike | None
 ) -> list[np.datetime64 | None]:
-    if collection.granule == "record":
-        return [None]
     first, last = parse_span(start, end)
+    if collection.granule == "record":
+        return record_starts(collection, first, last)
     if first is None or last is None:
         raise BadRequestError(f"Synthetic granules of {collection.esdt} need dates.")
     if not (starts := list(granule_starts(collection, first, last))):
@@ -93,5 +110,5 @@ def _write(
     plan = plan_granule(collection, start, base_name(place), variables, bbox, full_size)
     path = Path(folder, place if tree else plan.file_name)
     with atomic_output(path, overwrite=overwrite) as scratch:
-        write_netcdf(plan, scratch)
+        _WRITERS.get(collection.product, write_netcdf)(plan, scratch)
     return path

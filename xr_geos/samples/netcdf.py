@@ -26,11 +26,11 @@ _AS_GEOS_SPELLS = {
 _NOISY_ZERO = {"lat": -1.8e-13, "lon": -5.9e-13}
 _MERRA2_TILE = (91, 144)
 # The netCDF library is not safe under threads.
-_LOCK = fork_safe_lock()
+NETCDF_LOCK = fork_safe_lock()
 
 
 def write_netcdf(plan: Plan, path: Path) -> None:
-    with _LOCK, netCDF4.Dataset(path, "w", format="NETCDF4") as file:
+    with NETCDF_LOCK, netCDF4.Dataset(path, "w", format="NETCDF4") as file:
         file.setncatts(_global_attrs(plan))
         _write_coordinates(file, plan)
         for name, variable in plan.variables.items():

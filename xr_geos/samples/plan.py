@@ -8,7 +8,7 @@ import numpy as np
 from xr_geos.formats.raw import Array
 from xr_geos.products import registry
 from xr_geos.products.calendar import Times, granule_stamps
-from xr_geos.products.model import Collection, Variable
+from xr_geos.products.model import Collection, Grid, Variable
 from xr_geos.products.selection import box_indexers
 from xr_geos.samples.weather import Weather
 
@@ -18,6 +18,10 @@ SYNTHETIC_NOTE = "Synthetic data, written by xr_geos.samples. The values are mad
 _COARSE_STEPS = 12
 # The stamp of the real const_2d_asm_Nx.
 _CONSTANT_STAMP = np.array(["1992-01-02T03:00"], "M8[s]")
+# For a collection whose grid the tables lack: VARANAL3D's ten by nine cells, around its site.
+_SITE_GRID = Grid(-99.75, 0.5, 10, 34.5, 0.5, 9)
+# For a collection whose variables the tables lack.
+_PLACEHOLDER = Variable("SYNTHETIC", ("time", "lev", "lat", "lon"), "made-up field", "1")
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ def plan_granule(
     day = stamps[0].astype("M8[D]").item()
     chosen = {
         (v.former_name if v.former_name and v.renamed and day < v.renamed else v.name): v
-        for v in _listed(collection, variables)
+        for v in list(_listed(collection, variables)) or [_PLACEHOLDER]
         if not (v.added and day < v.added) and not (v.removed and day >= v.removed)
     }
     return Plan(collection, file_name, stamps, lon, lat, chosen)
@@ -71,11 +75,13 @@ def _listed(collection: Collection, names: Iterable[str] | None) -> Iterator[Var
 def _coordinates(
     collection: Collection, bbox: Sequence[float] | None, full_size: bool
 ) -> tuple[Array, Array]:
-    assert collection.grid is not None
-    lon, lat = collection.grid.lon, collection.grid.lat
+    grid = collection.grid or _SITE_GRID
+    lon, lat = grid.lon, grid.lat
     if bbox is not None:
         _, lat_index, lon = box_indexers(lon, lat, bbox)
         return lon, lat[lat_index]
     if full_size:
         return lon, lat
+    if grid is _SITE_GRID:
+        return lon[3:6], lat[3:5]
     return lon[:: len(lon) // (2 * _COARSE_STEPS)], lat[:: (len(lat) - 1) // _COARSE_STEPS]
