@@ -168,12 +168,12 @@ def area_mean(
     source = ds[names]
     if weights is not None:
         source = source.assign(_weights=on_grid_of(ds, weights, "The weights").fillna(0).variable)
-    source = source.assign_coords(fields.coords_within(ds, set(ds.dims) - set(dims)))
+    source = source.assign_coords(fields.coords_after(ds, dims))
 
     def calculate(part: xr.Dataset) -> xr.Dataset:
         extra = part.variables.get("_weights")
         means = {name: _mean(part.variables[name], extents, extra) for name in names}
-        return xr.Dataset(means, fields.coords_within(part, set(part.dims) - set(dims)), ds.attrs)
+        return xr.Dataset(means, fields.coords_after(part, dims), ds.attrs)
 
     return in_time_batches(source, calculate, largest_step(ds, names))
 

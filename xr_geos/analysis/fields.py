@@ -153,6 +153,11 @@ def float_type(variable: xr.Variable) -> np.dtype[np.floating]:
     return np.result_type(variable.dtype, np.float32)
 
 
+def coords_after(ds: xr.Dataset, used_up: Iterable[Hashable]) -> dict[Hashable, xr.Variable]:
+    """The coordinates that outlast a calculation along these dimensions, at cell centres."""
+    return coords_within(ds, set(ds.dims) - {*used_up, *FACE_DIMS.values()})
+
+
 def coords_within(ds: xr.Dataset, dims: Iterable[Hashable]) -> dict[Hashable, xr.Variable]:
     """The coordinates of `ds` that an array with these dimensions can carry."""
     allowed = set(dims)

@@ -24,7 +24,7 @@ _BOTTOM = 100000.0
 _NEAR_GROUND = 5000.0
 #: How far, in Pa, rounding can put the sum of a whole column's DELP from PS.
 _MASS_TOLERANCE = 100.0
-_WAY_OUT = "Open every level, or pass partial=True to integrate over those that are here."
+_WAY_OUT = "Open every level that exists, or pass partial=True to integrate over these alone."
 
 
 def column_integral(ds: xr.Dataset, name: str, *, partial: bool, hybrid: bool) -> xr.DataArray:

@@ -161,7 +161,7 @@ def _interpolate(
                 positions = positions_in(part, levels)
                 for name in on_levels:
                     results[name] = _moved(part[name], levels, positions, new_dim)
-        coords = fields.coords_within(part, set(part.dims) - set(VERTICAL_DIMS))
+        coords = fields.coords_after(part, VERTICAL_DIMS)
         return xr.Dataset(results, {**coords, new_dim: coordinate}, part.attrs)
 
     return in_time_batches(ds, calculate, largest_step(ds, names))

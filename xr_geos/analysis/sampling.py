@@ -93,7 +93,7 @@ def _sampled(
         if name not in results:
             results[name] = _blend(ds.variables[name], stencils)
     ordered = {name: _finished(results[name], ds.variables[name], points) for name in names}
-    coords = fields.coords_within(ds, set(ds.dims) - {*stencils, *(levels.dim for levels in axes)})
+    coords = fields.coords_after(ds, [*stencils, *(levels.dim for levels in axes)])
     return xr.Dataset(ordered, {**coords, **points.coords.variables}, ds.attrs)
 
 
