@@ -19,20 +19,28 @@ def atomic_output(target: str | os.PathLike[str], *, overwrite: bool = False) ->
     final = Path(target).expanduser()
     _refuse_existing(final, overwrite)
     scratch = final.with_name(f".{secrets.token_hex(6)}.partial")
-    try:
+    with explained_write(final):
         final.parent.mkdir(parents=True, exist_ok=True)
-        yield scratch
-        _refuse_existing(final, overwrite)
-        _move_into_place(scratch, final)
+        try:
+            yield scratch
+            _refuse_existing(final, overwrite)
+            _move_into_place(scratch, final)
+        finally:
+            _remove(scratch)
+
+
+@contextmanager
+def explained_write(target: Path) -> Iterator[None]:
+    """Turn the system's refusal to write into an error that names the target."""
+    try:
+        yield
     except OSError as error:
         if isinstance(error, GeosError):
             raise
         raise FileAccessError(
-            f"Could not write {final}: {error.strerror or error}. "
+            f"Could not write {target}: {error.strerror or error}. "
             "Check the free space and permissions there, then try again."
         ) from error
-    finally:
-        _remove(scratch)
 
 
 def _refuse_existing(final: Path, overwrite: bool) -> None:

@@ -24,6 +24,9 @@ class UnknownNameError(GeosError, KeyError, ValueError):
 class BadFileError(GeosError, OSError, ValueError):
     """A file is not readable gridded data: empty, cut short, damaged, or something else."""
 
+    #: "empty", "truncated", "damaged", "page" (a web page saved as data) or "unreadable".
+    kind = "unreadable"
+
 
 class FileChangedError(GeosError, OSError):
     """A file was replaced while it was in use."""

@@ -22,7 +22,7 @@ from xr_geos.conventions.lazy import lazy_array
 from xr_geos.conventions.metadata import RANGE_ATTRS, describe_field, without_placeholders
 from xr_geos.conventions.missing import FILL_ATTRS, PACKING_ATTRS
 from xr_geos.conventions.time_units import read_time_units
-from xr_geos.errors import BadFileError, GeosWarning
+from xr_geos.errors import BadFileError, GeosError, GeosWarning
 from xr_geos.products.constants import UNDEFINED
 from xr_geos.products.model import Cadence
 from xr_geos.products.selection import check_order, vertical_order
@@ -73,7 +73,15 @@ def build_dataset(
     if collection := granule.identity.collection:
         attrs["geos_collection"] = collection.esdt
     long_texts = take_long_texts(attrs)
-    dataset = decode_variables(variables, {*coords, *ARM_TIME_NAMES}, attrs, decoding)
+    try:
+        dataset = decode_variables(variables, {*coords, *ARM_TIME_NAMES}, attrs, decoding)
+    except (ValueError, OverflowError, LookupError) as error:
+        if isinstance(error, GeosError):
+            raise
+        raise BadFileError(
+            f"{granule.raw.name} cannot be decoded: {error} If it is not damaged, "
+            "decode_cf=False shows it as stored."
+        ) from error
     dataset.encoding |= {"source": granule.raw.name, **long_texts}
     return dataset
 

@@ -1,7 +1,5 @@
 """One file with the conventions applied, short of building a dataset from it."""
 
-from functools import cached_property
-
 import numpy as np
 
 from xr_geos.conventions import history, times
@@ -14,6 +12,7 @@ from xr_geos.conventions.grid import STAGGERED, exact_degrees, signed_units
 from xr_geos.conventions.identity import GRANULE_NAME_ATTRS, SHORT_NAME_ATTRS, identify
 from xr_geos.conventions.missing import FILL_ATTRS, PACKING_ATTRS, decoded_values, plan_unpacking
 from xr_geos.conventions.vertical import Levels, decode_levels
+from xr_geos.formats.once import once
 from xr_geos.formats.raw import Array, Focus, RawFile
 from xr_geos.products.calendar import Times
 from xr_geos.products.model import Collection
@@ -57,24 +56,24 @@ class Granule:
         if self.identity.collection is None:
             require_gridded(raw, self.axes)
 
-    @cached_property
+    @once
     def is_timeless(self) -> bool:
         """Whether the file holds constants under one meaningless time stamp."""
         cadence = self.identity.cadence
         is_constant = cadence and cadence.sampling == "constant" and not cadence.composite
         return bool(is_constant) and self.raw.sizes.get(self.axes.get("time", ""), 1) == 1
 
-    @cached_property
+    @once
     def stored_stamps(self) -> Times | None:
         return times.read_stamps(self.raw, self.axes.get("time"))
 
-    @cached_property
+    @once
     def taitime(self) -> Times | None:
         if self.taitime_name is None:
             return None
         return times.read_taitime(self.raw, self.taitime_name, self.stored_stamps)
 
-    @cached_property
+    @once
     def stamps(self) -> Times | None:
         """UTC, in the shape of the time axis."""
         if self.is_timeless:
@@ -89,19 +88,19 @@ class Granule:
             return self.taitime
         return times.recover_stamps(self.raw, name, self.identity) if name and not stored else None
 
-    @cached_property
+    @once
     def averaging(self) -> Averaging | None:
         if self.stamps is None:
             return None
         return find_averaging(self.raw, self.axes.get("time"), self.stamps, self.identity.cadence)
 
-    @cached_property
+    @once
     def forecast_start(self) -> np.datetime64 | None:
         if self.stamps is None:
             return None
         return times.forecast_start(self.raw, self.identity, self.stamps)
 
-    @cached_property
+    @once
     def degrees(self) -> dict[str, Array]:
         """`lat` and `lon`, where they can be known, and the edges of their cells if stored."""
         collection, found = self.identity.collection, {}
@@ -119,7 +118,7 @@ class Granule:
                 found[name] = exact_degrees(values, edges.attrs.get("units"))
         return found
 
-    @cached_property
+    @once
     def levels(self) -> dict[str, Levels]:
         """The vertical axes, under the file's own names."""
         collection, found = self.identity.collection, {}
@@ -137,7 +136,7 @@ class Granule:
                     found[name] = decode_levels(self.raw, name, recovered, attrs, self.identity)
         return found
 
-    @cached_property
+    @once
     def renames(self) -> dict[str, str]:
         """The decoded name of each axis, by the file's own."""
         names = {name: axis for axis, name in self.axes.items()}

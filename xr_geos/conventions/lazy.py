@@ -38,7 +38,7 @@ def axis_key(indexer: Any, length: int) -> AxisKey:
 
 class _LazyArray(BackendArray):
     def __init__(self, readable: Readable) -> None:
-        self._readable = readable
+        self.readable = readable
         self.shape = readable.shape
         self.dtype = readable.dtype
 
@@ -56,7 +56,7 @@ class _LazyArray(BackendArray):
         key = tuple(axis_key(*pair) for pair in zip(indexers, self.shape, strict=True))
         out = np.empty(tuple(map(len, key)), self.dtype)
         if out.size:
-            self._readable.read(key, out)
+            self.readable.read(key, out)
         return out
 
     def _pointwise(self, indexers: tuple[Any, ...]) -> Array:
@@ -74,7 +74,7 @@ class _LazyArray(BackendArray):
             ranks = (np.cumsum(flags) - 1 for flags in used)
             return np.asarray(box[tuple(r[a] for r, a in zip(ranks, arrays, strict=True))])
         out = np.empty(math.prod(shape), self.dtype)
-        self._readable.read_points(tuple(np.broadcast_to(a, shape).ravel() for a in arrays), out)
+        self.readable.read_points(tuple(np.broadcast_to(a, shape).ravel() for a in arrays), out)
         return out.reshape(shape)
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -25,18 +24,16 @@ _REMOTE_TASK_BYTES = 2**23
 _MAX_GAP_BYTES = 2**13
 
 
-class ChunkedStorage(ABC):
+class ChunkedStorage:
     """Storage that our own decoder reads, once a format has said where the chunks are."""
 
-    def __init__(self, source: Source, variable: str) -> None:
+    def __init__(self, source: Source, variable: str, index: ChunkIndex) -> None:
         self.source = source
         self.variable = variable
-
-    @abstractmethod
-    def chunk_index(self) -> ChunkIndex: ...
+        self.index = index
 
     def read(self, key: Key, out: Array, fills: Array | None = None) -> None:
-        index = self.chunk_index()
+        index = self.index
         axes = [overlaps(*pair) for pair in zip(key, index.chunk_shape, strict=True)]
         numbers = [0]
         for axis, length in zip(axes, index.offsets.shape, strict=True):
@@ -55,7 +52,7 @@ class ChunkedStorage(ABC):
         self._decode(index, numbers, place)
 
     def read_points(self, points: Points, out: Array) -> None:
-        index = self.chunk_index()
+        index = self.index
         number, within = np.zeros(len(out), np.intp), np.zeros(len(out), np.intp)
         for positions, length, count in zip(
             points, index.chunk_shape, index.offsets.shape, strict=True

@@ -13,9 +13,9 @@ import numpy as np
 
 from xr_geos.formats import faults, limits
 from xr_geos.formats.attributes import attribute_value
-from xr_geos.formats.chunk_index import ChunkIndex, contiguous_index
+from xr_geos.formats.chunk_index import contiguous_index
 from xr_geos.formats.chunk_reader import ChunkedStorage
-from xr_geos.formats.raw import RawFile, RawVariable
+from xr_geos.formats.raw import DeferredStorage, RawFile, RawVariable, Storage
 from xr_geos.formats.sources import Source
 
 _TYPES = dict(enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8"], 1))
@@ -39,14 +39,17 @@ class _Entry:
         return math.prod(self.shape[self.is_record :]) * self.dtype.itemsize
 
 
-class _ClassicStorage(ChunkedStorage):
-    def __init__(self, source: Source, entry: _Entry, record_stride: int) -> None:
-        super().__init__(source, entry.name)
-        stride = record_stride if entry.is_record else None
-        self._layout = entry.shape, entry.dtype, entry.offset, stride
+@dataclass
+class _ClassicStorage(DeferredStorage):
+    source: Source
+    entry: _Entry
+    record_stride: int
 
-    def chunk_index(self) -> ChunkIndex:
-        return contiguous_index(*self._layout)
+    def find_reader(self) -> Storage:
+        entry = self.entry
+        stride = self.record_stride if entry.is_record else None
+        index = contiguous_index(entry.shape, entry.dtype, entry.offset, stride)
+        return ChunkedStorage(self.source, entry.name, index)
 
 
 def open_classic(source: Source) -> RawFile:

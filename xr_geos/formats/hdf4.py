@@ -6,7 +6,6 @@ and the library reads the rest.
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,7 +16,14 @@ from xr_geos.formats.chunk_index import ChunkIndex
 from xr_geos.formats.chunk_reader import ChunkedStorage
 from xr_geos.formats.hdf4_chunks import index_values
 from xr_geos.formats.hdf4_elements import ArrayGroup, Elements, Table, read_descriptors
-from xr_geos.formats.raw import Array, Focus, Key, Points, RawFile, RawVariable, Storage
+from xr_geos.formats.raw import (
+    Array,
+    DeferredStorage,
+    Focus,
+    RawFile,
+    RawVariable,
+    Storage,
+)
 from xr_geos.formats.slabs import SlabStorage
 from xr_geos.formats.sources import Source
 
@@ -63,9 +69,7 @@ def open_hdf4(source: Source, focus: Focus | None = None) -> RawFile:
 
 
 @dataclass
-class _Hdf4Storage:
-    """Finds out who can read the values when they are first wanted."""
-
+class _Hdf4Storage(DeferredStorage):
     source: Source
     table: Table
     variable: str
@@ -75,33 +79,17 @@ class _Hdf4Storage:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
-    def read(self, key: Key, out: Array, fills: Array | None = None) -> None:
-        self._reader.read(key, out, fills)
-
-    def read_points(self, points: Points, out: Array) -> None:
-        self._reader.read_points(points, out)
-
-    @cached_property
-    def _reader(self) -> Storage:
+    def find_reader(self) -> Storage:
         index = self.source.inspect(self._index)
         if index is None:
             return _LibraryStorage(self.source, self.number)
-        return _IndexedStorage(self.source, self.variable, index)
+        return ChunkedStorage(self.source, self.variable, index)
 
     def _index(self, file: BinaryIO) -> ChunkIndex | None:
         if self.values_ref is None:
             return None
         elements = Elements(self.source.name, self.table, file)
         return index_values(elements, self.variable, self.values_ref, self.shape, self.dtype)
-
-
-class _IndexedStorage(ChunkedStorage):
-    def __init__(self, source: Source, variable: str, index: ChunkIndex) -> None:
-        super().__init__(source, variable)
-        self._index = index
-
-    def chunk_index(self) -> ChunkIndex:
-        return self._index
 
 
 @dataclass

@@ -46,6 +46,7 @@ def open_hdf5(source: Source, focus: Focus | None = None) -> RawFile:
 @dataclass
 class _Dataset:
     handle: Any
+    settings: Any
     shape: tuple[int, ...]
     attribute_names: list[str]
     dims: tuple[str, ...] = ()
@@ -75,10 +76,16 @@ class _Header:
             for name in self._names.values()
             if (found := self._datasets.get(name)) and not self._is_bare_dimension(found)
         }
+        bare = self._datasets.keys() - variables.keys()
         attrs = self._attributes(
             self._root, attribute_names(self._root), focus.global_attrs if focus else None
         )
-        return RawFile(self._source.name, attrs, variables, tuple(self._names.values()))
+        return RawFile(
+            self._source.name,
+            attrs,
+            variables,
+            tuple(n for n in self._names.values() if n not in bare),
+        )
 
     def _list_links(self) -> dict[int, str]:
         """Names by address, in the order written. Links to other files are not followed."""
@@ -98,7 +105,13 @@ class _Header:
         if not isinstance(handle, h5d.DatasetID) or (shape := handle.shape) is None:
             return
         limits.check_shape(self._source.name, name, shape)
-        dataset = self._datasets[name] = _Dataset(handle, shape, attribute_names(handle))
+        settings = handle.get_create_plist()
+        if settings.get_layout() == h5d.VIRTUAL or settings.get_external_count():
+            raise BadFileError(
+                f"{self._source.name} keeps {name} in other files, which netCDF never does. "
+                "Copy it into one file first (h5repack)."
+            )
+        dataset = self._datasets[name] = _Dataset(handle, settings, shape, attribute_names(handle))
         dataset.dims = self._dimensions(name, dataset)
 
     def _dimensions(self, name: str, dataset: _Dataset) -> tuple[str, ...]:
@@ -141,14 +154,13 @@ class _Header:
             handle.read(h5s.ALL, h5s.ALL, values, stored_type)
             storage = MemoryStorage(values)
         else:
-            storage = Hdf5Storage(self._source, name, dtype)
-            if focus:
-                storage.prepare(handle)
+            deferred = Hdf5Storage(self._source, name, dtype)
+            storage = deferred.reader_for(handle) if focus else deferred
         attrs = self._attributes(
             handle, dataset.attribute_names, focus.variable_attrs if focus else None
         )
         native = np.dtype(dtype.str if dtype.kind != "V" else dtype).newbyteorder("=")
-        encoding = {} if focus else _compression(handle)
+        encoding = {} if focus else _compression(dataset.settings)
         return RawVariable(dataset.dims, shape, native, attrs, storage, encoding)
 
     def _attributes(
@@ -163,8 +175,7 @@ class _Header:
         }
 
 
-def _compression(handle: Any) -> dict[str, Any]:
-    settings = handle.get_create_plist()
+def _compression(settings: Any) -> dict[str, Any]:
     filters = {f[0]: f[2] for f in map(settings.get_filter, range(settings.get_nfilters()))}
     if not (level := filters.get(h5z.FILTER_DEFLATE)):
         return {}

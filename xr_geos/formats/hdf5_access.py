@@ -77,11 +77,11 @@ def read_attribute(file: str, owner: Any, name: str) -> Any:
     is_text = isinstance(stored_type, h5t.TypeStringID)
     if shape is None or 0 in shape:
         return "" if is_text else np.empty(0)
-    length = attribute.get_storage_size()
-    limits.check_limit(file, f"for {name} an attribute length", length, limits.MAX_ATTRIBUTE_BYTES)
+    limits.check_attribute(file, name, attribute.get_storage_size())
     if is_text and stored_type.is_variable_str():
         values = np.empty(shape, h5t.string_dtype())
         attribute.read(values)
+        limits.check_attribute(file, name, sum(map(len, values.flat)))
         return attribute_value(values)
     dtype = np.dtype(f"S{stored_type.get_size()}") if is_text else plain_dtype(stored_type)
     if dtype is None:

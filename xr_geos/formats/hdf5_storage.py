@@ -3,18 +3,18 @@ the library where it does not."""
 
 import itertools
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import h5py
 import numpy as np
 from h5py import h5d, h5s, h5z
 
-from xr_geos.errors import BadFileError
 from xr_geos.formats import faults, limits
 from xr_geos.formats.chunk_index import ChunkIndex, contiguous_index
 from xr_geos.formats.chunk_reader import ChunkedStorage
 from xr_geos.formats.hdf5_access import with_hdf5
-from xr_geos.formats.raw import Array, Key, Points
+from xr_geos.formats.raw import Array, DeferredStorage, Storage
 from xr_geos.formats.slabs import SlabStorage
 from xr_geos.formats.sources import Source
 
@@ -51,46 +51,23 @@ class LibraryStorage(SlabStorage):
         return padded
 
 
-class _IndexedStorage(ChunkedStorage):
-    def __init__(self, source: Source, variable: str, index: ChunkIndex) -> None:
-        super().__init__(source, variable)
-        self._index = index
+@dataclass
+class Hdf5Storage(DeferredStorage):
+    source: Source
+    variable: str
+    #: As stored.
+    dtype: np.dtype[Any]
 
-    def chunk_index(self) -> ChunkIndex:
-        return self._index
+    def find_reader(self) -> Storage:
+        name = self.variable.encode()
+        return with_hdf5(self.source, lambda file: self.reader_for(h5d.open(file, name)))
 
-
-class Hdf5Storage:
-    """Finds out how a dataset is laid out when it is first read, and then reads it that way."""
-
-    def __init__(self, source: Source, variable: str, dtype: np.dtype[Any]) -> None:
-        self.source = source
-        self._variable = variable
-        self._dtype = dtype
-        self._reader: ChunkedStorage | LibraryStorage | None = None
-
-    def prepare(self, dataset: Any) -> None:
+    def reader_for(self, dataset: Any) -> Storage:
         """Index the dataset now, while its file is open."""
-        index = _index_chunks(self.source, self._variable, dataset, self._dtype)
+        index = _index_chunks(self.source, self.variable, dataset, self.dtype)
         if index is None:
-            self._reader = LibraryStorage(self.source, self._variable)
-        else:
-            self._reader = _IndexedStorage(self.source, self._variable, index)
-
-    def reader(self) -> ChunkedStorage | LibraryStorage:
-        while self._reader is None:
-            with_hdf5(self.source, lambda f: self.prepare(h5d.open(f, self._variable.encode())))
-        return self._reader
-
-    def read(self, key: Key, out: Array, fills: Array | None = None) -> None:
-        self.reader().read(key, out, fills)
-
-    def read_points(self, points: Points, out: Array) -> None:
-        self.reader().read_points(points, out)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Keeps dask graphs small and their tokens the same before and after a read.
-        return {**vars(self), "_reader": None}
+            return LibraryStorage(self.source, self.variable)
+        return ChunkedStorage(self.source, self.variable, index)
 
 
 def _index_chunks(
@@ -99,11 +76,6 @@ def _index_chunks(
     """Where the dataset's bytes are, or None for a layout that only the library knows."""
     settings, shape = dataset.get_create_plist(), dataset.shape
     layout = settings.get_layout()
-    if layout == h5d.VIRTUAL or settings.get_external_count():
-        raise BadFileError(
-            f"{source.name} keeps {variable} in other files, which netCDF never does. "
-            "Copy it into one file first (h5repack)."
-        )
     if layout == h5d.CONTIGUOUS and (offset := dataset.get_offset()) is not None:
         if offset + math.prod(shape) * dtype.itemsize > source.size:
             raise faults.damaged(source.name, f"{variable} lies beyond the end of the file")
@@ -126,15 +98,18 @@ def _index_chunks(
     dataset.chunk_iter(stored.append)
     corners, skipped_filters, *places = zip(*stored, strict=True) if stored else ((), (), (), ())
     if any(skipped_filters):
+        # Only deflate is ever skipped in earnest, and that leaves a chunk at its full size.
+        if any(chunk.filter_mask and chunk.size != chunk_bytes for chunk in stored):
+            raise faults.damaged(name, f"the chunk table of {variable} is impossible")
         return None
 
     offsets, sizes = np.zeros(grid, np.int64), np.zeros(grid, np.int64)
     flat = np.fromiter(itertools.chain.from_iterable(corners), np.int64, len(stored) * len(grid))
     cells, misplaced = np.divmod(flat.reshape(-1, len(grid)), chunk_shape)
-    starts, lengths = np.array(places, np.int64)
+    starts, lengths = np.array(places, np.uint64).astype(np.int64)
     plausible = lengths * _MAX_INFLATION >= chunk_bytes if pipeline else lengths == chunk_bytes
     inside = (starts > 0) & (starts <= source.size - lengths)
-    if not misplaced.any() and (cells < grid).all() and (plausible & inside).all():
+    if not misplaced.any() and ((cells >= 0) & (cells < grid)).all() and (plausible & inside).all():
         offsets[tuple(cells.T)], sizes[tuple(cells.T)] = starts, lengths
     # The chunk table has no checksum: an entry that is lost here would read as missing data.
     order = starts.argsort()

@@ -24,3 +24,7 @@ def check_shape(file: str, variable: str, shape: tuple[int, ...]) -> None:
     longest = max(shape, default=0)
     check_limit(file, f"for {variable} a dimension length", longest, MAX_DIMENSION_LENGTH)
     check_limit(file, f"for {variable} a number of values", math.prod(shape), MAX_VALUES)
+
+
+def check_attribute(file: str, name: str, length: int) -> None:
+    check_limit(file, f"for {name} an attribute length", length, MAX_ATTRIBUTE_BYTES)

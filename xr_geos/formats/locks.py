@@ -12,3 +12,7 @@ def fork_safe_lock() -> "threading.RLock":
             before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
         )
     return lock
+
+
+#: Held around every call into the netCDF library, which is not safe under threads.
+NETCDF_LOCK = fork_safe_lock()

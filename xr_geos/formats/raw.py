@@ -1,5 +1,6 @@
 """The one form that every format yields: named arrays and attributes, as stored."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -23,6 +24,30 @@ class Storage(Protocol):
 
     def read_points(self, points: Points, out: Array) -> None:
         """Put the value at each point into the flat array `out`."""
+
+
+class DeferredStorage(ABC):
+    """Finds out how its values are laid out only when they are first wanted."""
+
+    _found: Storage | None = None
+
+    @abstractmethod
+    def find_reader(self) -> Storage: ...
+
+    def reader(self) -> Storage:
+        if self._found is None:
+            self._found = self.find_reader()
+        return self._found
+
+    def read(self, key: Key, out: Array, fills: Array | None = None) -> None:
+        self.reader().read(key, out, fills)
+
+    def read_points(self, points: Points, out: Array) -> None:
+        self.reader().read_points(points, out)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Keeps dask graphs small, and their tokens the same before and after a read.
+        return {key: value for key, value in vars(self).items() if key != "_found"}
 
 
 @dataclass

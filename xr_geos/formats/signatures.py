@@ -4,7 +4,6 @@ import html
 import re
 from typing import Literal
 
-from xr_geos.errors import BadFileError
 from xr_geos.formats import faults
 
 Format = Literal["hdf5", "classic", "hdf4"]
@@ -34,8 +33,9 @@ _NOT_FOUND = re.compile(r"\b404\b|not found|no such", re.IGNORECASE)
 def detect_format(name: str, head: bytes, size: int) -> Format:
     """The format of the file that starts with `head`. Raises if it is not data, or is cut short."""
     if not size:
-        raise BadFileError(
-            f"{name} is empty (0 bytes). The download failed or never began: fetch it again."
+        raise faults.bad_file(
+            "empty",
+            f"{name} is empty (0 bytes). The download failed or never began: fetch it again.",
         )
     for signature, found in _SIGNATURES.items():
         if head.startswith(signature):
@@ -46,7 +46,8 @@ def detect_format(name: str, head: bytes, size: int) -> Format:
             raise faults.truncated(name, size)
     if any(head.startswith(_HDF5, user_block) for user_block in (512, 1024, 2048, 4096)):
         return "hdf5"
-    raise BadFileError(f"{name} is {_describe(head)}.")
+    kind = "unreadable" if page_text(head) is None else "page"
+    raise faults.bad_file(kind, f"{name} is {_describe(head)}.")
 
 
 def page_text(head: bytes) -> str | None:

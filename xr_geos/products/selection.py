@@ -67,15 +67,19 @@ def _empty_box(
     )
 
 
-def level_indexer(available: ArrayLike, wanted: float | Iterable[float]) -> Index:
-    """Where each of the `wanted` levels is among those `available`, in the order asked."""
-    have = np.atleast_1d(np.asarray(available, "f8"))
+def parse_levels(wanted: float | Iterable[float]) -> tuple[float, ...]:
     try:
         asked = np.array(list(wanted) if isinstance(wanted, Iterable) else [wanted], "f8")
     except (TypeError, ValueError):
         asked = np.empty(0)
     if isinstance(wanted, str) or asked.ndim != 1 or not asked.size:
         raise BadRequestError(f"levels={wanted!r} is not a list of numbers, such as [850, 500].")
+    return tuple(asked.tolist())
+
+
+def level_indexer(available: ArrayLike, wanted: float | Iterable[float]) -> Index:
+    """Where each of the `wanted` levels is among those `available`, in the order asked."""
+    have, asked = np.atleast_1d(np.asarray(available, "f8")), np.array(parse_levels(wanted))
     matches = np.isclose(asked[:, None], have, rtol=1e-6, atol=0)
     if (absent := asked[~matches.any(axis=1)]).size:
         raise BadRequestError(

@@ -7,9 +7,9 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from xr_geos.formats.locks import NETCDF_LOCK
 from xr_geos.formats.raw import Array
 from xr_geos.products.model import Variable
-from xr_geos.samples.netcdf import NETCDF_LOCK
 from xr_geos.samples.plan import SYNTHETIC_NOTE, Plan
 
 _MISSING = -9999.0

@@ -6,7 +6,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from xr_geos.formats.locks import fork_safe_lock
+from xr_geos.formats.locks import NETCDF_LOCK
 from xr_geos.products.constants import UNDEFINED
 from xr_geos.products.leap_seconds import utc_to_tai
 from xr_geos.products.model import Variable
@@ -25,8 +25,6 @@ _AS_GEOS_SPELLS = {
 # What MERRA-2 stores for the equator and the prime meridian.
 _NOISY_ZERO = {"lat": -1.8e-13, "lon": -5.9e-13}
 _MERRA2_TILE = (91, 144)
-# The netCDF library is not safe under threads.
-NETCDF_LOCK = fork_safe_lock()
 
 
 def write_netcdf(plan: Plan, path: Path) -> None:
