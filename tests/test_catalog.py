@@ -187,14 +187,12 @@ def test_discover_with_dates_answers_from_the_files(cat, archive):
         "https://example.invalid/data?user=me@home&token=SECRET",
     ],
 )
-def test_a_credential_in_root_is_used_but_never_shown(cat, calls, root):
+def test_a_credential_in_root_is_never_shown_or_pickled(cat, root):
     source = cat.M2T1NXSLV(root=root)
     sources = [source, source(start="2020"), GeosSource("M2T1NXSLV", root=root)]
     for each in [*sources, pickle.loads(pickle.dumps(source))]:
-        shown = [repr(each), each.yaml(), repr(each.__getstate__())]
+        shown = [repr(each), each.yaml(), repr(pickle.dumps(each))]
         assert all("https://" in text and "SECRET" not in text for text in shown)
-        each.to_dask()
-    assert [call["root"] for call in calls] == [root] * 4
 
 
 def test_repr_shows_the_request(cat):

@@ -80,7 +80,7 @@ _MODULE_OF = {
 def __getattr__(name: str) -> Any:
     if name in _MODULE_OF:
         return getattr(importlib.import_module(f"xr_geos.{_MODULE_OF[name]}"), name)
-    if name in ("samples", "varanal"):
+    if name in ("samples", "varanal", "virtual"):
         return importlib.import_module(f"xr_geos.{name}")
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("xr-geos")

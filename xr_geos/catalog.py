@@ -1,10 +1,8 @@
 """The Intake source, and the catalogs that list it once for every collection."""
 
 import os
-import re
 import weakref
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -14,6 +12,7 @@ import xarray as xr
 from intake.source.base import DataSource, Schema
 
 import xr_geos
+from xr_geos.archive.remote.secrets import set_aside
 from xr_geos.products import registry
 
 
@@ -49,7 +48,7 @@ class GeosSource(DataSource):  # type: ignore[misc]
         variables: str | Iterable[str] | None = None,
         bbox: Sequence[float] | None = None,
         levels: float | Sequence[float] | None = None,
-        root: "str | os.PathLike[str] | _PrivateUrl | None" = None,
+        root: str | os.PathLike[str] | None = None,
         init: object = None,
         missing: Literal["raise", "nan"] = "raise",
         chunks: object = None,
@@ -59,9 +58,9 @@ class GeosSource(DataSource):  # type: ignore[misc]
     ) -> None:
         # Intake makes a source, without dates, whenever an entry is named: so only store.
         super().__init__(metadata=dict(metadata or {}))
-        if isinstance(root, str) and _redacted(root) != root:
+        if isinstance(root, str) and "://" in root:
             # Intake prints, hashes and pickles the arguments that it captured.
-            root = self._captured_init_kwargs["root"] = _PrivateUrl(root)
+            root = self._captured_init_kwargs["root"] = set_aside(root)
         if isinstance(variables, Iterable) and not isinstance(variables, str | list | tuple):
             # An iterator would be empty on the second read.
             variables = self._captured_init_kwargs["variables"] = list(variables)
@@ -73,7 +72,7 @@ class GeosSource(DataSource):  # type: ignore[misc]
             "variables": variables,
             "bbox": bbox,
             "levels": levels,
-            "root": root.url if isinstance(root, _PrivateUrl) else root,
+            "root": root,
             "init": init,
             "missing": missing,
             "cache_dir": cache_dir,
@@ -146,34 +145,9 @@ class GeosSource(DataSource):  # type: ignore[misc]
         data = super()._yaml()
         arguments = data["sources"][self.name]["args"]
         for key, value in arguments.items():
-            if isinstance(value, _PrivateUrl | os.PathLike):
+            if isinstance(value, os.PathLike):
                 arguments[key] = str(value)
         return data
-
-
-@dataclass(frozen=True, repr=False)
-class _PrivateUrl:
-    """A URL that may hold a credential, and never prints it."""
-
-    url: str
-
-    def __str__(self) -> str:
-        return _redacted(self.url)
-
-    def __repr__(self) -> str:
-        return repr(str(self))
-
-
-def _redacted(root: str) -> str:
-    """A URL without its login and its query, either of which can be a credential."""
-    if "://" not in root:
-        return root
-    # Up to the last @, since a password may have been pasted in with a / or ? in it.
-    without_login = re.sub(r"://.*@", "://***@", root, flags=re.DOTALL)
-    if re.search(r"[?#].*@", root, flags=re.DOTALL):
-        # That @ may as well be inside the query, and then what follows it is secret.
-        return without_login.partition("@")[0]
-    return re.sub(r"([?#]).*", r"\1***", without_login, flags=re.DOTALL)
 
 
 @cache

@@ -11,7 +11,6 @@ from dask.array.core import normalize_chunks
 from dask.base import tokenize
 
 from xr_geos.archive.dask_arrays import Chunks, selecting_array
-from xr_geos.archive.locations import is_url
 from xr_geos.archive.request import Request
 from xr_geos.conventions.dataset import DASK_CHUNK_BYTES
 from xr_geos.errors import BadRequestError
@@ -79,7 +78,7 @@ def _fingerprint(location: Any) -> str:
     """Names the data for dask: the same for the same files, and new once one is replaced."""
     if isinstance(location, Source):
         return uuid.uuid4().hex
-    if not isinstance(location, str) or is_url(location):
+    if not isinstance(location, str):
         return str(location)
     try:
         status = os.stat(location)

@@ -11,9 +11,10 @@ import xarray as xr
 from xr_geos.archive import gaps
 from xr_geos.archive.assembly import series_dataset, single_dataset
 from xr_geos.archive.finding import collection_of, may_be_data, walk
+from xr_geos.archive.inventory import needed_starts
 from xr_geos.archive.locations import is_url, locate, location_name
 from xr_geos.archive.request import Request, parse_request
-from xr_geos.archive.roots import Root, needed_starts
+from xr_geos.archive.roots import Root
 from xr_geos.archive.timeline import Timeline, named_timeline, open_probes, unnamed_timeline
 from xr_geos.errors import BadRequestError, GranuleMismatchError, MissingGranuleError
 from xr_geos.products import registry
@@ -61,7 +62,9 @@ def open_granules(
     )
     assumed = None if collection is None else registry.collection(collection)
     locations = [locate(item, cache_dir) for item in _expanded(granules)]
-    parsed = [parse_name(base_name(location_name(location))) for location in locations]
+    parsed = [
+        parse_name(base_name(location_name(location).partition("::")[0])) for location in locations
+    ]
     named = _only_collection(locations, parsed)
     names = [name for name in parsed if name and name.start is not None]
     if named and named.granule != "record" and len(names) == len(locations):
@@ -79,11 +82,16 @@ def _expanded(granules: Any) -> list[Any]:
         raise BadRequestError(f"{granules!r} is not a glob, a folder or a list of files.")
     found: list[Any] = []
     for item in [granules] if is_one else granules:
-        if not isinstance(item, str | os.PathLike) or is_url(item):
+        is_pattern = is_url(item) and "*" in item and not item.startswith(("http", "dap"))
+        if not isinstance(item, str | os.PathLike) or (is_url(item) and not is_pattern):
             found.append(item)
             continue
-        path = os.path.abspath(os.path.expanduser(os.fsdecode(item)))
-        if os.path.isfile(path):
+        path = location_name(locate(item))
+        if is_pattern:
+            from xr_geos.archive.remote.filesystems import matching_urls
+
+            matches = list(filter(may_be_data, matching_urls(path)))
+        elif os.path.isfile(path):
             matches = [path]
         elif os.path.isdir(path):
             matches = list(walk(path))
@@ -114,13 +122,16 @@ def _only_collection(locations: list[Any], names: list[GranuleName | None]) -> C
 
 
 def _only_run(locations: list[Any], names: list[GranuleName]) -> np.datetime64 | None:
-    examples = {name.init: location for location, name in zip(locations, names, strict=True)}
+    examples = {
+        (name.init, name.experiment): location
+        for location, name in zip(locations, names, strict=True)
+    }
     if len(examples) > 1:
         first, second, *_ = map(location_name, examples.values())
         raise GranuleMismatchError(
-            f"{first} and {second} are not of the same forecast run. Open each run apart."
+            f"{first} and {second} are not of the same forecast run or experiment. Open each apart."
         )
-    return next(iter(examples))
+    return next(iter(examples))[0]
 
 
 def _from_names(

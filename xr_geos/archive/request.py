@@ -11,7 +11,13 @@ from xr_geos.conventions.dataset import reorder_levels
 from xr_geos.errors import BadRequestError
 from xr_geos.formats.chunk_index import as_slice
 from xr_geos.products.dates import DateLike, parse_span
-from xr_geos.products.selection import box_indexers, check_order, level_indexer, parse_box
+from xr_geos.products.selection import (
+    box_indexers,
+    check_order,
+    level_indexer,
+    parse_box,
+    parse_levels,
+)
 
 
 @dataclass(frozen=True)
@@ -20,7 +26,7 @@ class Request:
     last: np.datetime64 | None
     variables: tuple[str, ...] | None
     bbox: Sequence[float] | None
-    levels: float | Iterable[float] | None
+    levels: tuple[float, ...] | None
     fills_gaps: bool
     chunks: Any
     vertical: str
@@ -48,8 +54,9 @@ def parse_request(
         names = (variables,) if isinstance(variables, str) else tuple(map(str, variables))
         if not names:
             raise BadRequestError("variables is empty. Name some, or leave it out for all.")
+    chosen = None if levels is None else parse_levels(levels)
     box = None if bbox is None else parse_box(bbox)
-    return Request(*parse_span(start, end), names, box, levels, missing == "nan", chunks, vertical)
+    return Request(*parse_span(start, end), names, box, chosen, missing == "nan", chunks, vertical)
 
 
 def select_space(dataset: xr.Dataset, request: Request) -> xr.Dataset:

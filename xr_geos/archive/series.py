@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xr_geos.archive.frame import Frame, describe_times
-from xr_geos.archive.locations import is_remote, open_source
+from xr_geos.archive.locations import is_remote, opener
 from xr_geos.conventions.fields import Field
 from xr_geos.conventions.granule import Granule, focus_on
 from xr_geos.conventions.lazy import axis_key
@@ -21,8 +22,7 @@ from xr_geos.errors import (
 )
 from xr_geos.formats.chunk_index import as_slice
 from xr_geos.formats.locks import fork_safe_lock
-from xr_geos.formats.opening import open_raw
-from xr_geos.formats.raw import Array, Key, Points
+from xr_geos.formats.raw import Array, Key, Points, RawFile
 from xr_geos.formats.slabs import group_by
 from xr_geos.formats.sources import Source
 from xr_geos.formats.threads import run_each
@@ -35,10 +35,10 @@ _CACHE_LOCK = fork_safe_lock()
 
 
 @dataclass(frozen=True)
-class _Part:
+class Part:
     """One variable of one granule, checked."""
 
-    source: Source
+    source: Source | None
     #: None where the granule is known not to have the variable.
     field: Field | None
     #: Where each step that the series expects is in the granule, or -1. None if they are the same.
@@ -57,7 +57,7 @@ class Series:
     assumed: Collection | None
     init: np.datetime64 | None
     fills_gaps: bool
-    _parts: OrderedDict[tuple[int, str], _Part] = field(default_factory=OrderedDict, repr=False)
+    _parts: OrderedDict[tuple[int, str], Part] = field(default_factory=OrderedDict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_parts": OrderedDict()}
@@ -67,7 +67,7 @@ class Series:
             self._parts.clear()
 
     def read_granule(
-        self, number: int, variable: "SeriesField", read: Callable[[_Part | None], None]
+        self, number: int, variable: "SeriesField", read: Callable[[Part | None], None]
     ) -> None:
         """Call `read` on that granule's part, or on None where it is to be NaN."""
         try:
@@ -82,27 +82,30 @@ class Series:
                 raise
             read(None)
 
-    def _part(self, number: int, variable: "SeriesField") -> _Part | None:
+    def _part(self, number: int, variable: "SeriesField") -> Part | None:
         location, key = self.locations[number], (number, variable.name)
         if location is None:
             return None
         with _CACHE_LOCK:
             part = self._parts.pop(key, None)
-        if part is None or not part.source.is_current():
-            source = open_source(location)
+        if part is None or (part.source and not part.source.is_current()):
+            source, read_header = opener(location)
             try:
-                part = self._open(number, variable, source, quickly=True)
+                part = self._open(
+                    number, variable, source, read_header(focus_on(*variable.stored_names))
+                )
             except (GranuleMismatchError, BadFileError):
                 # An unusual file may need its whole header to be understood.
-                part = self._open(number, variable, source, quickly=False)
+                part = self._open(number, variable, source, read_header(None))
         with _CACHE_LOCK:
             self._parts[key] = part
             while len(self._parts) > MAX_CACHED:
                 self._parts.popitem(last=False)
         return part
 
-    def _open(self, number: int, variable: "SeriesField", source: Source, quickly: bool) -> _Part:
-        raw = open_raw(source, focus_on(*variable.stored_names) if quickly else None)
+    def _open(
+        self, number: int, variable: "SeriesField", source: Source | None, raw: RawFile
+    ) -> Part:
         granule = Granule(raw, assumed=self.assumed)
         expected = self.stamps[self.edges[number] : self.edges[number + 1]]
         name = find_stored_name(raw.variables, variable.stored_names)
@@ -110,7 +113,7 @@ class Series:
             self.frame.check(granule, ())
             self._match_times(granule, expected)
             if variable.may_lack(expected[0] if self.init is None else self.init):
-                return _Part(source, None)
+                return Part(source, None)
             raise GranuleMismatchError(
                 f"{raw.name} has no variable {variable.name}, which other granules of the series "
                 "have. Replace that file, or choose with variables= those that all of them have."
@@ -119,7 +122,7 @@ class Series:
         self.frame.check(granule, variable.dims)
         steps = self._match_times(granule, expected)
         self._check_layout(granule, name, found, variable)
-        return _Part(source, found, steps)
+        return Part(source, found, steps)
 
     def _match_times(self, granule: Granule, expected: Times) -> Array | None:
         stamps, name = granule.stamps, granule.raw.name
@@ -187,7 +190,7 @@ class SeriesField:
         axis = self.dims.index("time")
         before = (slice(None),) * axis
 
-        def read_part(part: _Part | None, steps: Array, rows: Array) -> None:
+        def read_part(part: Part | None, steps: Array, rows: Array) -> None:
             steps, rows = _present(part, steps, rows, out.swapaxes(0, axis))
             if part is None or part.field is None or not rows.size:
                 return
@@ -209,7 +212,7 @@ class SeriesField:
     def read_points(self, points: Points, out: Array) -> None:
         axis = self.dims.index("time")
 
-        def read_part(part: _Part | None, steps: Array, rows: Array) -> None:
+        def read_part(part: Part | None, steps: Array, rows: Array) -> None:
             steps, rows = _present(part, steps, rows, out)
             if part is None or part.field is None or not rows.size:
                 return
@@ -221,7 +224,7 @@ class SeriesField:
         self._each_granule(points[axis], read_part)
 
     def _each_granule(
-        self, times: Array, read_part: Callable[[_Part | None, Array, Array], None]
+        self, times: Array, read_part: Callable[[Part | None, Array, Array], None]
     ) -> None:
         """Call `read_part` with each granule's own steps, and their rows in the result."""
         series = self.series
@@ -236,6 +239,13 @@ class SeriesField:
         run_each(visit, groups, network=network)
 
 
+def series_field_of(variable: xr.Variable) -> SeriesField | None:
+    """The field behind a variable that `open_collection` made, if it runs along a series."""
+    backend = getattr(variable._data, "array", None)
+    readable = getattr(backend, "readable", None)
+    return readable if isinstance(readable, SeriesField) else None
+
+
 def find_stored_name(available: Mapping[str, object], wanted: tuple[str, ...]) -> str | None:
     """The first of `wanted` that is available, in its own letter case or else in another."""
     exact = next((name for name in wanted if name in available), None)
@@ -243,7 +253,7 @@ def find_stored_name(available: Mapping[str, object], wanted: tuple[str, ...]) -
     return exact or next((folded[name.lower()] for name in wanted if name.lower() in folded), None)
 
 
-def _present(part: _Part | None, steps: Array, rows: Array, out: Array) -> tuple[Array, Array]:
+def _present(part: Part | None, steps: Array, rows: Array, out: Array) -> tuple[Array, Array]:
     """Fill with NaN the rows that the part does not have, and return the rest."""
     if part is None or part.field is None:
         steps = np.full(len(steps), -1)

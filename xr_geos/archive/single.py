@@ -22,4 +22,10 @@ def open_file(
 ) -> xr.Dataset:
     given = None if collection is None else registry.collection(collection)
     granule = Granule(open_location(location), given)
-    return reorder_levels(build_dataset(granule, Decoding(**decoding), drop_variables), vertical)
+    dataset = reorder_levels(build_dataset(granule, Decoding(**decoding), drop_variables), vertical)
+    dataset.set_close(_nothing_to_close)
+    return dataset
+
+
+def _nothing_to_close() -> None:
+    """No file stays open between reads, but `open_mfdataset` needs something to call."""

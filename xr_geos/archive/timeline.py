@@ -56,7 +56,7 @@ def named_timeline(
     if all(
         len(offset) == len(whole)
         and np.array_equal(offset, offsets[0])
-        and _is_within(collection, starts[number], times.stamps)
+        and is_within(collection, starts[number], times.stamps)
         and _follows(times, collection.cadence)
         for offset, (number, times) in zip(offsets, seen.items(), strict=True)
     ):
@@ -67,7 +67,7 @@ def named_timeline(
 
     each = _read_times(locations, collection, fills_gaps, seen)
     for start, times in zip(starts, each, strict=True):
-        if times and trusts_names and not _is_within(collection, start, times.stamps):
+        if times and trusts_names and not is_within(collection, start, times.stamps):
             raise GranuleMismatchError(
                 f"{times.name} has a different time axis from the date in its name: "
                 f"{describe_times(times.stamps)}. Replace it, or open renamed and merged files "
@@ -164,7 +164,7 @@ def _times_of(granule: Granule) -> _FileTimes:
     return _FileTimes(granule.raw.name, granule.stamps, granule.averaging, granule.identity.cadence)
 
 
-def _is_within(collection: Collection, start: np.datetime64, stamps: Times) -> bool:
+def is_within(collection: Collection, start: np.datetime64, stamps: Times) -> bool:
     if collection.granule == "step":
         return bool((stamps == start).all())
     end = next_month(start) if collection.granule == "month" else start + minutes(DAY_MINUTES)

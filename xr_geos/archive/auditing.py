@@ -1,0 +1,108 @@
+"""Looks over a folder of granules for gaps, duplicates and files that are not what they seem."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from xr_geos.archive import gaps
+from xr_geos.archive.finding import Found, collection_of, walk
+from xr_geos.archive.frame import Frame, describe_times
+from xr_geos.archive.locations import open_location
+from xr_geos.archive.timeline import is_within
+from xr_geos.conventions.granule import Granule
+from xr_geos.errors import BadFileError, GeosError
+from xr_geos.products.calendar import granule_starts
+from xr_geos.products.model import Collection
+from xr_geos.products.names import base_name, parse_name
+
+_DATA_SUFFIXES = (".nc", ".nc4", ".hdf", ".cdf")
+
+
+@dataclass(frozen=True)
+class Problem:
+    #: "gap", "duplicate", "mismatch", "page", "truncated", "empty", "damaged" or "unreadable".
+    kind: str
+    message: str
+    files: tuple[str, ...] = ()
+
+
+@dataclass
+class Audit:
+    checked: int = 0
+    #: For each collection, or forecast run of one: the count of readable granules, and its ends.
+    series: list[dict[str, object]] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+
+
+def audit_folder(folder: str, *, reads_values: bool = False) -> Audit:
+    audit = Audit()
+    groups: dict[tuple[Collection, np.datetime64 | None], list[Found]] = defaultdict(list)
+    frames: dict[Collection, Frame] = {}
+    for path in sorted(walk(folder)):
+        name = parse_name(base_name(path))
+        if name is None and not path.lower().endswith(_DATA_SUFFIXES):
+            continue
+        audit.checked += 1
+        collection = collection_of(name) if name else None
+        try:
+            granule = Granule(open_location(path), assumed=collection)
+            stamps = granule.stamps
+            if reads_values:
+                _read_all(granule)
+        except GeosError as error:
+            kind = error.kind if isinstance(error, BadFileError) else "unreadable"
+            audit.problems.append(Problem(kind, str(error), (path,)))
+            continue
+        if name is None or collection is None:
+            continue
+        groups[collection, name.init].append(Found(path, name))
+        if collection.granule == "record" or name.start is None:
+            continue
+        try:
+            frames.setdefault(collection, Frame.of(granule)).check(granule)
+        except GeosError as error:
+            audit.problems.append(Problem("mismatch", str(error), (path,)))
+        if stamps is not None and not is_within(collection, name.start, stamps):
+            message = f"{path} holds other times than its name says: {describe_times(stamps)}."
+            audit.problems.append(Problem("mismatch", message, (path,)))
+    for series, files in groups.items():
+        _audit_series(audit, *series, files)
+    return audit
+
+
+def _read_all(granule: Granule) -> None:
+    for variable in granule.raw.variables.values():
+        if len(variable.shape) > 1 and all(variable.shape):
+            step = np.empty((1, *variable.shape[1:]), variable.dtype)
+            for row in range(variable.shape[0]):
+                variable.storage.read((range(row, row + 1), *map(range, variable.shape[1:])), step)
+
+
+def _audit_series(
+    audit: Audit, collection: Collection, init: np.datetime64 | None, files: list[Found]
+) -> None:
+    by_start: dict[np.datetime64 | None, list[Found]] = defaultdict(list)
+    for file in files:
+        by_start[file.name.start].append(file)
+    title = collection.esdt if init is None else f"{collection.esdt} run {init.astype('M8[h]')}"
+    for start, rivals in by_start.items():
+        if len(rivals) > 1:
+            used, *others = (file.path for file in sorted(rivals, key=lambda file: file.preference))
+            when = "" if start is None else f" {gaps.label(collection, start)}"
+            message = (
+                f"{title}{when} has {len(rivals)} files: {used} is read, not {', '.join(others)}."
+            )
+            audit.problems.append(Problem("duplicate", message, (used, *others)))
+
+    starts = np.sort(np.array([start for start in by_start if start is not None], "M8[s]"))
+    ends = (
+        [gaps.label(collection, start) for start in starts[[0, -1]]] if starts.size else [None] * 2
+    )
+    audit.series.append(
+        {"series": title, "granules": len(by_start), "first": ends[0], "last": ends[1]}
+    )
+    if starts.size and collection.granule != "record":
+        absent = np.setdiff1d(granule_starts(collection, starts[0], starts[-1]), starts)
+        for run in gaps.runs(collection, absent) if absent.size else ():
+            audit.problems.append(Problem("gap", f"{title} has no readable granule for {run}."))

@@ -1,0 +1,1 @@
+"""Bytes from servers: addresses, logins, retries and the cache."""

@@ -1,0 +1,160 @@
+"""A file on a server, read by ranges where it serves them and from the cache where it does not."""
+
+import itertools
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
+
+from xr_geos.archive.remote import refusals
+from xr_geos.archive.remote.cache import Cache
+from xr_geos.archive.remote.http import HttpTransport
+from xr_geos.archive.remote.retrying import PassingFault, with_retries
+from xr_geos.archive.remote.transport import Reply, Transport
+from xr_geos.errors import FileAccessError, MissingGranuleError
+from xr_geos.formats import faults
+from xr_geos.formats.blocks import BLOCK_BYTES, HEAD_BLOCKS, BlockSource
+from xr_geos.formats.signatures import HEAD_BYTES, detect_format
+from xr_geos.formats.sources import Buffer, ByteRange, read_exactly
+
+T = TypeVar("T")
+
+# Stands in for the version of a file whose server gives none, so that its cached copy is trusted
+# only by the process that fetched it.
+_THIS_PROCESS = uuid.uuid4().hex
+
+
+def transport_for(url: str) -> Transport:
+    if url.lower().startswith(("http://", "https://")):
+        return HttpTransport(url)
+    from xr_geos.archive.remote.filesystems import FsspecTransport
+
+    return FsspecTransport(url)
+
+
+def checked_pieces(name: str, reply: Reply) -> Iterator[bytes]:
+    """The pieces of a reply that starts at the file's start, once they are seen to be data."""
+    head = b""
+    while len(head) < HEAD_BYTES and (piece := next(reply.pieces, None)) is not None:
+        head += piece
+    refusals.check_not_a_page(name, head[:HEAD_BYTES])
+    is_unbounded = reply.size is None and len(head) >= HEAD_BYTES
+    detect_format(name, head[:HEAD_BYTES], 2**63 if is_unbounded else reply.size or len(head))
+    return itertools.chain([head], reply.pieces)
+
+
+class RemoteFile(BlockSource):
+    def __init__(self, url: str, cache: Cache) -> None:
+        super().__init__()
+        self.name = url
+        self._transport = transport_for(url)
+        self._cache = cache
+        self._version: str | None = None
+        self._is_whole = False
+        self._saved_blocks = 0
+        with_retries(url, self._first_visit)
+
+    def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
+        pieces = []
+        for offset, length in ranges:
+            data = None if self._is_whole else self._fetch(offset, length)
+            if data is None:
+                return self._with_copy(lambda file: [read_exactly(file, *span) for span in ranges])
+            pieces.append(data)
+        return pieces
+
+    def inspect(self, action: Callable[[BinaryIO], T]) -> T:
+        if self._is_whole:
+            return self._with_copy(action)
+        if not self._blocks and self._version:  # It has come from another process.
+            self._blocks.update(self._cache.load_headers(self.name, self._version, self.size))
+            self._saved_blocks = len(self._blocks)
+        result = super().inspect(action)
+        if self._version and len(self._blocks) > self._saved_blocks:
+            self._saved_blocks = len(self._blocks)
+            self._cache.save_headers(self.name, self._version, self.size, dict(self._blocks))
+        return result
+
+    def local_path(self) -> str:
+        return str(self._copy())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_blocks": {}, "_saved_blocks": 0}
+
+    def _first_visit(self) -> None:
+        """Learn the size and version. Even with a cached index this is asked, so none is stale."""
+        length = HEAD_BYTES if self._cache.has_headers(self.name) else HEAD_BLOCKS * BLOCK_BYTES
+        with self._transport.request(0, length) as reply:
+            self._version, self._is_whole = reply.version, not reply.is_ranged
+            if reply.size is None or self._is_whole:
+                copy = self._cached_copy(reply.size) or self._save_copy(reply)
+                self.size = reply.size or copy.stat().st_size
+                return
+            self.size, head = reply.size, b"".join(checked_pieces(self.name, reply))
+        cached = (
+            self._cache.load_headers(self.name, reply.version, self.size) if reply.version else {}
+        )
+        self.keep_blocks(
+            0, head if len(head) == self.size else head[: len(head) - len(head) % BLOCK_BYTES]
+        )
+        if all(cached.get(number, block) == block for number, block in self._blocks.items()):
+            self._blocks.update(cached)
+            self._saved_blocks = len(cached)
+
+    def _fetch(self, offset: int, length: int) -> bytearray | None:
+        """One range, or None if the server has stopped serving ranges."""
+        data = bytearray()
+
+        def attempt() -> bytearray | None:
+            while len(data) < length:
+                had = len(data)
+                with self._transport.request(offset + had, offset + length) as reply:
+                    if not reply.is_ranged:
+                        self._save_copy(reply, check=True)
+                        self._is_whole = True
+                        return None
+                    self._check(reply)
+                    data.extend(b"".join(reply.pieces))
+                if len(data) == had:
+                    raise PassingFault("the server sent nothing")
+            return data[:length] if len(data) > length else data
+
+        return self._while_it_exists(attempt)
+
+    def _while_it_exists(self, attempt: Callable[[], T]) -> T:
+        try:
+            return with_retries(self.name, attempt)
+        except MissingGranuleError:
+            raise faults.changed(self.name) from None
+
+    def _check(self, reply: Reply) -> None:
+        if reply.size not in (None, self.size) or reply.version != self._version:
+            raise faults.changed(self.name)
+
+    def _cached_copy(self, size: int | None) -> Path | None:
+        return self._cache.find_file(self.name, self._version or _THIS_PROCESS, size)
+
+    def _save_copy(self, reply: Reply, check: bool = False) -> Path:
+        pieces = checked_pieces(self.name, reply)
+        if check:
+            self._check(reply)
+        return self._cache.save_file(self.name, self._version or _THIS_PROCESS, pieces)
+
+    def _copy(self) -> Path:
+        def fetch() -> Path:
+            with self._transport.request(0, None) as reply:
+                return self._save_copy(reply, check=True)
+
+        return self._cached_copy(self.size) or self._while_it_exists(fetch)
+
+    def _with_copy(self, action: Callable[[BinaryIO], T]) -> T:
+        for _ in range(3):
+            try:
+                file = self._copy().open("rb")
+            except FileNotFoundError:  # Trimmed away by another process just now.
+                continue
+            with file:
+                return action(file)
+        raise FileAccessError(
+            f"The copy of {self.name} keeps being dropped from the cache. Raise XR_GEOS_CACHE_SIZE."
+        )
