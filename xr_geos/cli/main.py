@@ -50,8 +50,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"xr-geos {version('xr-geos')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in _COMMAND_MODULES:
-        if not os.path.exists(os.path.join(os.path.dirname(__file__), f"{name}.py")):  # TEMPORARY
-            continue
         importlib.import_module(f"xr_geos.cli.{name}").add_parser(commands)
     return parser
 

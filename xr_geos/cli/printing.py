@@ -35,6 +35,11 @@ def print_json(value: object) -> None:
     print(json.dumps(_plain(value), indent=2, allow_nan=False))
 
 
+def size_in_words(size: int) -> str:
+    power = min((len(str(size)) - 1) // 3, 4)
+    return f"{size / 1000**power:.{min(power, 1)}f} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
 def _text(value: object) -> str:
     return "" if value is None else str(value)
 
