@@ -1,0 +1,101 @@
+"""Real servers' descriptions, from ../shared/facts/headers, with synthetic values behind them."""
+
+import re
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+
+import xr_geos
+from tests.support.files import geos, minutes
+from tests.support.servers import Server
+
+LEVELS = np.array(xr_geos.collection("M2I3NPASM").levels, "f4").astype("f8")
+
+
+def requested(request, axes):
+    """The values asked for. A field's are the sum of their positions."""
+    name, *spans = re.split(r"[\[\]]+", re.split(r"[?/]", unquote(request.path))[-1])[:-1]
+    ranges = [np.arange(int(a), int(c) + 1, int(b)) for a, b, c in (s.split(":") for s in spans)]
+    return axes[name][ranges[0]] if name in axes else sum(np.ix_(*ranges)).astype("f4")
+
+
+def chunk(flags, data):
+    return bytes([flags]) + len(data).to_bytes(3, "big") + data
+
+
+@pytest.mark.parametrize(("order", "flag"), [("<", 4), (">", 0)])
+def test_dap4_as_earthdatas_cloud_service_describes_it(shared, monkeypatch, order, flag):
+    description = (shared / "facts/headers/M2I3NPASM_example.dmr").read_bytes()
+    axes = {
+        "time": np.arange(8, dtype="i4") * 180,
+        "lev": LEVELS,
+        "lat": np.linspace(-90, 90, 361),
+        "lon": np.arange(576) * 0.625 - 180,
+    }
+
+    def answer(request):
+        if request.headers["Authorization"] != "Bearer token":
+            return request.reply(401)
+        if request.path.endswith(".dmr"):
+            return request.reply(200, description)
+        values = requested(request, axes)
+        data = values.astype(values.dtype.newbyteorder(order)).tobytes()
+        chunks = [(0, b"<Dataset/>\r\n"), (0, data[:3]), (0, data[3:] + b"CRC!"), (1, b"")]
+        return request.reply(200, b"".join(chunk(last | flag, part) for last, part in chunks))
+
+    with Server(answer) as server:
+        monkeypatch.setenv("XR_GEOS_EARTHDATA_HOSTS", server.url)
+        monkeypatch.setenv("EARTHDATA_TOKEN", "token")
+        dataset = geos(
+            f"{server.url}/collections/C1-GES_DISC/granules/a.nc4".replace("http", "dap4")
+        )
+        assert dataset.geos.collection.esdt == "M2I3NPASM"
+        assert dataset["T"].sel(time="2021-01-07T03", lev=0.1, lat=0, lon=0) == 1 + 41 + 180 + 288
+        assert "valid_range" not in dataset["T"].attrs
+        for broken in (
+            chunk(4, b"<Dataset/>") + chunk(2, b"<Error/>"),
+            chunk(4, b"<Dataset/>") + b"\5\0\0\4ab",
+        ):
+            server.always = (200, broken)
+            with pytest.raises(xr_geos.BadFileError, match="an error, or too few values"):
+                dataset["T"][0, 0, 0, 0].load()
+
+
+@pytest.mark.parametrize("folder", ["dods", "another-name"])
+def test_dap2_as_the_grads_server_describes_it(shared, folder):
+    headers = shared / "facts/headers"
+    shapes = (
+        (headers / "GEOS-FP.gds.inst3_2d_gas_Nx.dds").read_bytes().replace(b"aodinc", b"duexttau")
+    )
+    # The server's day numbers are Python's ordinals plus one: this is 2017-12-01 01:30.
+    axes = {
+        "time": 736665.0625 + np.arange(26156) / 8,
+        "lat": np.linspace(-90, 90, 721),
+        "lon": np.arange(1152) * 0.3125 - 180,
+    }
+
+    def answer(request):
+        if request.path.endswith(".dds"):
+            return request.reply(200, shapes)
+        if request.path.endswith(".das"):
+            return request.reply(
+                200, (headers / "GEOS-FP.gds.tavg3_2d_aer_Nx.excerpt.das").read_bytes()
+            )
+        if ".dods?" not in request.path:
+            return request.reply(200, b"<html><title>GrADS Data Server - info</title></html>")
+        values = requested(request, axes)
+        data = values.astype(values.dtype.newbyteorder(">")).tobytes()
+        return request.reply(
+            200, b"Dataset {} a;\nData:\n" + values.size.to_bytes(4, "big") * 2 + data
+        )
+
+    with Server(answer) as server:
+        dataset = geos(f"{server.url}/{folder}/GEOS-5/fp/0.25_deg/assim/tavg3_2d_aer_Nx")
+        assert dataset.geos.collection.esdt == "DFPT3NXAER"
+        assert minutes(dataset["time_bnds"][0]) == ["2017-12-01T00:00", "2017-12-01T03:00"]
+        assert dataset["duexttau"].attrs["units"] == "1"
+        assert dataset["duexttau"].sel(time="2017-12-02T01:30", lat=0, lon=0) == 8 + 360 + 576
+        server.always = (200, b'Error { code = 0; message = "subset operation failed"; };')
+        with pytest.raises(xr_geos.BadFileError, match="an error, or too few values"):
+            dataset["duexttau"][0, 0, 0].load()

@@ -1,0 +1,151 @@
+"""Real server software on loopback: nginx, moto's S3 and pydap."""
+
+import pickle
+import shutil
+import sys
+
+import boto3
+import numpy as np
+import pytest
+import xarray as xr
+
+import xr_geos
+from tests.support import pydap_server
+from tests.support.files import geos, minutes, plain_values, write
+from tests.support.servers import free_port, running
+from xr_geos.formats import dap
+
+SPAN = ("M2T1NXSLV", "2020-08-30", "2020-09-02")
+BUCKET = "gesdisc-cumulus-prod-protected"
+NGINX = """
+daemon off; master_process off; pid {folder}/pid; error_log {folder}/errors; events {{}}
+http {{
+    log_format plain '$status $body_bytes_sent'; access_log {folder}/log plain;
+    client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
+    uwsgi_temp_path {folder}; scgi_temp_path {folder};
+    server {{ listen 127.0.0.1:{port}; root {root}; {setting} }}
+}}
+"""
+
+
+@pytest.mark.parametrize(("setting", "status"), [("", "206"), ("max_ranges 0;", "200")])
+def test_nginx_with_ranges_and_without(tree, days, tmp_path, setting, status):
+    nginx = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
+    if nginx is None:
+        pytest.skip("nginx is not installed")
+    folder, port = tmp_path / "nginx", free_port()
+    folder.mkdir()
+    (folder / "conf").write_text(NGINX.format(folder=folder, port=port, root=tree, setting=setting))
+    with running([nginx, "-c", folder / "conf"], port) as root:
+        dataset = xr_geos.open_collection(*SPAN, root=root)
+        np.testing.assert_array_equal(dataset["T2M"], plain_values(days, "T2M"))
+        saved = xr_geos.download(*SPAN, tmp_path / "saved", root=root)
+    assert [path.read_bytes() for path in saved] == [day.read_bytes() for day in days]
+    assert set((folder / "log").read_text().split()[::2]) == {status}
+
+
+@pytest.fixture(scope="module")
+def moto(shared_tree):
+    port = free_port()
+    with running(
+        [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)], port
+    ) as url:
+        client = boto3.client(
+            "s3", "us-east-1", endpoint_url=url, aws_access_key_id="a", aws_secret_access_key="b"
+        )
+        for bucket in (BUCKET, "mirror"):
+            client.create_bucket(Bucket=bucket, ACL="public-read")
+            for path in shared_tree.rglob("*.nc4"):
+                key = path.relative_to(shared_tree).as_posix()
+                client.put_object(Bucket=bucket, Key=key, Body=path.read_bytes(), ACL="public-read")
+        yield url, client
+
+
+@pytest.fixture
+def s3(moto, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", moto[0])
+    return moto[1]
+
+
+@pytest.mark.parametrize("has_keys", [False, True])
+def test_an_s3_mirror(s3, tree, days, tmp_path, monkeypatch, has_keys):
+    if has_keys:
+        monkeypatch.setenv("AWS_ACCESS_KEY_ID", "mine")
+        monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "SECRET")
+    dataset = xr_geos.open_collection("M2T1NXSLV", root="s3://mirror")
+    assert b"SECRET" not in pickle.dumps(dataset)
+    np.testing.assert_array_equal(dataset["T2M"], plain_values(days, "T2M"))
+    assert geos(f"s3://mirror/{days[0].relative_to(tree).as_posix()}").equals(geos(days[0]))
+    (saved,) = xr_geos.download(
+        SPAN[0], SPAN[2], SPAN[2], tmp_path / "saved", root="s3://mirror/MERRA2"
+    )
+    assert saved.read_bytes() == days[-1].read_bytes()
+
+
+def test_an_s3_object_that_is_replaced(s3, days, monkeypatch):
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "mine")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "SECRET")
+    s3.put_object(Bucket="mirror", Key="a.nc4", Body=days[0].read_bytes(), ACL="public-read")
+    dataset = geos("s3://mirror/a.nc4")
+    s3.put_object(Bucket="mirror", Key="a.nc4", Body=days[1].read_bytes(), ACL="public-read")
+    with pytest.raises(xr_geos.FileChangedError):
+        dataset.load()
+
+
+@pytest.mark.parametrize(("key_minutes", "is_renewed"), [(60, False), (4, True)])
+def test_earthdatas_bucket_with_temporary_keys(
+    s3, earthdata, days, monkeypatch, key_minutes, is_renewed
+):
+    with pytest.raises(xr_geos.LoginError, match="none was found"):
+        xr_geos.open_collection(*SPAN, root=f"s3://{BUCKET}")
+    monkeypatch.setenv("EARTHDATA_TOKEN", earthdata.token)
+    earthdata.key_minutes = key_minutes
+    dataset = xr_geos.open_collection(SPAN[0], SPAN[2], SPAN[2], root=f"s3://{BUCKET}")
+    np.testing.assert_array_equal(dataset["PS"][0], plain_values(days[-1:], "PS")[0])
+    assert (earthdata.keys_issued > 1) == is_renewed
+    assert b"SECRET" not in pickle.dumps(dataset)
+    if not is_renewed:
+        with pytest.raises(xr_geos.MissingGranuleError, match="2020-09-03 is missing"):
+            xr_geos.open_collection(SPAN[0], "2020-09-03", "2020-09-03", root=f"s3://{BUCKET}")
+
+
+@pytest.fixture(scope="module")
+def pydap(shared_tree, tmp_path_factory):
+    folder, port = tmp_path_factory.mktemp("pydap"), free_port()
+    for day in shared_tree.rglob("*.nc4"):
+        shutil.copy(day, folder)
+    write(
+        folder / "grads.nc",
+        times=[738992.02083333, 738992.0625],
+        time_units="days since 1-1-1 00:00:0.0",
+        lev=[71.0, 72.0],
+        lev_attrs={"units": "millibar", "grads_dim": "z"},
+        fields={"t": (np.array([280, 1e15], "f4"), {"missing_value": np.float32(1e15)})},
+        extra={"flag": (("lat",), np.array([-3, 0, 3], "i2"), {})},
+        format="NETCDF3_CLASSIC",
+    )
+    with running([sys.executable, pydap_server.__file__, folder, str(port)], port) as url:
+        yield url
+
+
+def test_opendap_equals_the_file(pydap, days, monkeypatch):
+    dataset, expected = geos(f"{pydap}/opendap/{days[0].name}"), geos(days[0])
+    assert dataset.geos.collection == expected.geos.collection
+    points = {dim: xr.Variable("p", [3, 0, 3]) for dim in ("time", "lat", "lon")}
+    for key in ({"time": [9, 1], "lat": slice(None, None, -7), "lon": [5, 2]}, points):
+        xr.testing.assert_equal(pickle.loads(pickle.dumps(dataset)).isel(key), expected.isel(key))
+    monkeypatch.setattr(dap, "_MOST_ANSWER_BYTES", 200_000)
+    xr.testing.assert_equal(dataset, expected)
+
+
+def test_an_opendap_root(pydap, days):
+    dataset = xr_geos.open_collection(*SPAN, root=f"{pydap}/opendap", bbox=(0, 50, 5, 52))
+    np.testing.assert_array_equal(dataset["PS"], plain_values(days, "PS")[:, 60:65, 48:57])
+
+
+def test_opendap_in_the_grads_servers_manner(pydap):
+    dataset = geos(f"{pydap}/opendap/grads.nc".replace("http", "dap2")).load()
+    assert minutes(dataset["time"]) == ["2024-04-15T00:30", "2024-04-15T01:30"]
+    assert dataset["lev"].attrs["geos_vertical"] == "layer"
+    np.testing.assert_array_equal(dataset["t"][0, 0, 0], [280, np.nan, 280, np.nan])
+    assert dataset["flag"].values.tolist() == [-3, 0, 3]
