@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+BENCHMARKS ?= read series remote hdf4 analysis varanal
+
+.PHONY: demo test lint docs wheel-check benchmark stress generate clean
+
+# `make demo FILE=path` shows a file of yours.
+demo: $(VENV)/.plot
+	$(BIN)/xr-geos demo --picture demo-output/demo.png $(if $(FILE),"$(FILE)")
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict xr_geos
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+# Installs a built wheel outside the checkout, and runs it there.
+wheel-check: $(VENV)/.lint
+	$(BIN)/python scripts/check_install.py wheel
+
+benchmark: $(VENV)/.benchmark
+	status=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
+
+stress: $(VENV)/.test
+	$(BIN)/pytest -m stress
+
+# The catalogs and the collection reference, from the tables.
+generate: $(VENV)/.plot
+	$(BIN)/python scripts/generate.py
+
+clean:
+	rm -rf $(VENV) build dist site demo-output
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --upgrade pip
+
+# Each of these marks one extra as installed.
+$(addprefix $(VENV)/.,plot test lint docs benchmark): $(VENV)/.%: pyproject.toml setup.py xr_geos/formats/_unshuffle.c | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
