@@ -20,7 +20,8 @@ def test_the_sample_shows_residuals_and_writes_both_files(tmp_path, capsys):
     assert len(before) == 4
     assert all(float(b) < 1e-4 * float(a) for a, b in zip(before, after, strict=True))
     result = xr.load_dataset(tmp_path / "out.nc", engine="geos")
-    assert (result.attrs["ensemble_size"], result.geos.collection) == (2, None)
+    assert result.geos.collection is None
+    assert max(reference.closure(result, reference.sources_of_result(result)).values()) < 1e-4
     assert "vertdivT" in xr.load_dataset(tmp_path / "iop.nc")
 
 
@@ -55,7 +56,7 @@ def test_arms_input_files(tmp_path):
 
 
 def test_files_of_ones_own(tmp_path, capsys):
-    backgrounds, constraints = varanal.sample_case(cells=(2, 2), levels=8, times=3)
+    backgrounds, constraints = varanal.sample_case(cells=(2, 2), levels=8, times=3, members=2)
     paths = [tmp_path / name for name in ("a.nc", "b.nc", "observed.nc")]
     constraints["evaporation"][1, 0, 1] = float("nan")
     for ds, path in zip([*backgrounds, constraints], paths, strict=True):

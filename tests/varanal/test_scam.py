@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xr_geos import varanal
+from xr_geos import samples, varanal
 from xr_geos.errors import BadRequestError
 
 #: From the header of a working IOP file (EPIC), and CAM's own label for what it reads as Prec.
@@ -99,3 +99,19 @@ def test_a_hole_above_the_ground_is_not_averaged_away(result):
 def test_bad_choices_of_cells_are_refused(result, options, message):
     with pytest.raises(BadRequestError, match=message):
         varanal.single_column(result, **options)
+
+
+def test_a_file_in_arms_layout(tmp_path):
+    path = samples.write_granule("sgp180varanal3dmerraC1", "2000-03-01", tmp_path)
+    with xr.open_dataset(path, engine="geos") as ds:
+        arm = ds.isel(time=slice(4)).load()
+    # The synthetic fields are unrelated to each other, and real ones are not.
+    arm["Q1"].values[:] = arm.ds_dt - arm.h_advs - arm.v_advs
+    column = varanal.single_column(arm, cells=(arm.lat == arm.lat[1]) & (arm.lon == arm.lon[0]))
+    column, cell = column.squeeze(), arm.isel(lat=1, lon=0)
+    assert (column.bdate, column.tsec[0]) == (20000301, 15 * 3600)
+    np.testing.assert_allclose(column.vertdivT.sel(lev=50000), cell.v_advs.sel(lev=500))
+    np.testing.assert_allclose(column.Ps, 100 * cell.ps, rtol=1e-6)
+    np.testing.assert_allclose(column.Tsair, cell.Ts + 273.15, rtol=1e-6)
+    assert column["T"].notnull().all()
+    assert "synthetic" in column.attrs

@@ -100,7 +100,8 @@ def _run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
         scratch = [stack.enter_context(atomic_output(t, overwrite=args.overwrite)) for t in targets]
         if args.sample:
             say("Using synthetic data")
-            backgrounds, observed = varanal.sample_case()
+            is_ensemble = args.members or args.errors == "spread"
+            backgrounds, observed = varanal.sample_case(members=2 if is_ensemble else 1)
             constraints = [observed]
         else:
             backgrounds = []

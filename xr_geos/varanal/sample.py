@@ -23,7 +23,7 @@ _ATTRS = {"synthetic": "Made up by xr_geos.varanal.sample_case: not observations
 
 
 def sample_case(
-    *, cells: tuple[int, int] = (5, 4), levels: int = 19, times: int = 8, members: int = 2
+    *, cells: tuple[int, int] = (5, 4), levels: int = 19, times: int = 8, members: int = 1
 ) -> tuple[list[xr.Dataset], xr.Dataset]:
     """Synthetic backgrounds and constraints, ready for `analyze`.
 

@@ -103,7 +103,9 @@ def single_column(
         "shflx": (xr.DataArray(sensible), "W/m2", "upward surface sensible heat flux"),
     }
     if "Ts" in ds:
-        fields["Tsair"] = mean(ds["Ts"], "Ts") + FREEZING_POINT, "K", "surface air temperature"
+        is_celsius = ds["Ts"].attrs.get("units") == "degC"
+        kelvin = mean(ds["Ts"], "Ts") + FREEZING_POINT if is_celsius else surface("Ts", "K")
+        fields["Tsair"] = kelvin, "K", "surface air temperature"
     for scam_name, name, direction in (("usrf", "us", "eastward"), ("vsrf", "vs", "northward")):
         if name in ds:
             fields[scam_name] = surface(name, "m/s"), "m/s", f"surface {direction} wind"
