@@ -76,7 +76,7 @@ def test_real_runs_equal_a_plain_concatenation(real, esdt, pattern, name, end):
 
 def test_two_granules_are_opened_and_then_only_those_needed(days, tmp_path, opened):
     dataset = open_collection(SLV, "2020-01-01", "2020-01-05", root=tmp_path)
-    assert sorted(opened) == [days[0].name, days[-1].name]
+    assert set(opened) == {days[0].name, days[-1].name}
     opened.clear()
     dataset["T2M"].sel(time="2020-01-03").load()
     dataset["T2M"].sel(time="2020-01-03T05:30").load()

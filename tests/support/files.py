@@ -22,7 +22,7 @@ def write(
     format="NETCDF4",
     **attrs,
 ):
-    """`fields` maps a name to (values or None, attrs); `extra` maps one to (dims, values, attrs)."""
+    """`fields` maps a name to (values or None, attrs); `extra` to (dims, values, attrs)."""
     axes = {
         "time": (times, {"units": time_units}),
         "lev": (lev, lev_attrs or {"units": "layer", "positive": "down"}),

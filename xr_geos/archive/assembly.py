@@ -1,5 +1,6 @@
 """Builds the one lazy dataset of a series."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from xr_geos.conventions.dataset import Decoding, build_dataset, decode_variable
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.grid import STAGGERED
 from xr_geos.conventions.lazy import lazy_array
-from xr_geos.errors import BadRequestError
+from xr_geos.errors import BadRequestError, UnknownNameError
 from xr_geos.products.calendar import Times
 from xr_geos.products.model import Collection
 
@@ -28,19 +29,27 @@ _PER_GRANULE_ENCODING = ("source", "preferred_chunks", "coordinates")
 def series_dataset(
     timeline: Timeline, request: Request, assumed: Collection | None, init: np.datetime64 | None
 ) -> xr.Dataset:
-    collection = timeline.probes[0].identity.collection
+    *earlier, latest = timeline.probes
+    collection = latest.outline.identity.collection
     steps = _steps_within(timeline.stamps, request)
-    datasets = [_probe_dataset(granule, request) for granule in timeline.probes]
+    # The earliest granule has something to add only if its variables are not the latest's.
+    models = [p for p in earlier if set(p.outline.raw.names) != set(latest.outline.raw.names)]
+    models.append(latest)
+    spellings = schema.spellings(request.variables, collection)
+    granules = [probe.with_fields(spellings) for probe in models]
+    datasets = [build_dataset(granule, _UNDECODED) for granule in granules]
     fields = schema.merged_fields(datasets, collection)
-    if request.variables and not _has_all(fields, request, collection):
-        # Only now are the other variables worth decoding: the error suggests among them.
-        fields = schema.merged_fields(
-            [build_dataset(g, _UNDECODED) for g in timeline.probes], collection
-        )
-    names = schema.chosen_names(fields, request.variables, collection)
+    try:
+        names = schema.chosen_names(fields, request.variables, collection)
+    except UnknownNameError:
+        # Ask again among all of the variables, so that the error can suggest some.
+        whole = [build_dataset(probe.with_fields(None), _UNDECODED) for probe in models]
+        schema.chosen_names(schema.merged_fields(whole, collection), request.variables, collection)
+        raise
     schema.warn_of_redefinitions(names, collection, timeline.stamps[steps])
 
-    frame = Frame.of(timeline.probes[0])
+    frame = Frame.of(granules[-1])
+    frame = replace(frame, axes=Frame.of(granules[0]).axes | frame.axes)
     series = Series(
         frame,
         timeline.locations,
@@ -59,7 +68,8 @@ def series_dataset(
     }
     dataset = xr.Dataset(variables, {**_time_coordinates(timeline, init), **fixed})
     dataset = _select_cells(dataset.isel(time=steps), request)
-    dataset.attrs = schema.series_attrs(datasets, collection, dataset)
+    shared = schema.shared_attrs(datasets[-1].attrs, [p.outline.raw.attrs for p in earlier])
+    dataset.attrs = schema.series_attrs(shared, collection, dataset)
     if request.chunks is not None:
         from xr_geos.archive.chunking import chunk_series
 
@@ -99,7 +109,7 @@ def cut_record(
     ):
         dataset = dataset.isel(time=_steps_within(granule.stamps, request))
     dataset = _select_cells(dataset, request)
-    dataset.attrs = schema.series_attrs([whole], collection, dataset)
+    dataset.attrs = schema.series_attrs(whole.attrs, collection, dataset)
     if request.chunks is None:
         return dataset
     from xr_geos.archive.chunking import chunk_series
@@ -125,30 +135,6 @@ def _select_cells(whole: xr.Dataset, request: Request) -> xr.Dataset:
         moved = edges.values + 360 * np.round(turns[0, kept[0]])
         dataset = dataset.assign_coords({name: (name, moved, edges.attrs, edges.encoding)})
     return dataset
-
-
-def _probe_dataset(granule: Granule, request: Request) -> xr.Dataset:
-    """The granule, with its coordinates and the fields that were asked for."""
-    collection, unwanted = granule.identity.collection, []
-    if request.variables is not None:
-        rows = [schema.listed_variable(collection, name) for name in request.variables]
-        spellings = [*request.variables, *(n for r in rows if r for n in (r.name, r.former_name))]
-        wanted = {name.lower() for name in spellings if name}
-        time = granule.axes.get("time")
-        unwanted = [
-            name
-            for name, variable in granule.raw.variables.items()
-            if time in variable.dims and len(variable.dims) > 2 and name.lower() not in wanted
-        ]
-    return build_dataset(granule, _UNDECODED, unwanted)
-
-
-def _has_all(fields: dict[str, Any], request: Request, collection: Collection | None) -> bool:
-    try:
-        schema.chosen_names(fields, request.variables, collection)
-    except KeyError:
-        return False
-    return True
 
 
 def _steps_within(stamps: Times, request: Request) -> slice:
@@ -191,7 +177,7 @@ def _along(
     field = SeriesField(series, name, dims, shape, dtype, latest.attrs.get("units"), listed)
 
     attrs = dict(latest.attrs)
-    cadence = timeline.probes[-1].identity.cadence
+    cadence = timeline.probes[-1].outline.identity.cadence
     if (
         timeline.averaging is None
         and cadence

@@ -7,9 +7,10 @@ import xarray as xr
 
 from xr_geos.archive.assembly import series_dataset, single_dataset
 from xr_geos.archive.members import ensemble_dataset
+from xr_geos.archive.probes import open_whole
 from xr_geos.archive.request import parse_request
 from xr_geos.archive.roots import Root, take_inventory
-from xr_geos.archive.timeline import named_timeline, open_probes
+from xr_geos.archive.timeline import named_timeline
 from xr_geos.products import registry
 from xr_geos.products.dates import DateLike, parse_instant
 from xr_geos.products.model import Collection
@@ -75,7 +76,7 @@ def open_collection(
         cache_dir=cache_dir,
     )
     if collection.granule == "record":
-        granule = open_probes(inventory.locations, collection, False)[0]
+        granule = open_whole(inventory.locations[0], collection)
         return single_dataset(granule, request, inventory.locations[0])
     timeline = named_timeline(
         collection, inventory.starts, inventory.locations, fills_gaps=fills_gaps, trusts_names=True

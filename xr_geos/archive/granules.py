@@ -13,9 +13,10 @@ from xr_geos.archive.assembly import series_dataset, single_dataset
 from xr_geos.archive.finding import collection_of, may_be_data, walk
 from xr_geos.archive.inventory import needed_starts
 from xr_geos.archive.locations import is_url, locate, location_name
+from xr_geos.archive.probes import open_whole
 from xr_geos.archive.request import Request, parse_request
 from xr_geos.archive.roots import Root
-from xr_geos.archive.timeline import Timeline, named_timeline, open_probes, unnamed_timeline
+from xr_geos.archive.timeline import Timeline, named_timeline, unnamed_timeline
 from xr_geos.errors import BadRequestError, GranuleMismatchError, MissingGranuleError
 from xr_geos.products import registry
 from xr_geos.products.calendar import granule_starts, stamp_offsets
@@ -71,9 +72,9 @@ def open_granules(
         timeline = _from_names(assumed or named, locations, names, request)
         return series_dataset(timeline, request, assumed or named, _only_run(locations, names))
     if len(locations) == 1:
-        return single_dataset(open_probes(locations, assumed, False)[0], request, locations[0])
+        return single_dataset(open_whole(locations[0], assumed), request, locations[0])
     timeline = unnamed_timeline(locations, assumed)
-    return series_dataset(timeline, request, assumed, timeline.probes[0].forecast_start)
+    return series_dataset(timeline, request, assumed, timeline.probes[0].outline.forecast_start)
 
 
 def _expanded(granules: Any) -> list[Any]:

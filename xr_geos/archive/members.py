@@ -9,9 +9,10 @@ import xarray as xr
 from xr_geos.archive.assembly import cut_record
 from xr_geos.archive.frame import Frame, describe_times
 from xr_geos.archive.inventory import only_record
+from xr_geos.archive.probes import open_whole
 from xr_geos.archive.request import Request
 from xr_geos.archive.roots import Root, take_inventory
-from xr_geos.archive.timeline import open_probes
+from xr_geos.archive.schema import shared_attrs
 from xr_geos.conventions.dataset import build_dataset
 from xr_geos.conventions.fields import Field
 from xr_geos.conventions.granule import Granule
@@ -41,7 +42,7 @@ def ensemble_dataset(
             found = take_inventory(
                 member, root, start, start, init, fills_gaps=False, cache_dir=cache_dir
             )
-            return _Member(found.locations[0], open_probes(found.locations, member, False)[0])
+            return _Member(found.locations[0], open_whole(found.locations[0], member))
         except MissingGranuleError as error:
             absences.setdefault(start, []).append(error)
             return None
@@ -97,11 +98,7 @@ def _stacked(
         )
     attrs = {"long_name": "background analysis"}
     whole = dataset.assign(stacked).assign_coords(member=("member", list(members), attrs))
-    whole.attrs = {
-        key: value
-        for key, value in dataset.attrs.items()
-        if all(np.array_equal(value, granule.raw.attrs.get(key, ())) for granule in granules)
-    }
+    whole.attrs = shared_attrs(dataset.attrs, [granule.raw.attrs for granule in granules])
     return whole
 
 

@@ -29,6 +29,14 @@ def listed_variable(collection: Collection | None, name: str) -> Variable | None
     return registry.find_variable(collection, name) if collection else None
 
 
+def spellings(wanted: Sequence[str] | None, collection: Collection | None) -> list[str] | None:
+    """Every name under which a file may hold the `wanted` variables."""
+    if wanted is None:
+        return None
+    rows = filter(None, (listed_variable(collection, name) for name in wanted))
+    return [*wanted, *(name for row in rows for name in (row.name, row.former_name) if name)]
+
+
 def merged_fields(
     datasets: Sequence[xr.Dataset], collection: Collection | None
 ) -> dict[str, list[xr.Variable]]:
@@ -76,15 +84,19 @@ def warn_of_redefinitions(
         )
 
 
+def shared_attrs(attrs: dict[str, Any], others: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        key: value
+        for key, value in attrs.items()
+        if all(np.array_equal(value, other.get(key, ())) for other in others)
+    }
+
+
 def series_attrs(
-    datasets: Sequence[xr.Dataset], collection: Collection | None, series: xr.Dataset
+    shared: dict[str, Any], collection: Collection | None, series: xr.Dataset
 ) -> dict[str, Any]:
     """What the granules have in common, and the extent of the whole."""
-    attrs = {
-        key: value
-        for key, value in datasets[0].attrs.items()
-        if key not in _PER_GRANULE and np.array_equal(value, datasets[-1].attrs.get(key, ()))
-    }
+    attrs = {key: value for key, value in shared.items() if key not in _PER_GRANULE}
     if collection:
         product = registry.product_named(collection.product).title
         described = {

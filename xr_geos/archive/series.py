@@ -11,7 +11,8 @@ import xarray as xr
 from xr_geos.archive.frame import Frame, describe_times
 from xr_geos.archive.locations import is_remote, opener
 from xr_geos.conventions.fields import Field
-from xr_geos.conventions.granule import Granule, focus_on
+from xr_geos.conventions.focus import values_of
+from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.lazy import axis_key
 from xr_geos.conventions.metadata import field_units
 from xr_geos.errors import (
@@ -92,7 +93,7 @@ class Series:
             source, read_header = opener(location)
             try:
                 part = self._open(
-                    number, variable, source, read_header(focus_on(*variable.stored_names))
+                    number, variable, source, read_header(values_of(variable.stored_names))
                 )
             except (GranuleMismatchError, BadFileError):
                 # An unusual file may need its whole header to be understood.

@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from xr_geos.archive.frame import Frame, describe_times
-from xr_geos.archive.locations import is_remote, open_location
+from xr_geos.archive.frame import describe_times
+from xr_geos.archive.locations import is_remote
+from xr_geos.archive.probes import Probe, open_probes
+from xr_geos.conventions import focus
 from xr_geos.conventions.averaging import Averaging, averaging_of
-from xr_geos.conventions.granule import TIME_FOCUS, Granule
-from xr_geos.errors import BadFileError, GranuleMismatchError, MissingGranuleError
+from xr_geos.conventions.granule import Granule
+from xr_geos.errors import GranuleMismatchError, MissingGranuleError
 from xr_geos.formats.raw import Array
 from xr_geos.formats.threads import run_each
 from xr_geos.products.calendar import DAY_MINUTES, Times, minutes, next_month, stamp_offsets
 from xr_geos.products.model import Cadence, Collection
-
-# How far to look along a remote span for a granule to take the schema from.
-_MOST_PROBES = 64
 
 
 @dataclass(frozen=True)
@@ -28,8 +27,8 @@ class Timeline:
     #: Granule `n` holds ``stamps[edges[n]:edges[n + 1]]``.
     edges: Array
     averaging: Averaging | None
-    #: The earliest and the latest granule, whole: the series takes its variables from them.
-    probes: list[Granule]
+    #: The earliest and the latest granule: the series takes its variables from them.
+    probes: list[Probe]
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def named_timeline(
 ) -> Timeline:
     """For granules whose names give their `starts`. A location of None is a missing granule."""
     probes = open_probes(locations, collection, fills_gaps)
-    seen = {number: _times_of(granule) for number, granule in probes.items()}
+    seen = {number: _times_of(probe.outline) for number, probe in probes.items()}
     offsets = [times.stamps - starts[number] for number, times in seen.items()]
     whole = stamp_offsets(collection)
     if all(
@@ -93,41 +92,6 @@ def unnamed_timeline(locations: Sequence[Any], assumed: Collection | None) -> Ti
     return _joined(ordered, [times.stamps for times in each], each, list(probes.values()))
 
 
-def open_probes(
-    locations: Sequence[Any], assumed: Collection | None, fills_gaps: bool
-) -> dict[int, Granule]:
-    present = [number for number, location in enumerate(locations) if location is not None]
-    opened: dict[int, Granule] = {}
-    absences: list[MissingGranuleError] = []
-
-    def open_first(numbers: list[int]) -> None:
-        for number in numbers[:_MOST_PROBES]:
-            try:
-                if number not in opened:
-                    opened[number] = Granule(open_location(locations[number]), assumed=assumed)
-                return
-            except MissingGranuleError as error:
-                if not fills_gaps:
-                    raise
-                absences.append(error)
-
-    ends = [present, present[::-1]][: len(present)]
-    run_each(open_first, ends, network=is_remote(locations[present[0]]))
-    if not opened:
-        raise absences[0]
-    probes = {number: opened[number] for number in sorted({min(opened), max(opened)})}
-    first, *rest = probes.values()
-    frame = Frame.of(first)
-    if assumed and frame.esdt != assumed.esdt:
-        raise GranuleMismatchError(
-            f"{first.raw.name} is of a different collection: {frame.esdt or 'none that is known'}, "
-            f"not {assumed.esdt}. It was misnamed or merged; replace it."
-        )
-    for granule in rest:
-        frame.check(granule)
-    return probes
-
-
 def _read_times(
     locations: Sequence[Any],
     assumed: Collection | None,
@@ -138,14 +102,7 @@ def _read_times(
 
     def read(number: int) -> None:
         try:
-            try:
-                raw = open_location(locations[number], TIME_FOCUS)
-                found[number] = _times_of(Granule(raw, assumed=assumed))
-            except (GranuleMismatchError, BadFileError):
-                # Its times go by another name, or are to be had only from its history.
-                found[number] = _times_of(
-                    Granule(open_location(locations[number]), assumed=assumed)
-                )
+            found[number] = _times_of(Probe.open(locations[number], assumed, focus.TIMES).outline)
         except MissingGranuleError:
             if not fills_gaps:
                 raise
@@ -184,7 +141,7 @@ def _joined(
     locations: Sequence[Any],
     pieces: list[Times],
     each: Sequence[_FileTimes | None],
-    probes: list[Granule],
+    probes: list[Probe],
 ) -> Timeline:
     stamps, edges = np.concatenate(pieces), np.cumsum([0, *map(len, pieces)])
     if (backward := np.flatnonzero(np.diff(stamps) <= np.timedelta64(0))).size:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from xr_geos.cli.arguments import Commands
 from xr_geos.cli.info import print_summary
+from xr_geos.cli.plot import save_plot
 from xr_geos.cli.printing import print_table
 
 if TYPE_CHECKING:
@@ -92,8 +93,6 @@ def _value_range(field: "xr.DataArray") -> tuple[object, ...]:
 
 
 def _save_picture(dataset: "xr.Dataset", path: Path) -> None:
-    from xr_geos.cli.plot import save_plot
-
     if importlib.util.find_spec("matplotlib") is None:
         print('\nNo picture: that needs pip install "xr-geos[plot]".')
     elif _fields(dataset) and {"lat", "lon"} <= set(dataset.dims):

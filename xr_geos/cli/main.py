@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ _COMMAND_MODULES = (
     "demo",
 )
 _INTERRUPTED = 130
+_KEYWORD = re.compile(r"(?<= )(init|variables|collection)=(?=[ :;]|$)")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -38,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (GeosError, OSError) as error:
-        print(f"xr-geos: error: {error}", file=sys.stderr)
+        print(f"xr-geos: error: {_in_command_words(str(error))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("xr-geos: interrupted", file=sys.stderr)
@@ -52,6 +54,11 @@ def _parser() -> argparse.ArgumentParser:
     for name in _COMMAND_MODULES:
         importlib.import_module(f"xr_geos.cli.{name}").add_parser(commands)
     return parser
+
+
+def _in_command_words(message: str) -> str:
+    """The library's advice names keywords; here they are options."""
+    return re.sub(r'\bmissing="(\w+)"', r"--missing \1", re.sub(_KEYWORD, r"--\1", message))
 
 
 def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:

@@ -2,9 +2,13 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from xr_geos.cli.arguments import Commands
 from xr_geos.errors import BadRequestError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _DOTS_PER_INCH = 130
 
@@ -32,24 +36,30 @@ def add_parser(commands: Commands) -> None:
     parser.set_defaults(run=_run)
 
 
-def _run(args: argparse.Namespace) -> int:
-    import xarray as xr
-
+def save_plot(
+    dataset: "xr.Dataset", variable: str, output: Path, *, overwrite: bool, **chosen: Any
+) -> None:
     from xr_geos._output import atomic_output
     from xr_geos.analysis.plots import FIGURE, matplotlib_module
 
     # A figure of its own, not pyplot's, needs no display.
     figure = matplotlib_module("figure").Figure(**FIGURE)
-    output = args.output or Path(f"{args.variable}.png")
     extension = output.suffix.lower().removeprefix(".")
     if extension not in figure.canvas.get_supported_filetypes():
         raise BadRequestError(
             f"The extension of {output} does not name a kind of picture. Use .png, .pdf or .svg."
         )
-    chosen = {name: getattr(args, name) for name in ("time", "level", "lat", "lon")}
-    with xr.open_dataset(args.file, engine="geos", collection=args.collection) as ds:
-        ds.geos.plot(args.variable, ax=figure.subplots(), **chosen)
-    with atomic_output(output, overwrite=args.overwrite) as scratch:
+    dataset.geos.plot(variable, ax=figure.subplots(), **chosen)
+    with atomic_output(output, overwrite=overwrite) as scratch:
         figure.savefig(scratch, format=extension, dpi=_DOTS_PER_INCH, bbox_inches="tight")
+
+
+def _run(args: argparse.Namespace) -> int:
+    import xarray as xr
+
+    output = args.output or Path(f"{args.variable}.png")
+    chosen = {name: getattr(args, name) for name in ("time", "level", "lat", "lon")}
+    with xr.open_dataset(args.file, engine="geos", collection=args.collection) as dataset:
+        save_plot(dataset, args.variable, output, overwrite=args.overwrite, **chosen)
     print(f"Wrote {output}")
     return 0

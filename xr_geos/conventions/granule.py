@@ -9,34 +9,13 @@ from xr_geos.conventions.axes import coordinate_variable, find_axes, require_gri
 from xr_geos.conventions.eos import fold_eos
 from xr_geos.conventions.fields import Field
 from xr_geos.conventions.grid import STAGGERED, exact_degrees, signed_units
-from xr_geos.conventions.identity import GRANULE_NAME_ATTRS, SHORT_NAME_ATTRS, identify
-from xr_geos.conventions.missing import FILL_ATTRS, PACKING_ATTRS, decoded_values, plan_unpacking
+from xr_geos.conventions.identity import identify
+from xr_geos.conventions.missing import decoded_values, plan_unpacking
 from xr_geos.conventions.vertical import Levels, decode_levels
 from xr_geos.formats.once import once
-from xr_geos.formats.raw import Array, Focus, RawFile
+from xr_geos.formats.raw import Array, RawFile
 from xr_geos.products.calendar import Times
 from xr_geos.products.model import Collection
-
-_DECODING_ATTRS = frozenset(
-    {*FILL_ATTRS, *PACKING_ATTRS, "units", "calendar", "positive", "geos_vertical", "grads_dim"}
-)
-
-
-def focus_on(*variables: str) -> Focus:
-    """Enough of a file to read these fields and to check its collection and coordinates."""
-    return Focus(
-        frozenset({"time", "lat", "lon", *(name.lower() for name in variables)}),
-        _DECODING_ATTRS,
-        frozenset({*SHORT_NAME_ATTRS, GRANULE_NAME_ATTRS[0], "history"}),
-    )
-
-
-#: Enough of a file to know its times and their intervals.
-TIME_FOCUS = Focus(
-    frozenset({"time", "time_bnds", "lat", "lon"}),
-    _DECODING_ATTRS | {"bounds", "climatology"},
-    frozenset({*SHORT_NAME_ATTRS, *GRANULE_NAME_ATTRS, *history.HISTORY_ATTRS}),
-)
 
 
 class Granule:

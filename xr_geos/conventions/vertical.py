@@ -16,8 +16,8 @@ _PER_HPA = {"hpa": 1, "hp": 1, "mb": 1, "mbar": 1, "millibar": 1, "millibars": 1
 _NUMBERED_UNITS = frozenset({"layer", "level", "edge", "sigma_level"})
 # The standard pressure levels, in hPa, that could be mistaken for layer numbers.
 _LOW_PRESSURES = (1, 2, 3, 4, 5, 7, 10, 20, 30, 40, 50, 70)
-# Fields that prove which end is the top: whether each grows toward the ground.
-_GROWS_DOWNWARD = {"pl": True, "ple": True, "delp": True, "h": False, "zl": False, "zle": False}
+#: Fields that prove which end is the top: whether each grows toward the ground.
+GROWS_DOWNWARD = {"pl": True, "ple": True, "delp": True, "h": False, "zl": False, "zle": False}
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _renumbered(raw: RawFile, dim: str, numbers: Array) -> Array | None:
     if numbers.size not in (72, 73) or steps not in ({1}, {-1}):
         return None
     for name, variable in raw.variables.items():
-        if name.lower() in _GROWS_DOWNWARD and dim in variable.dims and all(variable.shape):
+        if name.lower() in GROWS_DOWNWARD and dim in variable.dims and all(variable.shape):
             ends = np.empty([2 if d == dim else 1 for d in variable.dims], variable.dtype)
             both_ends = range(0, numbers.size, numbers.size - 1)
             variable.storage.read(
@@ -124,6 +124,6 @@ def _renumbered(raw: RawFile, dim: str, numbers: Array) -> Array | None:
             )
             first, last = decoded_values(raw.name, name, variable, ends).ravel()
             if first < last or last < first:
-                top_first = (first < last) == _GROWS_DOWNWARD[name.lower()]
+                top_first = (first < last) == GROWS_DOWNWARD[name.lower()]
                 return np.arange(1, numbers.size + 1, dtype=np.int32)[:: 1 if top_first else -1]
     return None

@@ -12,8 +12,9 @@ def attribute_value(stored: bytes | str | Array) -> Any:
         stored = stored.encode("utf-8", "surrogateescape")
     if isinstance(stored, bytes):
         return stored.decode("utf-8", "replace").replace("\0", "")
-    values = stored.reshape(-1)
+    values = stored if stored.ndim == 1 else stored.reshape(-1)
+    if len(values) == 1:
+        return attribute_value(values[0]) if values.dtype.kind in "SO" else values[0]
     if values.dtype.kind in "SO":
-        texts = [attribute_value(text) for text in values.tolist()]
-        return texts[0] if len(texts) == 1 else texts
-    return values[0] if len(values) == 1 else values.astype(values.dtype.newbyteorder("="))
+        return [attribute_value(text) for text in values.tolist()]
+    return values.astype(values.dtype.newbyteorder("="))

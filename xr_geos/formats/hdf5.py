@@ -6,7 +6,7 @@ How netCDF-4 maps onto HDF5 is in the netCDF User's Guide, "File Format Specific
 import math
 from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from h5py import h5, h5a, h5d, h5ds, h5g, h5l, h5o, h5r, h5s, h5t, h5z
@@ -17,7 +17,7 @@ from xr_geos.formats.hdf5_access import attribute_names, plain_dtype, read_attri
 from xr_geos.formats.hdf5_storage import Hdf5Storage, LibraryStorage
 from xr_geos.formats.raw import Focus, RawFile, RawVariable, Storage
 from xr_geos.formats.slabs import MemoryStorage
-from xr_geos.formats.sources import Source
+from xr_geos.formats.sources import Source, read_exactly
 
 _BOOKKEEPING = frozenset(
     {
@@ -32,7 +32,8 @@ _BOOKKEEPING = frozenset(
         "_Netcdf4Dimid",
     }
 )
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_DIMENSION_ONLY = "This is a netCDF dimension but not a netCDF variable"
+_NAMING_ATTRS = frozenset({"bounds", "climatology", "coordinates", "grid_mapping"})
 _CLASHING_NAME_PREFIX = "_nc4_non_coord_"
 _REFERENCE_LISTS = h5t.vlen_dtype(h5t.ref_dtype)
 # Coordinates are read with the header, since decoding needs them at once.
@@ -40,7 +41,7 @@ _EAGER_VALUES = 100_000
 
 
 def open_hdf5(source: Source, focus: Focus | None = None) -> RawFile:
-    return with_hdf5(source, lambda file: _Header(source, file, focus).read())
+    return with_hdf5(source, lambda handle, file: _Header(source, handle, file, focus).read())
 
 
 @dataclass
@@ -53,12 +54,14 @@ class _Dataset:
 
 
 class _Header:
-    def __init__(self, source: Source, file: Any, focus: Focus | None) -> None:
+    def __init__(self, source: Source, handle: Any, file: BinaryIO, focus: Focus | None) -> None:
         self._source = source
+        self._file = file
         self._focus = focus
-        self._root = h5g.open(file, b"/")
-        self._has_user_block = bool(file.get_create_plist().get_userblock())
+        self._root = h5g.open(handle, b"/")
+        self._has_user_block = read_exactly(file, 0, 4) != b"\x89HDF"
         self._names = self._list_links()
+        self._addresses = {name: address for address, name in self._names.items()}
         self._datasets: dict[str, _Dataset] = {}
 
     def read(self) -> RawFile:
@@ -74,9 +77,9 @@ class _Header:
         variables = {
             name.removeprefix(_CLASHING_NAME_PREFIX): self._variable(name, found, sizes)
             for name in self._names.values()
-            if (found := self._datasets.get(name)) and not self._is_bare_dimension(found)
+            if (found := self._datasets.get(name)) and not self._has_no_values(found)
         }
-        bare = self._datasets.keys() - variables.keys()
+        hollow = self._datasets.keys() - variables.keys()
         attrs = self._attributes(
             self._root, attribute_names(self._root), focus.global_attrs if focus else None
         )
@@ -84,7 +87,7 @@ class _Header:
             self._source.name,
             attrs,
             variables,
-            tuple(n for n in self._names.values() if n not in bare),
+            tuple(n for n in self._names.values() if n not in hollow),
         )
 
     def _list_links(self) -> dict[int, str]:
@@ -111,8 +114,17 @@ class _Header:
                 f"{self._source.name} keeps {name} in other files, which netCDF never does. "
                 "Copy it into one file first (h5repack)."
             )
+        is_bare = self._focus and name in self._focus.bare and len(shape) == 1
+        # A dimension that has no values has no units either.
+        if is_bare and h5a.exists(handle, b"CLASS") and h5a.exists(handle, b"units"):
+            self._datasets[name] = _Dataset(handle, settings, shape, [], (name,))
+            return
         dataset = self._datasets[name] = _Dataset(handle, settings, shape, attribute_names(handle))
         dataset.dims = self._dimensions(name, dataset)
+        for key in _NAMING_ATTRS.intersection(dataset.attribute_names) if self._focus else ():
+            for named in str(read_attribute(self._source.name, handle, key)).split():
+                if named in self._addresses:
+                    self._open(named)
 
     def _dimensions(self, name: str, dataset: _Dataset) -> tuple[str, ...]:
         dims = [f"phony_dim_{length}" for length in dataset.shape]
@@ -128,14 +140,15 @@ class _Header:
                     self._open(dims[axis])
         return tuple(dims)
 
-    def _is_bare_dimension(self, dataset: _Dataset) -> bool:
+    def _has_no_values(self, dataset: _Dataset) -> bool:
         if "NAME" not in dataset.attribute_names or "units" in dataset.attribute_names:
             return False
         label = read_attribute(self._source.name, dataset.handle, "NAME")
-        return str(label).startswith(_BARE_DIMENSION)
+        return str(label).startswith(_DIMENSION_ONLY)
 
     def _variable(self, name: str, dataset: _Dataset, sizes: dict[str, int]) -> RawVariable:
         handle, focus = dataset.handle, self._focus
+        will_read = focus is not None and focus.will_read
         shape = tuple(sizes[dim] for dim in dataset.dims)
         limits.check_shape(self._source.name, name, shape)
         stored_type = handle.get_type()
@@ -154,13 +167,14 @@ class _Header:
             handle.read(h5s.ALL, h5s.ALL, values, stored_type)
             storage = MemoryStorage(values)
         else:
-            deferred = Hdf5Storage(self._source, name, dtype)
-            storage = deferred.reader_for(handle) if focus else deferred
+            storage = Hdf5Storage(self._source, name, self._addresses[name], shape, dtype)
+            if will_read:
+                storage = storage.reader_for(self._file, handle, dataset.settings)
         attrs = self._attributes(
             handle, dataset.attribute_names, focus.variable_attrs if focus else None
         )
         native = np.dtype(dtype.str if dtype.kind != "V" else dtype).newbyteorder("=")
-        encoding = {} if focus else _compression(dataset.settings)
+        encoding = {} if will_read else _compression(dataset.settings)
         return RawVariable(dataset.dims, shape, native, attrs, storage, encoding)
 
     def _attributes(

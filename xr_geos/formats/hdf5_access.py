@@ -26,8 +26,8 @@ _PLAIN_NUMBERS = {
 }
 
 
-def with_hdf5(source: Source, action: Callable[[Any], T]) -> T:
-    """Run `action` on the open file's id, and close it. HDF5's errors become ours."""
+def with_hdf5(source: Source, action: Callable[[Any, BinaryIO], T]) -> T:
+    """Run `action` on the open file's id and its bytes, and close it. HDF5's errors become ours."""
 
     def run(file: BinaryIO) -> T:
         with _LOCK:
@@ -39,7 +39,7 @@ def with_hdf5(source: Source, action: Callable[[Any], T]) -> T:
                 access.set_fclose_degree(h5f.CLOSE_STRONG)
                 handle = h5f.open(b"granule", h5f.ACC_RDONLY, access)
                 try:
-                    return action(handle)
+                    return action(handle, file)
                 finally:
                     handle.close()
             except GeosError:
@@ -72,20 +72,23 @@ def attribute_names(owner: Any) -> list[str]:
 
 def read_attribute(file: str, owner: Any, name: str) -> Any:
     """One attribute, or None if it is of a type that netCDF attributes do not have."""
-    attribute = h5a.open(owner, name.encode())
-    stored_type, shape = attribute.get_type(), attribute.shape
+    label = name.encode()
+    length = h5a.get_info(owner, label).data_size
+    limits.check_attribute(file, name, length)
+    attribute = h5a.open(owner, label)
+    stored_type = attribute.get_type()
     is_text = isinstance(stored_type, h5t.TypeStringID)
-    if shape is None or 0 in shape:
+    if not length:
         return "" if is_text else np.empty(0)
-    limits.check_attribute(file, name, attribute.get_storage_size())
     if is_text and stored_type.is_variable_str():
-        values = np.empty(shape, h5t.string_dtype())
+        values = np.empty(attribute.shape, h5t.string_dtype())
         attribute.read(values)
         limits.check_attribute(file, name, sum(map(len, values.flat)))
         return attribute_value(values)
     dtype = np.dtype(f"S{stored_type.get_size()}") if is_text else plain_dtype(stored_type)
     if dtype is None:
         return None
-    values = np.empty(shape, dtype)
-    attribute.read(values, mtype=stored_type)
+    # Read in its own type, an attribute fills exactly its stored length.
+    values = np.empty(-(-length // dtype.itemsize), dtype)
+    attribute.read(values, stored_type)
     return attribute_value(values)

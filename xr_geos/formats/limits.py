@@ -28,3 +28,8 @@ def check_shape(file: str, variable: str, shape: tuple[int, ...]) -> None:
 
 def check_attribute(file: str, name: str, length: int) -> None:
     check_limit(file, f"for {name} an attribute length", length, MAX_ATTRIBUTE_BYTES)
+
+
+def check_chunks(file: str, variable: str, chunk_bytes: int, count: int) -> None:
+    check_limit(file, f"for {variable} a chunk size", chunk_bytes, MAX_CHUNK_BYTES)
+    check_limit(file, f"for {variable} a chunk count", count, MAX_CHUNK_COUNT)

@@ -90,10 +90,15 @@ class RawFile:
 class Focus:
     """The little that a caller needs of a file. A format may skip the rest, or ignore this."""
 
-    #: In lower case. The coordinates of their dimensions come with them.
+    #: In lower case. Their coordinates and bounds come with them.
     variables: frozenset[str]
-    variable_attrs: frozenset[str]
-    global_attrs: frozenset[str]
+    #: None for all.
+    variable_attrs: frozenset[str] | None = None
+    global_attrs: frozenset[str] | None = None
+    #: Coordinates whose values are wanted, but none of whose attributes.
+    bare: frozenset[str] = frozenset()
+    #: Whether values are wanted at once, so that the chunks are best indexed with the header.
+    will_read: bool = False
 
 
 def mask_in_place(values: Array, fills: Array | None) -> None:
