@@ -36,7 +36,10 @@ def granules(label: str, esdt: str, start: str, end: str, **options: Any) -> lis
 def fresh_copy(path: Path) -> Iterator[Path]:
     """A copy that no library has open: HDF5 keeps decoded chunks while any handle lives."""
     with tempfile.TemporaryDirectory(dir=data_folder()) as folder:
-        yield Path(shutil.copy(path, folder))
+        copy = Path(shutil.copy(path, folder))
+        with copy.open("r+b") as file:  # Or writing it out would take a processor from the trial.
+            os.fsync(file.fileno())
+        yield copy
 
 
 def seconds(work: Callable[[], Any]) -> float:

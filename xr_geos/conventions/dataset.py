@@ -1,6 +1,7 @@
 """From a granule to an xarray Dataset in the data model."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ from xr_geos.products.selection import check_order, vertical_order
 
 #: The size that dask chunks are kept under.
 DASK_CHUNK_BYTES = 2**27
+_TIME_WORDS = re.compile("since|day|hour|minute|second")
 _REFERRING_ATTRS = ("bounds", "climatology", "grid_mapping")
 
 
@@ -90,9 +92,15 @@ def decode_variables(
     variables: Variables, coordinate_names: set[str], attrs: dict[str, Any], decoding: Decoding
 ) -> xr.Dataset:
     """Run xarray's coders, apart from masking and scaling: those are done as values are read."""
-    decoded, remaining, named = decode_cf_variables(
-        variables, attrs, **{**vars(decoding), "mask_and_scale": False}
+    # Passing the plain fields through them would be a tenth of the cost of opening a granule.
+    is_needed = decoding.decode_coords == "all" or any(
+        "coordinates" in variable.attrs for variable in variables.values()
     )
+    coded = {name: v for name, v in variables.items() if is_needed or not _is_plain_field(v)}
+    changed, remaining, named = decode_cf_variables(
+        coded, attrs, **{**vars(decoding), "mask_and_scale": False}
+    )
+    decoded = {**variables, **changed}
     if decoding.decode_coords:
         named |= coordinate_names
     coords = {name: v for name, v in decoded.items() if name in named or v.dims == (name,)}
@@ -108,6 +116,12 @@ def reorder_levels(dataset: xr.Dataset, order: str) -> xr.Dataset:
         if dim in dataset.dims and order != "native"
     }
     return dataset.isel(indexers) if indexers else dataset
+
+
+def _is_plain_field(variable: xr.Variable) -> bool:
+    """Whether it is floats that no coder would take for times or durations."""
+    is_time = _TIME_WORDS.search(str(variable.attrs.get("units", ""))) or "dtype" in variable.attrs
+    return variable.ndim > 2 and variable.dtype.kind == "f" and not is_time
 
 
 def _setting(keyword: Any, name: str) -> Any:
@@ -183,7 +197,11 @@ def _data_variable(granule: Granule, name: str, decoding: Decoding) -> xr.Variab
     field = granule.field(name, unpack=bool(_setting(decoding.mask_and_scale, name)))
     stored = field.raw.attrs
     attrs = describe_field(name, stored, granule.identity.collection)
-    encoding: dict[str, Any] = {**field.raw.encoding, "source": granule.raw.name}
+    encoding: dict[str, Any] = {
+        **field.raw.encoding,
+        "source": granule.raw.name,
+        "dtype": field.dtype,
+    }
     if _setting(decoding.mask_and_scale, name) and field.dtype.kind in "iuf":
         # Unpacked values are written back unpacked: Zarr would change their type otherwise.
         packed_ranges = RANGE_ATTRS if field.unpacking and field.unpacking.is_scaled else ()

@@ -63,6 +63,8 @@ class _Header:
         self._names = self._list_links()
         self._addresses = {name: address for address, name in self._names.items()}
         self._datasets: dict[str, _Dataset] = {}
+        #: By a dataset's address: the dimensions known so far, by axis.
+        self._dims_of: dict[int, dict[int, str]] = {}
 
     def read(self) -> RawFile:
         focus = self._focus
@@ -130,6 +132,10 @@ class _Header:
         dims = [f"phony_dim_{length}" for length in dataset.shape]
         if dims and "CLASS" in dataset.attribute_names and h5ds.is_scale(dataset.handle):
             dims[0] = name
+            if self._focus is None and "REFERENCE_LIST" in dataset.attribute_names:
+                self._note_users(name, dataset)
+        elif len(known := self._dims_of.get(self._addresses[name], {})) == len(dims):
+            dims = [known.get(axis, dim) for axis, dim in enumerate(dims)]
         elif "DIMENSION_LIST" in dataset.attribute_names:
             scales = np.empty(len(dims), _REFERENCE_LISTS)
             h5a.open(dataset.handle, b"DIMENSION_LIST").read(scales)
@@ -139,6 +145,25 @@ class _Header:
                     dims[axis] = self._names[h5g.get_objinfo(scale).objno[0]]
                     self._open(dims[axis])
         return tuple(dims)
+
+    def _note_users(self, name: str, scale: _Dataset) -> None:
+        """A dimension lists the datasets that use it: one read, in place of one for each."""
+        attribute = h5a.open(scale.handle, b"REFERENCE_LIST")
+        stored_type = attribute.get_type()
+        if not isinstance(stored_type, h5t.TypeCompoundID) or stored_type.get_nmembers() != 2:
+            return
+        members = [stored_type.get_member_type(n) for n in range(2)]
+        if members[0].equal(h5t.STD_REF_OBJ) and (axis := plain_dtype(members[1])) is not None:
+            offsets = [stored_type.get_member_offset(n) for n in range(2)]
+            layout: Any = {
+                "names": ["address", "axis"],
+                "formats": ["<u8", axis],
+                "offsets": offsets,
+            }
+            users = np.empty(attribute.shape, layout | {"itemsize": stored_type.get_size()})
+            attribute.read(users, stored_type)
+            for address, position in users.ravel().tolist():
+                self._dims_of.setdefault(address, {})[position] = name
 
     def _has_no_values(self, dataset: _Dataset) -> bool:
         if "NAME" not in dataset.attribute_names or "units" in dataset.attribute_names:

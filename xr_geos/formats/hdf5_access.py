@@ -72,10 +72,12 @@ def attribute_names(owner: Any) -> list[str]:
 
 def read_attribute(file: str, owner: Any, name: str) -> Any:
     """One attribute, or None if it is of a type that netCDF attributes do not have."""
-    label = name.encode()
-    length = h5a.get_info(owner, label).data_size
+    attribute = h5a.open(owner, name.encode())
+    try:
+        length = attribute.get_storage_size()
+    except RuntimeError:  # h5py takes a size of zero for a failure.
+        length = 0
     limits.check_attribute(file, name, length)
-    attribute = h5a.open(owner, label)
     stored_type = attribute.get_type()
     is_text = isinstance(stored_type, h5t.TypeStringID)
     if not length:
@@ -91,4 +93,4 @@ def read_attribute(file: str, owner: Any, name: str) -> Any:
     # Read in its own type, an attribute fills exactly its stored length.
     values = np.empty(-(-length // dtype.itemsize), dtype)
     attribute.read(values, stored_type)
-    return attribute_value(values)
+    return values[0] if len(values) == 1 and not is_text else attribute_value(values)

@@ -27,7 +27,8 @@ def check_shape(file: str, variable: str, shape: tuple[int, ...]) -> None:
 
 
 def check_attribute(file: str, name: str, length: int) -> None:
-    check_limit(file, f"for {name} an attribute length", length, MAX_ATTRIBUTE_BYTES)
+    if length > MAX_ATTRIBUTE_BYTES:
+        check_limit(file, f"for {name} an attribute length", length, MAX_ATTRIBUTE_BYTES)
 
 
 def check_chunks(file: str, variable: str, chunk_bytes: int, count: int) -> None:

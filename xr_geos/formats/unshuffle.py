@@ -75,13 +75,18 @@ def _unshuffle_all(index: ChunkIndex, chunks: Sequence[Buffer]) -> Array:
     joined = chunks[0] if len(chunks) == 1 else b"".join(chunks)
     planes = np.frombuffer(joined, np.uint8).reshape(len(chunks), width, -1)
     is_little = index.dtype == index.dtype.newbyteorder("<")
-    top, *rest = reversed(range(width)) if is_little else range(width)
-    # Shifting whole words is vectorised; copying bytes with a stride is not.
-    words = planes[:, top].astype(f"u{width}")
-    for plane in rest:
-        words <<= 8
-        words |= planes[:, plane]
-    return words.view(index.dtype.newbyteorder("=")).reshape(len(chunks), *index.chunk_shape)
+    parts = [planes[:, plane] for plane in range(width)][:: -1 if is_little else 1]
+    # Joining bytes in pairs, and then pairs of those, is vectorised; a strided copy is not.
+    while len(parts) > 1:
+        parts = [_joined(high, low) for high, low in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0].view(index.dtype.newbyteorder("=")).reshape(len(chunks), *index.chunk_shape)
+
+
+def _joined(high: Array, low: Array) -> Array:
+    words = high.astype(f"u{2 * high.itemsize}")
+    words <<= 8 * high.itemsize
+    words |= low
+    return words
 
 
 def _is_sparse(index: ChunkIndex, windows: Sequence[Window]) -> bool:
