@@ -29,12 +29,11 @@ TUNED = {
     "join": "override",
     "drop_variables": [name for name in xr_geos.collection(ESDT).variables if name != FIELD],
 }
-# The fastest of these counts as the best-tuned call.
+# The fastest of these counts as the best-tuned call. parallel=True is not among them: on threads
+# it crashes the netCDF library.
 TUNINGS = {
     "tuned": TUNED,
-    "tuned, in parallel": TUNED | {"parallel": True},
     "tuned, a chunk per file": TUNED | {"chunks": {"time": -1, "lat": -1, "lon": -1}},
-    "tuned, a chunk per file, in parallel": TUNED | {"chunks": -1, "parallel": True},
 }
 
 Reduction = Callable[[xr.DataArray], xr.DataArray]

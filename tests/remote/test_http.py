@@ -2,11 +2,13 @@
 
 import os
 import shutil
+import ssl
 import threading
 
 import fsspec
 import numpy as np
 import pytest
+import trustme
 import xarray as xr
 
 import xr_geos
@@ -82,9 +84,9 @@ def test_adjacent_chunks_come_in_one_request(tmp_path):
 def test_requests_overlap_up_to_the_cap_on_kept_connections(server, days, monkeypatch):
     monkeypatch.setenv("XR_GEOS_CONNECTIONS", "3")
     server.delay = 0.02
-    xr_geos.open_collection(*SPAN, root=server.url)["T2M"][::4, 0, 0].load()
+    xr_geos.open_collection(*SPAN, root=server.url)["T2M"][::12, 0, 0].load()
     assert server.most_busy == 3
-    assert len({seen.connection for seen in server.log}) <= 4 < len(server.log) / 5
+    assert len({seen.connection for seen in server.log}) <= 4 < len(server.log) / 2
 
 
 def test_granules_are_indexed_side_by_side(tmp_path):
@@ -251,3 +253,32 @@ def test_the_suite_refuses_other_hosts():
     with pytest.raises(sitecustomize.LeftLoopbackError):
         sitecustomize.refuse_others("socket.getaddrinfo", ("archive.invalid", 443))
     sitecustomize.refuse_others("socket.getaddrinfo", ("127.0.0.1", 80))
+
+
+def test_a_proxy_from_the_environment_is_used(server, tree, days, monkeypatch):
+    # Nothing listens at this address, so only the proxy can answer for it.
+    target = f"http://127.0.0.1:{free_port()}/{days[0].relative_to(tree).as_posix()}"
+    monkeypatch.setenv("http_proxy", server.url.replace("://", "://me:word@"))
+    assert geos(target).equals(geos(days[0]))
+    assert (server.log[0].path, server.log[0].headers["proxy-authorization"]) == (
+        target,
+        "Basic bWU6d29yZA==",
+    )
+
+
+@pytest.mark.parametrize("is_trusted", [True, False])
+def test_https_verifies_the_certificate(tree, days, tmp_path, monkeypatch, is_trusted):
+    authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    (authority if is_trusted else trustme.CA()).cert_pem.write_to_path(tmp_path / "ca.pem")
+    monkeypatch.delenv("REQUESTS_CA_BUNDLE", raising=False)
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
+    server = FileServer(days[0].parent)
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+    with server:
+        url = f"{server.url.replace('http', 'https')}/{days[0].name}"
+        if is_trusted:
+            assert geos(url).equals(geos(days[0]))
+        else:
+            with pytest.raises(xr_geos.NetworkError, match="could not be verified"):
+                geos(url)

@@ -105,8 +105,6 @@ def test_a_file_in_arms_layout(tmp_path):
     path = samples.write_granule("sgp180varanal3dmerraC1", "2000-03-01", tmp_path)
     with xr.open_dataset(path, engine="geos") as ds:
         arm = ds.isel(time=slice(4)).load()
-    # The synthetic fields are unrelated to each other, and real ones are not.
-    arm["Q1"].values[:] = arm.ds_dt - arm.h_advs - arm.v_advs
     column = varanal.single_column(arm, cells=(arm.lat == arm.lat[1]) & (arm.lon == arm.lon[0]))
     column, cell = column.squeeze(), arm.isel(lat=1, lon=0)
     assert (column.bdate, column.tsec[0]) == (20000301, 15 * 3600)

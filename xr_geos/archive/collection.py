@@ -36,20 +36,33 @@ def open_collection(
 
     Two granules are opened now. The others are opened, and checked, when values are needed.
 
-    Args:
-        esdt: The short name, such as "M2T1NXSLV", or a collection name that is unambiguous.
-        start: The first date, in UTC. In a folder it defaults to that of the first file.
-        end: The last date, taken whole: "2020-01" includes all of January.
-        variables: The fields wanted, in any letter case. Default: all.
-        bbox: (west, south, east, north) in degrees. West above east crosses the dateline.
-        levels: Pressures in hPa, or layer or edge numbers.
-        root: A folder or URL, flat or in the archive's tree. Default: `$XR_GEOS_ROOT`, and then
-            the product's public archive.
-        init: The start time of a forecast run.
-        missing: "raise" lists the granules that are missing; "nan" fills them.
-        chunks: As in xarray: None is lazy without dask, and {} is dask with a chunk per granule.
-        cache_dir: Where remote reads are cached. Default: the platform's cache folder.
-        vertical: The order of the levels: "native", "top_down" or "bottom_up".
+    Parameters
+    ----------
+    esdt
+        The short name, such as "M2T1NXSLV", or a collection name that is unambiguous.
+    start
+        The first date, in UTC. In a folder it defaults to that of the first file.
+    end
+        The last date, taken whole: "2020-01" includes all of January.
+    variables
+        The fields wanted, in any letter case. Default: all.
+    bbox
+        (west, south, east, north) in degrees. West above east crosses the dateline.
+    levels
+        Pressures in hPa, or layer or edge numbers.
+    root
+        A folder or URL, flat or in the archive's tree. Default: `$XR_GEOS_ROOT`, and then
+        the product's public archive.
+    init
+        The start time of a forecast run.
+    missing
+        "raise" lists the granules that are missing; "nan" fills them.
+    chunks
+        As in xarray: None is lazy without dask, and {} is dask with a chunk per granule.
+    cache_dir
+        Where remote reads are cached. Default: the platform's cache folder.
+    vertical
+        The order of the levels: "native", "top_down" or "bottom_up".
     """
     collection = registry.collection(esdt)
     request = parse_request(

@@ -68,14 +68,19 @@ def download(
     Files that are already good are skipped, and an interrupted one resumes. With `variables`,
     `bbox` or `levels`, only that part of each granule is fetched, and is saved as ``*.SUB.nc``.
 
-    Args:
-        missing: For granules that the archive lacks: "raise" after saving the others, or "skip"
-            with a warning.
-        overwrite: Replace a readable file that has a granule's name but other contents.
-        workers: How many granules are fetched at once.
-        progress: Show a progress bar. Default: only on a terminal.
-
     The other arguments are those of `open_collection`.
+
+    Parameters
+    ----------
+    missing
+        For granules that the archive lacks: "raise" after saving the others, or "skip"
+        with a warning.
+    overwrite
+        Replace a readable file that has a granule's name but other contents.
+    workers
+        How many granules are fetched at once.
+    progress
+        Show a progress bar. Default: only on a terminal.
     """
     jobs = plan_downloads(
         esdt, start, end, dest, root, variables, bbox, levels, init, missing, cache_dir

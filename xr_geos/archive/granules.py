@@ -42,14 +42,18 @@ def open_granules(
 ) -> xr.Dataset:
     """Open files of one collection as one lazy dataset, in time order.
 
-    Args:
-        granules: A glob, a folder, or a list of paths, URLs and file objects. Where their names do
-            not give their dates, each file's times are read.
-        collection: The ESDT, for files that have lost their identity.
-        missing: With "nan", dates that lie between the granules are filled. Otherwise the time
-            axis has only the files' own steps.
-
     The other arguments are those of `open_collection`.
+
+    Parameters
+    ----------
+    granules
+        A glob, a folder, or a list of paths, URLs and file objects. Where their names do
+        not give their dates, each file's times are read.
+    collection
+        The ESDT, for files that have lost their identity.
+    missing
+        With "nan", dates that lie between the granules are filled. Otherwise the time
+        axis has only the files' own steps.
     """
     request = parse_request(
         start=start,

@@ -15,6 +15,7 @@ from xr_geos.products.calendar import (
 )
 from xr_geos.products.model import Collection
 from xr_geos.products.names import archive_paths, base_name
+from xr_geos.products.registry import collections
 
 Root = str | os.PathLike[str] | None
 
@@ -29,7 +30,8 @@ def take_inventory(
     fills_gaps: bool,
     cache_dir: Root = None,
 ) -> Inventory:
-    if init is not None and not collection.has_forecasts:
+    # GMAO runs more collections in forecast mode than its specifications list.
+    if init is not None and not any(c.has_forecasts for c in collections(collection.product)):
         raise BadRequestError(f"{collection.esdt} has no forecast runs. Leave init out.")
     place = os.fspath(root) if root is not None else os.environ.get("XR_GEOS_ROOT") or None
     years = (None, None) if collection.granule == "record" else (first, last)

@@ -76,7 +76,7 @@ def cell_methods(cadence: Cadence, variable: str) -> str | None:
         return f"time: {over_month}"
     daily = _DAILY_STATISTICS.get(name.removeprefix("var_"))
     if cadence.composite and daily:
-        return f"time: {over_month} (comment: of the daily {daily})"
+        return f"time: {over_month} (of the daily {daily})"
     return daily and f"time: {daily}"
 
 

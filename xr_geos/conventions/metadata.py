@@ -40,6 +40,8 @@ def describe_field(
     units = field_units(name, attrs.get("units"), collection)
     replace_keeping_original(attrs, "units", units)
     replace_keeping_original(attrs, "standard_name", _standard_name(name, stored, units or ""))
+    if attrs.get("standard_name") == "altitude":
+        attrs.setdefault("positive", "up")  # CF takes it for a vertical coordinate.
     return attrs
 
 

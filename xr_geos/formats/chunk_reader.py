@@ -19,9 +19,9 @@ from xr_geos.formats.unshuffle import Window, pick_points, place_chunks
 # Decoded bytes per task. Locally they should stay in the processor's cache; remotely a request
 # should be large enough to be worth its round trip.
 _LOCAL_TASK_BYTES = 2**20
-_REMOTE_TASK_BYTES = 2**23
+_REMOTE_TASK_BYTES = 2**22
 # Reading this much that is not needed is cheaper than another call or request.
-_MAX_GAP_BYTES = 2**13
+_LOCAL_GAP_BYTES, _REMOTE_GAP_BYTES = 2**13, 2**16
 
 
 class ChunkedStorage:
@@ -103,10 +103,11 @@ class ChunkedStorage:
 
     def _fetch(self, ranges: list[ByteRange]) -> list[Buffer]:
         """The bytes of ascending `ranges`, reading neighbours in one piece."""
+        gap = _REMOTE_GAP_BYTES if self.source.is_remote else _LOCAL_GAP_BYTES
         runs: list[list[int]] = []
         places = []
         for offset, size in ranges:
-            if not runs or offset > runs[-1][1] + _MAX_GAP_BYTES:
+            if not runs or offset > runs[-1][1] + gap:
                 runs.append([offset, offset])
             runs[-1][1] = max(runs[-1][1], offset + size)
             places.append((len(runs) - 1, offset - runs[-1][0], size))
@@ -127,7 +128,7 @@ def _tasks(
     for member in sorted(range(len(offsets)), key=offsets.__getitem__):
         if not sizes[member]:
             continue
-        apart = one_request_each and offsets[member] > end + _MAX_GAP_BYTES
+        apart = one_request_each and offsets[member] > end + _REMOTE_GAP_BYTES
         if task and (len(task) == per_task or apart):
             yield task
             task = []

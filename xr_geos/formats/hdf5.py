@@ -82,9 +82,9 @@ class _Header:
             if (found := self._datasets.get(name)) and not self._has_no_values(found)
         }
         hollow = self._datasets.keys() - variables.keys()
-        attrs = self._attributes(
-            self._root, attribute_names(self._root), focus.global_attrs if focus else None
-        )
+        wanted = focus.global_attrs if focus else None
+        names = attribute_names(self._root, as_written=wanted is None)
+        attrs = self._attributes(self._root, names, wanted)
         return RawFile(
             self._source.name,
             attrs,

@@ -64,9 +64,13 @@ def plain_dtype(stored_type: Any) -> np.dtype[Any] | None:
     return None
 
 
-def attribute_names(owner: Any) -> list[str]:
+def attribute_names(owner: Any, *, as_written: bool = False) -> list[str]:
+    """Putting them in the order written takes longer."""
     names: list[bytes] = []
-    h5a.iterate(owner, names.append, order=h5.ITER_NATIVE)
+    if as_written and owner.get_create_plist().get_attr_creation_order():
+        h5a.iterate(owner, names.append, index_type=h5.INDEX_CRT_ORDER)
+    else:
+        h5a.iterate(owner, names.append, order=h5.ITER_NATIVE)
     return [name.decode("utf-8", "replace") for name in names]
 
 

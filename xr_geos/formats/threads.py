@@ -14,7 +14,7 @@ from xr_geos.errors import BadRequestError
 T = TypeVar("T")
 
 #: Threads that wait on the network. They cost no processor time, so they are not the user's count.
-_NETWORK_THREADS = 16
+_NETWORK_THREADS = 48
 # Past this, more threads only queue for the interpreter's lock.
 _DEFAULT_CAP = 8
 _DASK_RUNNERS = frozenset({"dask.local", "distributed.worker"})

@@ -57,7 +57,8 @@ _SYMBOLS = {
     "sec": "s",
 }
 _FACTOR = re.compile(
-    r"(?P<join> ?[/*.] ?| |^)(?P<symbol>1e-\d{1,2}|1|[A-Za-z_%]+)(?:\^?(?P<power>[+-]?\d{1,2}))?"
+    r"(?P<join> ?[/*] ?|\.(?=[A-Za-z])| |^)"
+    r"(?P<symbol>1e-\d{1,2}|1|[A-Za-z_%]+)(?:\^?(?P<power>[+-]?\d{1,2}))?"
 )
 _LONGEST = 200
 

@@ -72,8 +72,9 @@ def write_varanal3d(plan: Plan, path: Path) -> None:
         for name, (values, units) in axes.items():
             file.createDimension(name, len(values))
             define(name, "f8", (name,), units=units)
-        define("base_time", "i4", (), units="seconds since 1970-1-1 0:00:00 0:00")
-        define("time_offset", "f8", ("time",), units=f"seconds since {first:%Y-%m-%d %H:%M}")
+        unix, began = "seconds since 1970-1-1 0:00:00 0:00", f"seconds since {first:%Y-%m-%d %H:%M}"
+        define("base_time", "i4", (), long_name="base time", units=unix)
+        define("time_offset", "f8", ("time",), long_name="time from base_time", units=began)
         define("alt", "f8", (), units="m", standard_name="altitude")
         for name, variable in plan.variables.items():
             define(
@@ -103,9 +104,17 @@ def _values(esdt: str, variable: Variable, coordinates: dict[str, Array]) -> Arr
     """A travelling wave, whose phase differs between backgrounds. Missing below the ground."""
     rates = {"time": 2e-5, "lev": 4e-3}
     phases = np.ix_(*(coordinates[dim] * rates.get(dim, 0.5) for dim in variable.dims))
-    shift = zlib.crc32(f"{esdt} {variable.name}".encode()) % 628 / 100
     middle, swing = _SIZES.get(variable.units, (1.0, 0.5))
-    values = np.asarray(middle + swing * np.sin(sum(phases) + shift), np.float32)
+
+    def wave(name: str) -> Array:
+        shift = zlib.crc32(f"{esdt} {name}".encode()) % 628 / 100
+        return np.asarray(middle + swing * np.sin(sum(phases) + shift), np.float32)
+
+    values = wave(variable.name)
+    if variable.name == "Q1":
+        values = wave("ds_dt") - wave("h_advs") - wave("v_advs")
+    elif variable.name == "z":
+        values += 318 + 7600 * np.log(_SURFACE_HPA / coordinates["lev"])[:, None, None]
     if "lev" in variable.dims:
         values[:, coordinates["lev"] > _SURFACE_HPA] = _MISSING
     return values

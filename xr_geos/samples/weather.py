@@ -23,6 +23,7 @@ _BY_UNITS = {
     "kg kg-1": (1e-5, 9e-6),
     "kg m-2 s-1": (3e-5, 2.9e-5),
     "K s-1": (0.0, 2e-5),
+    "matm cm atm-1": (300.0, 80.0),
 }
 # What one Pa, or one kg kg-1, is in the units of the older products.
 _FACTORS = {"hPa": 0.01, "g kg-1": 1000.0}

@@ -1,7 +1,7 @@
 """The archives' addresses: data in a table, each of which the environment can override."""
 
 import os
-from functools import cache
+from functools import cache, lru_cache
 from urllib.parse import urlsplit
 
 from xr_geos.errors import BadRequestError
@@ -26,8 +26,13 @@ def origin(url: str) -> str:
 
 def is_one_of(url: str, key: str) -> bool:
     """Whether `url` is on one of the hosts that the setting `key` lists."""
-    listed = (setting(key) or "").replace(",", " ").split()
-    return origin(url) in {origin(host if "://" in host else f"https://{host}") for host in listed}
+    return origin(url) in _origins(setting(key) or "")
+
+
+@lru_cache(maxsize=32)
+def _origins(listed: str) -> frozenset[str]:
+    names = listed.replace(",", " ").split()
+    return frozenset(origin(name if "://" in name else f"https://{name}") for name in names)
 
 
 @cache

@@ -9,10 +9,13 @@ from typing import TypeVar
 
 import tenacity
 
+from xr_geos.archive.remote import hosts
 from xr_geos.errors import BadRequestError, NetworkError
 
 T = TypeVar("T")
 
+# Object stores are built for many small reads at once; the centres' own servers are not.
+_CONNECTIONS, _GENTLE_CONNECTIONS = 32, 4
 _FIRST_WAIT_SECONDS, _LONGEST_BACKOFF_SECONDS = 0.25, 20.0
 # A server that asks for a longer wait than this is reported, not waited for.
 _LONGEST_RETRY_AFTER_SECONDS = 300.0
@@ -30,13 +33,14 @@ def timeout_seconds() -> float:
     return _number("XR_GEOS_TIMEOUT", 60, least=0.001)
 
 
-def connections_per_host() -> int:
-    return int(_number("XR_GEOS_CONNECTIONS", 8, least=1))
+def connections_to(origin: str) -> int:
+    usual = _GENTLE_CONNECTIONS if hosts.is_one_of(origin, "gentle_hosts") else _CONNECTIONS
+    return int(_number("XR_GEOS_CONNECTIONS", usual, least=1))
 
 
 def host_slots(origin: str) -> threading.Semaphore:
     """Hold this during a request, so that one process never crowds a host."""
-    return _slots(os.getpid(), origin, connections_per_host())
+    return _slots(os.getpid(), origin, connections_to(origin))
 
 
 def with_retries(name: str, attempt: Callable[[], T]) -> T:

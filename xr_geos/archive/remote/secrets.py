@@ -78,5 +78,5 @@ def _redact_record(record: logging.LogRecord) -> bool:
 
 
 # urllib3 logs each request line, and with it ARM's token or a presigned address.
-for _logger in ("urllib3.connectionpool", "urllib3.connection", "urllib3.response"):
+for _logger in ("urllib3.connectionpool", "urllib3.connection", "urllib3.poolmanager"):
     logging.getLogger(_logger).addFilter(_redact_record)

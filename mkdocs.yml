@@ -1,0 +1,48 @@
+site_name: xr-geos
+site_description: Read NASA GMAO's GEOS data in Python
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: { warn_unknown_params: true, warn_missing_types: false }
+            heading_level: 3
+            separate_signature: true
+            show_root_heading: true
+            show_source: false
+            members_order: source
+nav:
+  - Tutorial: index.md
+  - How to:
+      - Log in and read the archives: archives.md
+      - Open a span of dates: series.md
+      - Use the Intake catalogs: catalogs.md
+      - Download and export: downloads.md
+      - Get stations and long point series: places.md
+      - Work with pressure levels: pressure-levels.md
+      - Close budgets: budgets.md
+      - Plot: plots.md
+      - Use a cluster and other libraries: pangeo.md
+      - Read the older products: older-products.md
+      - Run the variational analysis: varanal.md
+  - Reference:
+      - Conventions: conventions.md
+      - Collections:
+          - collections.md
+          - MERRA-2: collections/merra2.md
+          - GEOS FP: collections/geos_fp.md
+          - GEOS-5: collections/geos5.md
+          - GEOS-3: collections/geos3.md
+          - VARANAL3D: collections/varanal3d.md
+      - API: api.md
+      - Limits and what was tried: limits.md
+      - Performance: performance.md
+      - Architecture: architecture.md

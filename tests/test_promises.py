@@ -1,0 +1,87 @@
+"""What a release promises: its public surface, and that what users stored still opens.
+
+`public_surface.txt` may gain lines, and a signature may gain optional arguments. Nothing may go.
+"""
+
+import argparse
+import hashlib
+import inspect
+import subprocess
+import sys
+import zlib
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+import pytest
+
+import xr_geos
+from tests.support.servers import FileServer
+from xr_geos.analysis.accessor import GeosAccessor
+from xr_geos.archive.remote.cache import Cache
+from xr_geos.backend import GeosBackend
+from xr_geos.catalog import GeosSource
+from xr_geos.cli.main import _parser
+from xr_geos.products.model import Cadence, Grid, Variable
+
+RECORDED = Path(__file__).with_name("public_surface.txt")
+
+
+def described(name, thing):
+    if is_dataclass(thing):
+        return f"{name}: {' '.join(field.name for field in fields(thing))}"
+    if inspect.isclass(thing) and issubclass(thing, Exception):
+        return f"{name} < {' '.join(base.__name__ for base in thing.__bases__)}"
+    if not callable(thing):
+        return name
+    signature = inspect.signature(thing)
+    bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+    return f"{name}{signature.replace(parameters=bare, return_annotation=signature.empty)}"
+
+
+def surface():
+    modules = (xr_geos, xr_geos.samples, xr_geos.varanal, xr_geos.virtual)
+    things = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    things |= {f"ds.geos.{n}": v for n, v in vars(GeosAccessor).items() if not n.startswith("_")}
+    things |= {record.__name__: record for record in (Cadence, Grid, Variable)}
+    things |= {"engine": GeosBackend.open_dataset, "intake source": GeosSource.__init__}
+    lines = [described(name, thing) for name, thing in things.items()]
+    (commands,) = (a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for name, parser in commands.choices.items():
+        options = (action.option_strings or [action.dest] for action in parser._actions[1:])
+        lines.append(f"xr-geos {name} {' '.join(map('/'.join, options))}")
+    return lines
+
+
+def test_the_public_surface_is_the_recorded_one():
+    assert surface() == RECORDED.read_text(encoding="utf-8").splitlines()
+
+
+def test_every_error_is_ours_and_a_built_in():
+    errors = [getattr(xr_geos, name) for name in xr_geos.__all__ if name.endswith("Error")]
+    for error in set(errors) - {xr_geos.GeosError}:
+        assert issubclass(error, xr_geos.GeosError)
+        assert issubclass(error, OSError | ValueError | ImportError | RuntimeError)
+
+
+def test_a_cache_entry_of_format_1_is_read(tmp_path):
+    """Written out here by the format's description, so that the reader cannot drift from it."""
+    body = b'{"version": "v", "size": 4099, "block": 4096, "blocks": [1]}\nabc'
+    path = tmp_path / "xr-geos-v1/headers" / hashlib.sha256(b"http://a/b").hexdigest()[:40]
+    path.parent.mkdir(parents=True)
+    path.write_bytes(b"xr-geos headers 1\n" + zlib.crc32(body).to_bytes(4, "big") + body)
+    assert Cache.at(tmp_path).load_headers("http://a/b", "v", 4099) == {1: b"abc"}
+
+
+@pytest.mark.parametrize(
+    ("has_granule", "words"), [(True, "expected 98563.7"), (False, "is missing")]
+)
+def test_the_live_check_fails_on_an_archive_that_is_not_the_real_one(
+    tmp_path, monkeypatch, has_granule, words
+):
+    if has_granule:
+        xr_geos.samples.write_granule("M2T1NXSLV", "2021-01-10", tmp_path, variables="PS")
+    script = Path(__file__).parents[1] / "scripts/live_check.py"
+    with FileServer(tmp_path) as server:
+        monkeypatch.setenv("XR_GEOS_MERRA2_URL", server.url)
+        result = subprocess.run([sys.executable, script, "merra2"], capture_output=True, text=True)
+    assert (result.returncode, words in result.stdout) == (1, True), result
