@@ -24,7 +24,8 @@ def heading(ds: xr.Dataset, field: xr.DataArray) -> str:
     if "area: mean" in field.attrs.get("cell_methods", ""):
         text += ", area mean"
     collection = fields.collection_of(ds)
-    return text if collection is None else f"{text} ({collection.esdt})"
+    origin = ["synthetic"] * ("synthetic" in ds.attrs) + ([collection.esdt] if collection else [])
+    return f"{text} ({' '.join(origin)})" if origin else text
 
 
 def context(ds: xr.Dataset, field: xr.DataArray) -> str:
