@@ -32,7 +32,7 @@ def cloud_opendap() -> tuple[float, float, float]:
 
 
 def geos_fp(is_forecast: bool = False) -> tuple[float, float, float]:
-    day = np.datetime64("today") - 3
+    day = np.datetime64("today") - np.timedelta64(3, "D")
     dataset = xr_geos.open_collection(
         "DFPT1NXSLV", f"{day}T01", f"{day}T01", variables="PS", init=day if is_forecast else None
     )

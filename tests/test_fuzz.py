@@ -112,7 +112,7 @@ def test_time_units(text, value):
 def test_dates(text):
     with contextlib.suppress(xr_geos.BadRequestError):
         first, last = parse_span(text, text)
-        assert np.timedelta64(0) <= last - first < np.timedelta64(366, "D")
+        assert np.timedelta64(0, "s") <= last - first < np.timedelta64(366, "D")
 
 
 @fuzz

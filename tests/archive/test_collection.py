@@ -149,7 +149,7 @@ def test_across_the_aerosol_upgrade(tmp_path):
     joined = [*plain_values(paths[:2], "SUDP001"), *plain_values(paths[2:], "DMSDP")]
     np.testing.assert_array_equal(dataset["DMSDP"], joined)
     is_absent = (
-        dataset[["BRSV", "DUAERIDX"]].isnull().all(["lat", "lon"]).to_array().values.tolist()
+        dataset[["BRSV", "DUAERIDX"]].isnull().all(["lat", "lon"]).to_dataarray().values.tolist()
     )
     assert is_absent == [[True, True, False, False], [False, False, True, True]]
     assert list(open_collection(*span, root=tmp_path, variables="sudp001")) == ["DMSDP"]

@@ -7,6 +7,7 @@ import threading
 
 import fsspec
 import numpy as np
+import pandas as pd
 import pytest
 import trustme
 import xarray as xr
@@ -197,7 +198,7 @@ def test_a_missing_granule_raises_or_is_nan(server, days):
 
 
 def test_dates_that_cannot_be_there_yet_or_at_all(server):
-    yesterday = np.datetime64("today") - 1
+    yesterday = np.datetime64("today") - np.timedelta64(1, "D")
     with pytest.raises(xr_geos.MissingGranuleError, match="not published yet"):
         xr_geos.open_collection("M2T1NXSLV", yesterday, yesterday, root=server.url)
     server.log.clear()
@@ -209,11 +210,11 @@ def test_dates_that_cannot_be_there_yet_or_at_all(server):
 
 
 def test_without_dates_the_record_runs_to_the_last_month_published(server, tree):
-    last = np.datetime64("today", "M") - 2
+    last = np.datetime64("today", "M") - np.timedelta64(2, "M")
     for month in ("1980-01", last):
         samples.write_archive("M2TMNXSLV", month, month, tree, variables=["T2M"], tree=True)
     months = xr_geos.open_collection("M2TMNXSLV", root=server.url)["time"].values.astype("M8[M]")
-    np.testing.assert_array_equal(months, np.arange("1980-01", last + 1, dtype="M8[M]"))
+    np.testing.assert_array_equal(months, pd.date_range("1980-01", str(last), freq="MS"))
 
 
 def test_geos_fp_from_a_stand_in_portal(server, tree, monkeypatch):

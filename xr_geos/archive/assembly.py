@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from xr_geos.archive import schema
 from xr_geos.archive.frame import Frame, describe_times
@@ -17,7 +18,7 @@ from xr_geos.conventions.dataset import Decoding, build_dataset, decode_variable
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.grid import STAGGERED
 from xr_geos.conventions.lazy import lazy_array
-from xr_geos.errors import BadRequestError, UnknownNameError
+from xr_geos.errors import BadRequestError, GranuleMismatchError, UnknownNameError
 from xr_geos.products.calendar import Times
 from xr_geos.products.model import Collection
 
@@ -26,12 +27,11 @@ _UNDECODED = Decoding(decode_times=False, decode_timedelta=False)
 _PER_GRANULE_ENCODING = ("source", "preferred_chunks", "coordinates")
 
 
-def series_dataset(
-    timeline: Timeline, request: Request, assumed: Collection | None, init: np.datetime64 | None
-) -> xr.Dataset:
+def series_dataset(timeline: Timeline, request: Request, init: np.datetime64 | None) -> xr.Dataset:
     *earlier, latest = timeline.probes
     collection = latest.outline.identity.collection
     steps = _steps_within(timeline.stamps, request)
+    assert isinstance(steps, slice)  # A timeline is in order.
     # The earliest granule has something to add only if its variables are not the latest's.
     models = [p for p in earlier if set(p.outline.raw.names) != set(latest.outline.raw.names)]
     models.append(latest)
@@ -49,13 +49,20 @@ def series_dataset(
     schema.warn_of_redefinitions(names, collection, timeline.stamps[steps])
 
     frame = Frame.of(granules[-1])
+    timeless = {
+        n: fields[n][0]
+        for n in names
+        if {"lat", "lon"} <= set(fields[n][0].dims) and "time" not in fields[n][0].dims
+    }
+    for probe in earlier if timeless else ():
+        _require_unchanging(timeless, probe.with_fields(timeless), frame)
     frame = replace(frame, axes=Frame.of(granules[0]).axes | frame.axes)
     series = Series(
         frame,
         timeline.locations,
         timeline.stamps,
         timeline.edges,
-        assumed,
+        latest.expected,
         init,
         request.fills_gaps,
     )
@@ -102,11 +109,13 @@ def cut_record(
         {name: coordinate.variable for name, coordinate in whole.coords.items()},
     )
     cadence = granule.identity.cadence
-    if (
-        granule.stamps is not None
-        and granule.stamps.ndim
-        and not (cadence and cadence.sampling == "constant")
-    ):
+    has_span = request.first is not None or request.last is not None
+    if has_span and "time" in dataset.dims and not (cadence and cadence.sampling == "constant"):
+        if granule.stamps is None:
+            raise BadRequestError(
+                f"The times of {granule.raw.name} are not dates of the standard calendar, so start "
+                "and end cannot be applied. Open it without them, and use .sel."
+            )
         dataset = dataset.isel(time=_steps_within(granule.stamps, request))
     dataset = _select_cells(dataset, request)
     dataset.attrs = schema.series_attrs(whole.attrs, collection, dataset)
@@ -137,17 +146,32 @@ def _select_cells(whole: xr.Dataset, request: Request) -> xr.Dataset:
     return dataset
 
 
-def _steps_within(stamps: Times, request: Request) -> slice:
-    start = 0 if request.first is None else int(np.searchsorted(stamps, request.first))
-    stop = (
-        len(stamps) if request.last is None else int(np.searchsorted(stamps, request.last, "right"))
-    )
-    if start >= stop:
+def _require_unchanging(fields: dict[str, xr.Variable], earlier: Granule, frame: Frame) -> None:
+    """A field with no time axis is taken from the latest granule, which is right for a constant."""
+    dataset = build_dataset(earlier, _UNDECODED)
+    for name, field in fields.items():
+        if name in dataset and not field.equals(dataset.variables[name]):  # type: ignore[no-untyped-call]
+            raise GranuleMismatchError(
+                f"{name} has no time axis, yet differs between {earlier.raw.name} and "
+                f"{frame.origin}. Leave it out with variables=, or save it with a time."
+            )
+
+
+def _steps_within(stamps: Times, request: Request) -> slice | NDArray[np.intp]:
+    """A slice, unless a file that another tool wrote has its times out of order."""
+    is_within = np.ones(len(stamps), bool)
+    if request.first is not None:
+        is_within &= stamps >= request.first
+    if request.last is not None:
+        is_within &= stamps <= request.last
+    steps = np.flatnonzero(is_within)
+    if not steps.size:
         raise BadRequestError(
             f"No time step is stamped from {request.first or 'the start'} to "
             f"{request.last or 'the end'}. The files have {describe_times(stamps)}. Widen the span."
         )
-    return slice(start, stop)
+    start, stop = int(steps[0]), int(steps[-1]) + 1
+    return slice(start, stop) if stop - start == steps.size else steps
 
 
 def _time_coordinates(timeline: Timeline, init: np.datetime64 | None) -> dict[Any, xr.Variable]:

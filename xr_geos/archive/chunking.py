@@ -71,7 +71,12 @@ def _chunks_of(variable: xr.Variable, in_time: tuple[int, ...], asked: Any) -> C
     wanted = [
         sizes if want == "auto" else want for want, sizes in zip(wanted, natural, strict=True)
     ]
-    return tuple(normalize_chunks(tuple(wanted), variable.shape))  # type: ignore[no-untyped-call]
+    try:
+        return tuple(normalize_chunks(tuple(wanted), variable.shape, dtype=variable.dtype))  # type: ignore[no-untyped-call]
+    except (TypeError, ValueError) as error:
+        raise BadRequestError(
+            f"chunks={asked!r} does not give sizes. Pass chunks={{}}, and use .chunk for the rest."
+        ) from error
 
 
 def _fingerprint(location: Any) -> str:

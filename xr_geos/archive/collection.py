@@ -6,6 +6,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from xr_geos.archive.assembly import series_dataset, single_dataset
+from xr_geos.archive.frame import Expectation
 from xr_geos.archive.members import ensemble_dataset
 from xr_geos.archive.probes import open_whole
 from xr_geos.archive.request import parse_request
@@ -89,9 +90,9 @@ def open_collection(
         cache_dir=cache_dir,
     )
     if collection.granule == "record":
-        granule = open_whole(inventory.locations[0], collection)
+        granule = open_whole(inventory.locations[0], Expectation(collection))
         return single_dataset(granule, request, inventory.locations[0])
     timeline = named_timeline(
-        collection, inventory.starts, inventory.locations, fills_gaps=fills_gaps, trusts_names=True
+        collection, inventory.starts, inventory.locations, fills_gaps=fills_gaps
     )
-    return series_dataset(timeline, request, collection, run)
+    return series_dataset(timeline, request, run)

@@ -85,7 +85,8 @@ class _SelectingArray(DaskArray, metaclass=_PassesForDaskArray):
         key: list[Any] = []
         for part, length in zip((*parts, *[slice(None)] * self.ndim), self.shape, strict=False):
             if isinstance(part, slice):
-                key.append(part)
+                # xarray's lazy arrays misjudge the length of an empty slice that runs backward.
+                key.append(part if range(length)[part] else slice(0, 0))
                 continue
             is_integer = isinstance(part, int | np.integer | np.ndarray | list)
             positions = np.asarray(part if is_integer else None)

@@ -8,10 +8,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from xr_geos.archive.locations import file_name
 from xr_geos.errors import FileAccessError, GranuleMismatchError, MissingGranuleError
 from xr_geos.products import registry
 from xr_geos.products.model import Collection
-from xr_geos.products.names import GranuleName, base_name, parse_name
+from xr_geos.products.names import GranuleName, parse_name
 
 #: A folder's subfolders and files, as full paths.
 Lister = Callable[[str], tuple[list[str], list[str]]]
@@ -34,11 +35,11 @@ class Found:
     @property
     def preference(self) -> tuple[int, int, str]:
         """Sorts first the highest version, and then the plainest name: the whole granule's."""
-        return -self.name.version, len(base_name(self.path)), self.path
+        return -self.name.version, len(file_name(self.path)), self.path
 
 
 def may_be_data(path: str) -> bool:
-    name = base_name(path)
+    name = file_name(path)
     return not name.startswith(".") and not _NOT_DATA.search(name)
 
 
@@ -50,7 +51,7 @@ def walk(
     while pending:
         folders, files = list_folder(pending.pop())
         yield from filter(may_be_data, files)
-        pending += [f for f in folders if may_be_data(f) and not skip(base_name(f))]
+        pending += [f for f in folders if may_be_data(f) and not skip(file_name(f))]
 
 
 def find_granules(
@@ -70,7 +71,7 @@ def find_granules(
         match = _DATASET_FOLDER.fullmatch(folder)
         return bool(match and match[1] != collection.esdt)
 
-    named = ((path, parse_name(base_name(path))) for path in walk(root, lister, skip))
+    named = ((path, parse_name(file_name(path))) for path in walk(root, lister, skip))
     return [Found(path, name) for path, name in named if name and collection_of(name) == collection]
 
 

@@ -5,9 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_geos.conventions.granule import Granule
+from xr_geos.conventions.scalar_time import with_time_axis
 from xr_geos.errors import GranuleMismatchError
-from xr_geos.formats.raw import Array
+from xr_geos.formats.raw import Array, RawFile
 from xr_geos.products.calendar import Times
+from xr_geos.products.model import Collection
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """The collection that a series' files are taken for, if one is."""
+
+    collection: Collection | None
+    #: Whether that holds whatever they say, or only where they have lost their identity.
+    overrides: bool = False
+
+    def granule(self, raw: RawFile) -> Granule:
+        given = self.collection if self.overrides else None
+        return Granule(with_time_axis(raw), given, assumed=self.collection)
 
 
 @dataclass(frozen=True)
@@ -28,16 +43,17 @@ class Frame:
         collection = granule.identity.collection
         return cls(granule.raw.name, collection.esdt if collection else None, axes)
 
-    def check(self, granule: Granule, dims: tuple[str, ...] | None = None) -> None:
-        """Raise unless the granule has this collection, and these coordinates along `dims`."""
+    def check(self, granule: Granule, dims: tuple[str, ...] = ()) -> None:
+        """Raise unless the granule has this collection, and the coordinates that `dims` need."""
         other = Frame.of(granule)
         if other.esdt != self.esdt:
             unknown = "no known collection"
             raise self.mismatch(
                 other.origin, "collection", other.esdt or unknown, self.esdt or unknown
             )
-        # A file saved at one point has lat and lon, though no field has them as dimensions.
-        for axis in {"lat", "lon", *(dims or self.axes.keys() & other.axes.keys())}:
+        # A file saved at one point or level has those values, though no field has the dimensions.
+        single = [a for axes in (self.axes, other.axes) for a, (_, v) in axes.items() if not v.ndim]
+        for axis in {"lat", "lon", *single, *dims, *(self.axes.keys() & other.axes.keys())}:
             ours, theirs = self.axes.get(axis), other.axes.get(axis)
             if ours is None and theirs is None:
                 continue

@@ -33,6 +33,13 @@ def runs(collection: Collection, starts: Times) -> list[str]:
     return words
 
 
+def listing(collection: Collection, starts: Times) -> str:
+    listed = runs(collection, starts)
+    if len(listed) > _MOST_RUNS:
+        listed[_MOST_RUNS:] = ["and more (`xr-geos check` lists them all)"]
+    return ", ".join(listed)
+
+
 def is_recent(collection: Collection, time: np.datetime64) -> bool:
     """Whether the archive may simply not have got that far."""
     days = _LATENCY_DAYS.get(collection.product)
@@ -57,12 +64,9 @@ def outside_record(collection: Collection, starts: Times) -> GeosError | None:
 
 
 def missing_error(collection: Collection, starts: Times, total: int, root: str) -> GeosError:
-    listed = runs(collection, starts)
-    if len(listed) > _MOST_RUNS:
-        listed[_MOST_RUNS:] = ["and more (`xr-geos check` lists them all)"]
     message = (
         f"{len(starts):,} of the {total:,} granules of {collection.esdt} are missing under {root}: "
-        f"{', '.join(listed)}."
+        f"{listing(collection, starts)}."
     )
     if is_recent(collection, starts[-1]):
         message += (

@@ -11,18 +11,26 @@ import xarray as xr
 from xr_geos.archive import gaps
 from xr_geos.archive.assembly import series_dataset, single_dataset
 from xr_geos.archive.finding import collection_of, may_be_data, walk
+from xr_geos.archive.frame import Expectation
 from xr_geos.archive.inventory import needed_starts
-from xr_geos.archive.locations import is_url, locate, location_name
+from xr_geos.archive.locations import file_name, is_url, locate, location_name
 from xr_geos.archive.probes import open_whole
 from xr_geos.archive.request import Request, parse_request
 from xr_geos.archive.roots import Root
-from xr_geos.archive.timeline import Timeline, named_timeline, unnamed_timeline
+from xr_geos.archive.timeline import (
+    MisnamedError,
+    Timeline,
+    named_timeline,
+    require_one_run,
+    unnamed_timeline,
+    with_gaps_filled,
+)
 from xr_geos.errors import BadRequestError, GranuleMismatchError, MissingGranuleError
 from xr_geos.products import registry
-from xr_geos.products.calendar import granule_starts, stamp_offsets
+from xr_geos.products.calendar import stamp_offsets
 from xr_geos.products.dates import DateLike
 from xr_geos.products.model import Collection
-from xr_geos.products.names import GranuleName, base_name, parse_name
+from xr_geos.products.names import GranuleName, parse_name
 from xr_geos.products.selection import VerticalOrder
 
 
@@ -50,7 +58,7 @@ def open_granules(
         A glob, a folder, or a list of paths, URLs and file objects. Where their names do
         not give their dates, each file's times are read.
     collection
-        The ESDT, for files that have lost their identity.
+        The ESDT, for files that have lost their identity. It overrides what they say.
     missing
         With "nan", dates that lie between the granules are filled. Otherwise the time
         axis has only the files' own steps.
@@ -65,20 +73,25 @@ def open_granules(
         chunks=chunks,
         vertical=vertical,
     )
-    assumed = None if collection is None else registry.collection(collection)
+    given = None if collection is None else registry.collection(collection)
     locations = [locate(item, cache_dir) for item in _expanded(granules)]
-    parsed = [
-        parse_name(base_name(location_name(location).partition("::")[0])) for location in locations
-    ]
+    parsed = [parse_name(file_name(location_name(location))) for location in locations]
     named = _only_collection(locations, parsed)
+    expected = Expectation(given or named, overrides=given is not None)
     names = [name for name in parsed if name and name.start is not None]
     if named and named.granule != "record" and len(names) == len(locations):
-        timeline = _from_names(assumed or named, locations, names, request)
-        return series_dataset(timeline, request, assumed or named, _only_run(locations, names))
+        pairs = list(zip(names, locations, strict=True))
+        require_one_run({(n.init, n.experiment): location_name(file) for n, file in pairs})
+        current = _current_versions(pairs)
+        if timeline := _from_names(given or named, current, request, expected.overrides):
+            return series_dataset(timeline, request, names[0].init)
+        locations = [file for _, file in current]
     if len(locations) == 1:
-        return single_dataset(open_whole(locations[0], assumed), request, locations[0])
-    timeline = unnamed_timeline(locations, assumed)
-    return series_dataset(timeline, request, assumed, timeline.probes[0].outline.forecast_start)
+        return single_dataset(open_whole(locations[0], expected), request, locations[0])
+    timeline = unnamed_timeline(locations, expected)
+    if request.fills_gaps:
+        timeline = with_gaps_filled(timeline, request.first, request.last)
+    return series_dataset(timeline, request, timeline.probes[0].outline.forecast_start)
 
 
 def _expanded(granules: Any) -> list[Any]:
@@ -126,48 +139,37 @@ def _only_collection(locations: list[Any], names: list[GranuleName | None]) -> C
     return next(iter(examples), None)
 
 
-def _only_run(locations: list[Any], names: list[GranuleName]) -> np.datetime64 | None:
-    examples = {
-        (name.init, name.experiment): location
-        for location, name in zip(locations, names, strict=True)
-    }
-    if len(examples) > 1:
-        first, second, *_ = map(location_name, examples.values())
-        raise GranuleMismatchError(
-            f"{first} and {second} are not of the same forecast run or experiment. Open each apart."
-        )
-    return next(iter(examples))[0]
+def _current_versions(files: list[tuple[GranuleName, Any]]) -> list[tuple[Any, Any]]:
+    """The start and location of each file that no higher version supersedes."""
+    versions: dict[Any, int] = {}
+    for name, _ in files:
+        versions[name.start] = max(name.version, versions.get(name.start, 0))
+    return [(name.start, file) for name, file in files if name.version == versions[name.start]]
 
 
 def _from_names(
-    collection: Collection, locations: list[Any], names: list[GranuleName], request: Request
-) -> Timeline:
-    _only_run(locations, names)
-    versions: dict[Any, int] = {}
-    for name in names:
-        versions[name.start] = max(name.version, versions.get(name.start, 0))
-    kept = [
-        (n.start, file)
-        for file, n in zip(locations, names, strict=True)
-        if n.version == versions[n.start]
-    ]
-    by_start = dict(kept)
-    if len(by_start) < len(kept):
-        # Parts of one granule, or copies: only their times can tell.
-        return unnamed_timeline([file for _, file in kept], collection)
-
+    collection: Collection, files: list[tuple[Any, Any]], request: Request, overrides: bool
+) -> Timeline | None:
+    """None where names are not enough: for parts of one granule, copies, and merged files."""
+    by_start = dict(files)
+    if len(by_start) < len(files):
+        return None
     starts = np.sort(np.array(list(by_start), "M8[s]"))
-    if request.fills_gaps:
-        starts = np.union1d(starts, granule_starts(collection, starts[0], starts[-1]))
-    if request.first is not None or request.last is not None:
-        latest = starts[-1] + stamp_offsets(collection)[-1]
-        first = starts[0] if request.first is None else request.first
-        last = max(latest, first) if request.last is None else request.last
-        wanted = needed_starts(collection, min(first, last), last)
-        starts = wanted if request.fills_gaps else np.intersect1d(starts, wanted)
-        if not any(start in by_start for start in starts):
-            raise gaps.missing_error(collection, wanted, len(wanted), "the files given")
+    first = starts[0] if request.first is None else request.first
+    latest = starts[-1] + stamp_offsets(collection)[-1]
+    last = max(latest, first) if request.last is None else request.last
+    wanted = needed_starts(collection, min(first, last), last)
+    held = np.intersect1d(starts, wanted)
+    if wanted[0] not in by_start:
+        # A merged file has its first day's name, so the one before the span may reach into it.
+        held = np.union1d(held, starts[starts < wanted[0]][-1:])
+    if not held.size:
+        raise gaps.missing_error(collection, wanted, len(wanted), "the files given")
+    starts = np.union1d(held, wanted) if request.fills_gaps else held
     places = [by_start.get(start) for start in starts]
-    return named_timeline(
-        collection, starts, places, fills_gaps=request.fills_gaps, trusts_names=False
-    )
+    try:
+        return named_timeline(
+            collection, starts, places, fills_gaps=request.fills_gaps, overrides=overrides
+        )
+    except MisnamedError:
+        return None

@@ -11,13 +11,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from xr_geos.errors import BadFileError, BadRequestError, GeosError, MissingGranuleError
 from xr_geos.formats.file_objects import same_file_by_path
 from xr_geos.formats.opening import open_raw
 from xr_geos.formats.raw import Focus, RawFile
 from xr_geos.formats.sources import LocalFile, MemoryFile, Source
+from xr_geos.products.names import base_name
 
 T = TypeVar("T")
 Folder = str | os.PathLike[str] | None
@@ -60,7 +61,9 @@ def absolute_path(path: str | os.PathLike[str]) -> str:
     if text.startswith("file://"):
         from urllib.request import url2pathname
 
-        text = url2pathname(urlsplit(text).path)
+        parts = urlsplit(text)
+        share = "" if parts.netloc in ("", "localhost") else f"//{parts.netloc}"
+        text = url2pathname(share + parts.path)
     return os.path.abspath(os.path.expanduser(text))
 
 
@@ -90,6 +93,15 @@ def locate(item: Any, cache_dir: Folder = None) -> Location:
 
 def location_name(location: Location) -> str:
     return location if isinstance(location, str) else str(getattr(location, "name", location))
+
+
+def file_name(place: str) -> str:
+    """The file's name in a path or URL: for a chain, the innermost; for ARM, the query's."""
+    if not is_url(place):
+        return base_name(place)
+    links = (link for link in place.split("::") if "://" in link)
+    path, _, query = next(links, place).partition("?")
+    return base_name(unquote(query.removeprefix("file=") if query.startswith("file=") else path))
 
 
 def open_location(item: Any, focus: Focus | None = None) -> RawFile:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.archive.assembly import cut_record
-from xr_geos.archive.frame import Frame, describe_times
+from xr_geos.archive.frame import Expectation, Frame, describe_times
 from xr_geos.archive.inventory import only_record
 from xr_geos.archive.probes import open_whole
 from xr_geos.archive.request import Request
@@ -42,7 +42,7 @@ def ensemble_dataset(
             found = take_inventory(
                 member, root, start, start, init, fills_gaps=False, cache_dir=cache_dir
             )
-            return _Member(found.locations[0], open_whole(found.locations[0], member))
+            return _Member(found.locations[0], open_whole(found.locations[0], Expectation(member)))
         except MissingGranuleError as error:
             absences.setdefault(start, []).append(error)
             return None

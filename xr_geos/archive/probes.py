@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from xr_geos.archive.frame import Frame
+from xr_geos.archive.frame import Expectation, Frame
 from xr_geos.archive.locations import is_remote, opener
 from xr_geos.conventions.focus import outline_with
 from xr_geos.conventions.granule import Granule
@@ -22,19 +22,19 @@ class Probe:
     #: Its coordinates and global attributes, but perhaps none of its fields.
     outline: Granule
     read_header: Callable[[Focus | None], RawFile]
-    assumed: Collection | None
+    expected: Expectation
 
     @classmethod
-    def open(cls, location: Any, assumed: Collection | None, focus: Focus) -> "Probe":
+    def open(cls, location: Any, expected: Expectation, focus: Focus) -> "Probe":
         _, read_header = opener(location)
         try:
-            outline = Granule(read_header(focus), assumed=assumed)
+            outline = expected.granule(read_header(focus))
             if outline.stamps is not None and {"lat", "lon"} <= outline.degrees.keys():
-                return cls(outline, read_header, assumed)
+                return cls(outline, read_header, expected)
         except BadFileError:
             pass
         # Its axes go by other names, or are to be had only from its fields and its history.
-        return cls(Granule(read_header(None), assumed=assumed), read_header, assumed)
+        return cls(expected.granule(read_header(None)), read_header, expected)
 
     def with_fields(self, names: Iterable[str] | None) -> Granule:
         """The granule with at least these fields; with all of them for None."""
@@ -42,11 +42,11 @@ class Probe:
         if len(raw.variables) >= len(raw.names):
             return self.outline
         focus = None if names is None else outline_with(names)
-        return Granule(self.read_header(focus), assumed=self.assumed)
+        return self.expected.granule(self.read_header(focus))
 
 
 def open_probes(
-    locations: Sequence[Any], assumed: Collection | None, fills_gaps: bool
+    locations: Sequence[Any], expected: Expectation, fills_gaps: bool
 ) -> dict[int, Probe]:
     """The first and the last granule that exist, by their places in `locations`."""
     present = [number for number, location in enumerate(locations) if location is not None]
@@ -57,7 +57,7 @@ def open_probes(
         for number in numbers[:_MOST_TRIED]:
             try:
                 if number not in opened:
-                    opened[number] = Probe.open(locations[number], assumed, outline_with(()))
+                    opened[number] = Probe.open(locations[number], expected, outline_with(()))
                 return
             except MissingGranuleError as error:
                 if not fills_gaps:
@@ -71,16 +71,17 @@ def open_probes(
     probes = {number: opened[number] for number in sorted({min(opened), max(opened)})}
     first, *rest = (probe.outline for probe in probes.values())
     frame = Frame.of(first)
-    _require_collection(first, assumed)
+    _require_collection(first, expected.collection)
     for granule in rest:
         frame.check(granule)
     return probes
 
 
-def open_whole(location: Any, assumed: Collection | None) -> Granule:
+def open_whole(location: Any, expected: Expectation) -> Granule:
     """For a collection whose whole record is one file."""
-    granule = Granule(opener(location)[1](None), assumed=assumed)
-    _require_collection(granule, assumed)
+    given = expected.collection if expected.overrides else None
+    granule = Granule(opener(location)[1](None), given, assumed=expected.collection)
+    _require_collection(granule, expected.collection)
     return granule
 
 

@@ -49,7 +49,8 @@ class References:
                 "one fill value, in a plain netCDF layout. Leave it out, or use `xr-geos export`."
             )
         index = reader.index
-        url = file if is_url(file) else Path(file).as_uri()
+        # Not as_uri: the readers of references do not undo its escapes, as of a forecast's "+".
+        url = file if is_url(file) else f"file:///{Path(file).as_posix().lstrip('/')}"
         grids = np.where(index.sizes > 0, url, ""), index.offsets, index.sizes
         if (axis := field.dropped_axis) is not None:
             chunk_shape = index.chunk_shape[:axis] + index.chunk_shape[axis + 1 :]

@@ -51,7 +51,8 @@ def parse_request(
     check_order(vertical)
     names = None
     if variables is not None:
-        names = (variables,) if isinstance(variables, str) else tuple(map(str, variables))
+        is_list = isinstance(variables, Iterable) and not isinstance(variables, str)
+        names = tuple(map(str, variables)) if is_list else (str(variables),)
         if not names:
             raise BadRequestError("variables is empty. Name some, or leave it out for all.")
     chosen = None if levels is None else parse_levels(levels)

@@ -33,6 +33,8 @@ def take_inventory(
     # GMAO runs more collections in forecast mode than its specifications list.
     if init is not None and not any(c.has_forecasts for c in collections(collection.product)):
         raise BadRequestError(f"{collection.esdt} has no forecast runs. Leave init out.")
+    if not isinstance(root, str | os.PathLike | None):
+        raise BadRequestError("root must be one folder or URL. For a list, use open_granules.")
     place = os.fspath(root) if root is not None else os.environ.get("XR_GEOS_ROOT") or None
     years = (None, None) if collection.granule == "record" else (first, last)
     if place is not None and not is_url(place):

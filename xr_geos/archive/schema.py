@@ -106,7 +106,7 @@ def series_attrs(
             "citation": collection.citation,
         }
         attrs |= {key: value for key, value in described.items() if value}
-    if "time" in series.dims:
+    if "time" in series.dims and series["time"].dtype.kind == "M":
         covered = series["time_bnds" if "time_bnds" in series else "time"].values
         attrs["time_coverage_start"] = f"{covered.min().astype('M8[s]')}Z"
         attrs["time_coverage_end"] = f"{covered.max().astype('M8[s]')}Z"

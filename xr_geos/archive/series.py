@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_geos.archive.frame import Frame, describe_times
+from xr_geos.archive.frame import Expectation, Frame, describe_times
 from xr_geos.archive.locations import is_remote, opener
 from xr_geos.conventions.fields import Field
 from xr_geos.conventions.focus import values_of
@@ -28,7 +28,7 @@ from xr_geos.formats.slabs import group_by
 from xr_geos.formats.sources import Source
 from xr_geos.formats.threads import run_each
 from xr_geos.products.calendar import Times
-from xr_geos.products.model import Collection, Variable
+from xr_geos.products.model import Variable
 
 #: How many chunk indexes a series remembers. It holds no file open.
 MAX_CACHED = 128
@@ -54,8 +54,7 @@ class Series:
     stamps: Times
     #: Granule `n` holds ``stamps[edges[n]:edges[n + 1]]``.
     edges: Array
-    #: Assumed for files that have lost their identity.
-    assumed: Collection | None
+    expected: Expectation
     init: np.datetime64 | None
     fills_gaps: bool
     _parts: OrderedDict[tuple[int, str], Part] = field(default_factory=OrderedDict, repr=False)
@@ -76,7 +75,8 @@ class Series:
                 read(self._part(number, variable))
             except FileChangedError:
                 with _CACHE_LOCK:
-                    self._parts.pop((number, variable.name), None)
+                    for key in [key for key in self._parts if key[0] == number]:
+                        del self._parts[key]
                 read(self._part(number, variable))
         except MissingGranuleError:
             if not self.fills_gaps:
@@ -89,6 +89,9 @@ class Series:
             return None
         with _CACHE_LOCK:
             part = self._parts.pop(key, None)
+            visited = (p.source for (n, _), p in self._parts.items() if n == number and p.source)
+            # Another variable's visit to a server does for this one too.
+            location = next(visited, location) if part is None and is_remote(location) else location
         if part is None or (part.source and not part.source.is_current()):
             source, read_header = opener(location)
             try:
@@ -107,11 +110,11 @@ class Series:
     def _open(
         self, number: int, variable: "SeriesField", source: Source | None, raw: RawFile
     ) -> Part:
-        granule = Granule(raw, assumed=self.assumed)
+        granule = self.expected.granule(raw)
         expected = self.stamps[self.edges[number] : self.edges[number + 1]]
         name = find_stored_name(raw.variables, variable.stored_names)
         if name is None:
-            self.frame.check(granule, ())
+            self.frame.check(granule)
             self._match_times(granule, expected)
             if variable.may_lack(expected[0] if self.init is None else self.init):
                 return Part(source, None)

@@ -22,7 +22,13 @@ def open_file(
 ) -> xr.Dataset:
     given = None if collection is None else registry.collection(collection)
     granule = Granule(open_location(location), given)
-    dataset = reorder_levels(build_dataset(granule, Decoding(**decoding), drop_variables), vertical)
+    dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
+    # The levels are needed to put the fields in order, so they go last.
+    levels = dropped & {"lev", "lev_edge"}
+    dataset = build_dataset(granule, Decoding(**decoding), dropped - levels)
+    dataset = reorder_levels(dataset, vertical)
+    if levels:
+        dataset = dataset.drop_vars(levels, errors="ignore")
     dataset.set_close(_nothing_to_close)
     return dataset
 

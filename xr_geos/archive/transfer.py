@@ -12,8 +12,9 @@ from xr_geos._output import explained_write
 from xr_geos.archive.remote.retrying import PassingFault, with_retries
 from xr_geos.archive.remote.source import checked_pieces, transport_for
 from xr_geos.archive.remote.transport import Reply
-from xr_geos.errors import BadFileError
+from xr_geos.errors import BadFileError, GranuleMismatchError
 from xr_geos.formats.opening import open_raw
+from xr_geos.formats.raw import RawFile
 from xr_geos.formats.signatures import HEAD_BYTES
 from xr_geos.formats.sources import LocalFile
 
@@ -47,14 +48,20 @@ def is_copy_of(path: Path, original: Original) -> bool:
     return is_alike and original.size in (None, path.stat().st_size)
 
 
-def transfer(original: Original, target: Path, on_bytes: Callable[[int], object]) -> None:
+def transfer(
+    original: Original,
+    target: Path,
+    check: Callable[[RawFile], object],
+    on_bytes: Callable[[int], object],
+) -> None:
+    """`check` sees the whole copy before it gets its name, and raises if it is the wrong one."""
     copier = _Copier(original, target, on_bytes)
     with explained_write(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             while not with_retries(original.url, copier.advance):
                 pass
-            copier.finish()
+            copier.finish(check)
         except BaseException:
             if not copier.can_resume:
                 copier.part.unlink(missing_ok=True)
@@ -68,12 +75,13 @@ class _Copier:
     def __init__(self, original: Original, target: Path, on_bytes: Callable[[int], object]) -> None:
         self._url, self._target, self._on_bytes = original.url, target, on_bytes
         self._transport = transport_for(original.url)
-        self._reported = 0
+        self._reported, self._ended_cleanly = 0, False
         self._expect(original.size, original.version)
 
     def advance(self) -> bool:
         """Fetch what is still needed. False means that more is; progress renews the retries."""
-        start = self.part.stat().st_size if self.can_resume and self.part.exists() else 0
+        goes_on, self._ended_cleanly = self.can_resume or self._ended_cleanly, False
+        start = self._length() if goes_on else 0
         if self._size is not None and start >= self._size:
             return True
         with self._transport.request(start, None) as reply:
@@ -85,27 +93,24 @@ class _Copier:
             try:
                 end = self._write(reply, start if reply.is_ranged else 0)
             except PassingFault:
-                if (
-                    self.can_resume
-                    and reply.is_ranged
-                    and self.part.exists()
-                    and self.part.stat().st_size > start
-                ):
+                if self.can_resume and reply.is_ranged and self._length() > start:
                     return False
                 raise
-        if self._size not in (None, end) and (end == start or not self.can_resume):
+        if self._size not in (None, end) and end == start:
             raise PassingFault("the server sent less than the whole file")
+        # Some servers cap the length of a range.
+        self._ended_cleanly = True
         return self._size in (None, end)
 
-    def finish(self) -> None:
+    def finish(self, check: Callable[[RawFile], object]) -> None:
         try:
             copy = LocalFile(self.part, name=self._url)
             if self._size not in (None, copy.size):
                 raise BadFileError(f"{self._url} came out longer than it is. Download it again.")
-            open_raw(copy)
+            check(open_raw(copy))
             self._report(copy.size)
             os.replace(self.part, self._target)
-        except BadFileError:
+        except (BadFileError, GranuleMismatchError):
             self.part.unlink(missing_ok=True)
             raise
         except FileNotFoundError:
@@ -125,7 +130,10 @@ class _Copier:
 
     def _write(self, reply: Reply, position: int) -> int:
         pieces = reply.pieces if position else checked_pieces(self._url, reply)
-        self.part.touch()
+        if not position:
+            self.part.touch()
+        elif self._length() < position:
+            raise PassingFault("another process has taken the part that was fetched")
         with self.part.open("r+b") as file:
             file.seek(position)
             for piece in pieces:
@@ -134,6 +142,12 @@ class _Copier:
                 self._report(position)
             os.fsync(file.fileno())
         return position
+
+    def _length(self) -> int:
+        try:
+            return self.part.stat().st_size
+        except FileNotFoundError:
+            return 0
 
     def _report(self, position: int) -> None:
         self._on_bytes(position - self._reported)

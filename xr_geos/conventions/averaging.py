@@ -5,13 +5,16 @@ only if the stamps lie on its calendar and nothing shows that steps were combine
 """
 
 import re
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xr_geos.conventions import history
+from xr_geos.conventions.identity import Identity
 from xr_geos.conventions.missing import decoded_values
 from xr_geos.conventions.time_units import read_time_units
+from xr_geos.errors import GeosWarning
 from xr_geos.formats.raw import RawFile
 from xr_geos.products.calendar import DAY_MINUTES, Times, floor_to, interval_bounds
 from xr_geos.products.model import Cadence
@@ -38,10 +41,11 @@ class Averaging:
 
 
 def find_averaging(
-    raw: RawFile, time_name: str | None, stamps: Times, claimed: Cadence | None
+    raw: RawFile, time_name: str | None, stamps: Times, identity: Identity
 ) -> Averaging | None:
     if own := _stored_bounds(raw, time_name, stamps):
         return own
+    claimed = identity.cadence
     if claimed is None or claimed.sampling == "constant":
         return None
     past = history.history_text(raw)
@@ -52,6 +56,10 @@ def find_averaging(
     if history.combines_times(past) or any(
         _TIME_METHOD.search(found) and found != expected for found, expected in methods
     ):
+        return None
+    # A mean over a year or a season is labelled with a month before that of its first input.
+    named = identity.names[0].start if identity.names else None
+    if claimed.composite == "monthly" and named is not None and stamps.size == 1 and stamps < named:
         return None
     cadence = _with_step(claimed, stamps.ravel())
     if not cadence or not _fits(cadence, np.unique(stamps), history.selects_times(past)):
@@ -87,8 +95,16 @@ def _stored_bounds(raw: RawFile, time_name: str | None, stamps: Times) -> Averag
     if not variable or variable.shape != (*stamps.shape, 2) or variable.dtype.kind not in "iuf":
         return None
     units = read_time_units({**attrs, **variable.attrs})
-    bounds = units.decode(decoded_values(raw.name, name, variable)) if units else None
-    return None if bounds is None else Averaging(bounds, "climatology" in attrs, None, name)
+    bounds = units.decode_with_gaps(decoded_values(raw.name, name, variable)) if units else None
+    if bounds is None:
+        return None
+    if "climatology" not in attrs and ((stamps < bounds[..., 0]) | (stamps > bounds[..., 1])).any():
+        warnings.warn(
+            f"{raw.name}: its times lie outside its own {name}, as when only one was shifted.",
+            GeosWarning,
+            stacklevel=2,
+        )
+    return Averaging(bounds, "climatology" in attrs, None, name)
 
 
 def _with_step(cadence: Cadence, stamps: Times) -> Cadence | None:

@@ -49,11 +49,11 @@ class Decoding:
 def build_dataset(
     granule: Granule,
     decoding: Decoding | None = None,
-    drop_variables: str | Iterable[str] | None = None,
+    drop_variables: Iterable[str] = (),
 ) -> xr.Dataset:
     """The granule's dataset, in the order stored and without indexes."""
     decoding = decoding or Decoding()
-    dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
+    dropped = set(drop_variables)
     coords, used = _space_coordinates(granule)
     if granule.is_timeless:
         used |= {granule.axes.get("time"), granule.taitime_name, coordinates.BOUNDS_NAME}

@@ -27,7 +27,7 @@ TIMES = Focus(
 def values_of(fields: Iterable[str]) -> Focus:
     """Enough to read these fields, and to check the file's collection and coordinates."""
     return Focus(
-        _GRID | {"time", *map(str.lower, fields)},
+        _GRID | {"time", "lev", "lev_edge", *map(str.lower, fields)},
         variable_attrs=_DECODING_ATTRS,
         global_attrs=frozenset({*SHORT_NAME_ATTRS, GRANULE_NAME_ATTRS[0], "history"}),
         bare=_GRID,

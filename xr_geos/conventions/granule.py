@@ -9,7 +9,7 @@ from xr_geos.conventions.axes import coordinate_variable, find_axes, require_gri
 from xr_geos.conventions.eos import fold_eos
 from xr_geos.conventions.fields import Field
 from xr_geos.conventions.grid import STAGGERED, exact_degrees, signed_units
-from xr_geos.conventions.identity import identify
+from xr_geos.conventions.identity import has_foreign_fields, identify
 from xr_geos.conventions.missing import decoded_values, plan_unpacking
 from xr_geos.conventions.vertical import Levels, decode_levels
 from xr_geos.formats.once import once
@@ -40,7 +40,12 @@ class Granule:
         """Whether the file holds constants under one meaningless time stamp."""
         cadence = self.identity.cadence
         is_constant = cadence and cadence.sampling == "constant" and not cadence.composite
-        return bool(is_constant) and self.raw.sizes.get(self.axes.get("time", ""), 1) == 1
+        if not is_constant or self.raw.sizes.get(self.axes.get("time", ""), 1) != 1:
+            return False
+        # Merged with dated fields, the file keeps its short name, but the date is real.
+        collection = self.identity.collection
+        is_merged = collection is not None and has_foreign_fields(self.raw, collection)
+        return not is_merged and "time_bnds" not in self.raw.names
 
     @once
     def stored_stamps(self) -> Times | None:
@@ -71,7 +76,7 @@ class Granule:
     def averaging(self) -> Averaging | None:
         if self.stamps is None:
             return None
-        return find_averaging(self.raw, self.axes.get("time"), self.stamps, self.identity.cadence)
+        return find_averaging(self.raw, self.axes.get("time"), self.stamps, self.identity)
 
     @once
     def forecast_start(self) -> np.datetime64 | None:

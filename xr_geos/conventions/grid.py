@@ -52,7 +52,9 @@ def without_single_noise(values: Array) -> Array:
     """Doubles, with each value that came through a float32 as its shortest decimal."""
     with np.errstate(over="ignore"):
         single = values.astype("f4")
-    return np.where(single == values, single.astype(str).astype("f8"), values)
+    return np.where(
+        np.isclose(single, values, rtol=1e-12, atol=0), single.astype(str).astype("f8"), values
+    )
 
 
 @lru_cache(maxsize=16)

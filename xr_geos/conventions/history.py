@@ -13,7 +13,10 @@ _COMBINING = re.compile(
     r"|yseas|ens)(?:mean|avg|sum|min|max|range|std1?|var1?|pctl)(?![\w.])"
     r"|(?<![\w.])-?int(?:time|ntime|year)\b|\b(?:ncra|ncea|nces|ncflint)\s|\bncwa\s[^\n]{0,200}time"
 )
-_SELECTING = re.compile(r"hyrax|\bncks\s|\bncrcat\s|\bsel(?:hour|time|timestep|date)\b", re.I)
+# A choice of times by NCO or CDO, or a DAP request with a stride on its first axis.
+_SELECTING = re.compile(
+    r"-d ?time\b|\bsel(?:hour|day|mon|time|timestep|date)\b|\w\[\d{1,9}:(?:[2-9]|\d{2,9}):"
+)
 _REORDERING = re.compile(r"\bncpdq\s|invertl(?:at|ev)|sellonlatbox|\bremap|\bshift[xy]")
 _PROJECTION = re.compile(r"(?<![\w\]])(\w{1,64})((?:\[[\d:]{0,30}\]){1,6})", re.ASCII)
 _QUERY = re.compile(r"""(?:\?|constraint"?\s?:\s?")([^\s"]*)""")
@@ -28,7 +31,7 @@ def combines_times(history: str) -> bool:
 
 
 def selects_times(history: str) -> bool:
-    return bool(_SELECTING.search(history))
+    return bool(_SELECTING.search(unquote(unquote(history))))
 
 
 def granule_positions(raw: RawFile, dim: str, whole_length: int) -> range | None:

@@ -78,7 +78,12 @@ def _holds_another_collection(raw: RawFile, claimed: Collection) -> bool:
         return False
     if any(registry.find_variable(claimed, name) for name in raw.names):
         return False
-    fields = [name for name in raw.names if name not in raw.sizes]
+    return has_foreign_fields(raw, claimed)
+
+
+def has_foreign_fields(raw: RawFile, claimed: Collection) -> bool:
+    """Whether any field is not the collection's, but another's of its product."""
+    fields = [n for n in raw.names if n not in raw.sizes and not registry.find_variable(claimed, n)]
     return any(
         registry.find_variable(other, name)
         for other in registry.collections(claimed.product)

@@ -67,7 +67,8 @@ def field_units(name: str, stored: Any, collection: Collection | None) -> str | 
     is_misstated = collection and collection.product == "merra2" and "_csp_" in collection.name
     if collection and (units is None or (is_misstated and units == "1")):
         listed = registry.find_variable(collection, name.removeprefix("Var_"))
-        if listed and listed.units:
+        # Without units, a field is the table's only if the GrADS server has lower-cased it too.
+        if listed and listed.units and (stored is not None or name.islower()):
             is_variance = name.startswith("Var_")
             return respell(f"{listed.units} {listed.units}") if is_variance else listed.units
     return units

@@ -64,7 +64,7 @@ def plan_unpacking(file: str, name: str, variable: RawVariable) -> Unpacking | N
     limits = np.iinfo(stored)
     whole = [int(n) for n in declared if limits.min <= n <= limits.max and n == int(n)]
     if is_scaled and stored == np.int16 and not whole:
-        whole = [_PACKED_MISSING] if declared else []
+        whole = [_PACKED_MISSING] if "missing_value" in attrs else []
     fills = np.array(whole, stored)
     if str(attrs.get("_Unsigned", "")).lower() == "true":
         stored = np.dtype(f"u{stored.itemsize}")

@@ -29,6 +29,7 @@ _UNITS = re.compile(
     re.ASCII,
 )
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_NAT = np.iinfo(np.int64).min
 _UNIX_JULIAN_DAY = 2440588
 
 
@@ -48,8 +49,18 @@ class TimeUnits:
         step = 60 if self.epoch < EARLIEST.astype("i8") and self.seconds_per_unit > 1 else 1
         return np.asarray(np.rint(seconds / step) * step).astype("i8").astype("M8[s]")
 
+    def decode_with_gaps(self, values: Array) -> Times | None:
+        """As `decode`, but what xarray wrote for NaT is NaT again."""
+        is_known = ~np.isnan(values) & (values != _NAT)
+        known, times = self.decode(values[is_known]), np.full(values.shape, "NaT", "M8[s]")
+        if known is None:
+            return None
+        times[is_known] = known
+        return times
+
     def encode(self, times: Times) -> Array:
-        return np.asarray((times.astype("i8") - self.epoch) / self.seconds_per_unit)
+        counts = (times.astype("i8") - self.epoch) / self.seconds_per_unit
+        return np.where(np.isnat(times), np.nan, counts)
 
 
 def read_time_units(attrs: dict[str, Any]) -> TimeUnits | None:
@@ -58,13 +69,16 @@ def read_time_units(attrs: dict[str, Any]) -> TimeUnits | None:
 
 
 def exact_encoding(*times: Times) -> tuple[str, list[Array]]:
-    """Units, counted from the first time, in which all of `times` are whole numbers."""
+    """Units, counted from the first time, in which all of `times` are whole numbers.
+
+    They are 64-bit, the one integer type in which xarray can write the NaT that a merge leaves.
+    """
     epoch = times[0].flat[0] if times[0].size else np.datetime64("1970-01-01", "s")
     offsets = [np.asarray((part - epoch).astype("i8")) for part in times]
     since = str(epoch).replace("T", " ")
-    if any((part % 60).any() for part in offsets):
+    if any((part[part != _NAT] % 60).any() for part in offsets):
         return f"seconds since {since}", offsets
-    return f"minutes since {since}", [np.asarray(part // 60, np.int32) for part in offsets]
+    return f"minutes since {since}", [np.where(part == _NAT, _NAT, part // 60) for part in offsets]
 
 
 @lru_cache(maxsize=64)

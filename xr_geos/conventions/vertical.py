@@ -62,7 +62,7 @@ def decode_levels(
         return Levels(None, values)
     if kind == "pressure":
         per_hpa = _PER_HPA.get(str(attrs.get("units", "")).strip().lower(), 1)
-        return Levels(kind, without_single_noise(values) / per_hpa)
+        return Levels(kind, without_single_noise(without_single_noise(values) / per_hpa))
     numbers = values.astype(np.int32)
     if numbers.min() < 1 or str(attrs.get("positive", "")).lower() == "up":
         # Another tool's numbering: only the data can say where it starts from.

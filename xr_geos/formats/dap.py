@@ -14,7 +14,7 @@ import numpy as np
 
 from xr_geos._extras import require
 from xr_geos.errors import BadFileError, GeosError
-from xr_geos.formats import limits
+from xr_geos.formats import faults, limits
 from xr_geos.formats.raw import Array, RawFile, RawVariable
 from xr_geos.formats.slabs import SlabStorage
 
@@ -24,10 +24,12 @@ Fetch = Callable[[str], bytes]
 
 # Servers refuse, or time out on, much larger answers.
 _MOST_ANSWER_BYTES = 2**26
+_FIRST = (slice(0, 1, 1),)
 _LAST_CHUNK, _ERROR_CHUNK, _LITTLE_ENDIAN = 1, 2, 4
 
 
-def open_dap(url: str, protocol: Protocol, fetch: Fetch) -> RawFile:
+def open_dap(url: str, protocol: Protocol, fetch: Fetch, may_move: bool) -> RawFile:
+    """With `may_move`, each read of a field checks that the first time is what it was."""
     require("pydap", extra="opendap", purpose="Reading OPeNDAP")
     try:
         attrs, arrays = _describe4(url, fetch) if protocol == "dap4" else _describe2(url, fetch)
@@ -49,6 +51,13 @@ def open_dap(url: str, protocol: Protocol, fetch: Fetch) -> RawFile:
             variables[name] = RawVariable(
                 dims, shape, dtype, _plain(variable_attrs, dtype), storage
             )
+    time = variables.get("time")
+    if may_move and time and time.dims == ("time",) and time.shape[0]:
+        clock = _DapStorage(url, protocol, fetch, "time", time.dtype)
+        began = clock.read_slab(_FIRST)
+        for variable in variables.values():
+            if "time" in variable.dims and isinstance(variable.storage, _DapStorage):
+                variable.storage.anchor = clock, began
     return RawFile(url, _plain(attrs, None), variables, tuple(variables))
 
 
@@ -101,6 +110,8 @@ class _DapStorage(SlabStorage):
     ) -> None:
         self._url, self._protocol, self._fetch = url, protocol, fetch
         self._name, self._dtype = name, dtype
+        #: The time axis and its first value, where the dataset may be replaced by another.
+        self.anchor: tuple[_DapStorage, Array] | None = None
 
     def read_slab(self, slices: tuple[slice, ...]) -> Array:
         spans = [range(part.start, part.stop, part.step) for part in slices]
@@ -123,6 +134,8 @@ class _DapStorage(SlabStorage):
                 f"{self._url} gave an error, or too few values, for {self._name}. The server may "
                 "be overloaded, or the dataset may have moved on: open it again."
             )
+        if self.anchor and not np.array_equal(self.anchor[0].read_slab(_FIRST), self.anchor[1]):
+            raise faults.changed(self._url)
         return values.reshape(shape)
 
 

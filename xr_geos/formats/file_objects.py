@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from xr_geos.errors import BadRequestError, FileAccessError
+from xr_geos.errors import BadRequestError, FileAccessError, NetworkError
 from xr_geos.formats import faults
 from xr_geos.formats.blocks import BlockSource
 from xr_geos.formats.locks import fork_safe_lock
@@ -38,8 +38,17 @@ class FileObject(BlockSource):
                 f"{self.name} was closed before its values were read. Call .load() on the dataset "
                 "while the file object is open."
             )
-        with self._lock():
-            pieces = [read_exactly(self._file, offset, length) for offset, length in ranges]
+        failure = None
+        try:
+            with self._lock():
+                pieces = [read_exactly(self._file, offset, length) for offset, length in ranges]
+        except Exception as error:  # Its own errors may quote a signed address, so none is chained.
+            failure = f"{type(error).__name__} {getattr(error, 'status', '')}".strip()
+        if failure:
+            kind = NetworkError if "://" in self.name else FileAccessError
+            raise kind(
+                f"{self.name} could not be read: its file object raised {failure}. Open it again."
+            )
         if any(len(piece) < length for piece, (_, length) in zip(pieces, ranges, strict=True)):
             raise faults.changed(self.name)
         return pieces

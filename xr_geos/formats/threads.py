@@ -20,6 +20,7 @@ _DEFAULT_CAP = 8
 _DASK_RUNNERS = frozenset({"dask.local", "distributed.worker"})
 
 _chosen_count: int | None = None
+_interrupted = threading.Event()
 
 
 def set_threads(count: int | None) -> int | None:
@@ -71,16 +72,39 @@ def run_each(work: Callable[[T], None], tasks: Sequence[T], *, network: bool = F
                 return
             try:
                 work(entry[1])
+            except KeyboardInterrupt:
+                raise
             except BaseException as error:
                 failures[entry[0]] = error
 
     helpers = _start(drain, _pool(os.getpid(), width - 1), min(width, len(tasks)) - 1)
-    drain()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    try:
+        drain()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    except KeyboardInterrupt as interrupt:
+        failures[-1] = interrupt
+        abandon_pauses()
     if failures:
         raise failures[min(failures)]
+
+
+def pauser() -> Callable[[float], None]:
+    """A `sleep` for a worker thread, which Ctrl-C in the main thread brings to an end."""
+    interrupted = _interrupted
+
+    def pause(seconds: float) -> None:
+        if interrupted.wait(seconds):
+            raise KeyboardInterrupt
+
+    return pause
+
+
+def abandon_pauses() -> None:
+    global _interrupted
+    event, _interrupted = _interrupted, threading.Event()
+    event.set()
 
 
 def _start(drain: Callable[[], None], pool: ThreadPoolExecutor, count: int) -> list[Future[None]]:

@@ -1,5 +1,7 @@
 """Which granules and time stamps a collection has, and the interval that each stamp stands for."""
 
+from typing import Literal
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,7 +26,7 @@ def floor_to(times: Times | np.datetime64, unit: str) -> Times:
 
 
 def next_month(times: Times | np.datetime64) -> Times:
-    return np.asarray(np.asarray(times).astype("M8[M]") + 1, "M8[s]")
+    return np.asarray(np.asarray(times).astype("M8[M]") + np.timedelta64(1, "M"), "M8[s]")
 
 
 def times_of_day(cadence: Cadence) -> NDArray[np.timedelta64]:
@@ -58,8 +60,11 @@ def granule_starts(collection: Collection, first: np.datetime64, last: np.dateti
 
     Granules of a single step are limited to those within the span itself.
     """
-    unit = "M" if collection.granule == "month" else "D"
-    periods = np.arange(first.astype(f"M8[{unit}]"), last.astype(f"M8[{unit}]") + 1).astype("M8[s]")
+    unit: Literal["M", "D"] = "M" if collection.granule == "month" else "D"
+    one = np.timedelta64(1, unit)
+    periods = np.arange(first.astype(f"M8[{unit}]"), last.astype(f"M8[{unit}]") + one, one).astype(
+        "M8[s]"
+    )
     if collection.granule != "step":
         return periods
     steps = (periods[:, None] + times_of_day(collection.cadence) % minutes(DAY_MINUTES)).ravel()

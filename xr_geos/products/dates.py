@@ -65,7 +65,8 @@ def _period(value: DateLike) -> tuple[np.datetime64, np.datetime64]:
     if np.isnat(named) or not FIRST_YEAR <= named.astype("M8[Y]").astype(int) + 1970 <= LAST_YEAR:
         raise BadRequestError(f"{value} is not a date from {FIRST_YEAR} to {LAST_YEAR}. {_ADVICE}")
     first = named.astype("M8[s]")
-    return first - zone, max(first, (named + 1).astype("M8[s]") - _SECOND) - zone
+    following = named + np.ones((), named.dtype.str.replace("M8", "m8"))
+    return first - zone, max(first, following.astype("M8[s]") - _SECOND) - zone
 
 
 def _read_object(value: Any) -> np.datetime64:
@@ -73,7 +74,7 @@ def _read_object(value: Any) -> np.datetime64:
         return value
     if isinstance(value, dt.datetime):
         if value != value:  # pandas' NaT
-            return np.datetime64("NaT")
+            return np.datetime64("NaT", "s")
         naive = value.astimezone(dt.UTC).replace(tzinfo=None) if value.tzinfo else value
         return np.datetime64(naive, "s")
     if isinstance(value, dt.date):

@@ -68,8 +68,9 @@ def _empty_box(
 
 
 def parse_levels(wanted: float | Iterable[float]) -> tuple[float, ...]:
+    is_one = not isinstance(wanted, Iterable) or getattr(wanted, "ndim", 1) == 0
     try:
-        asked = np.array(list(wanted) if isinstance(wanted, Iterable) else [wanted], "f8")
+        asked = np.array([wanted] if is_one else list(wanted), "f8")  # type: ignore[arg-type]
     except (TypeError, ValueError):
         asked = np.empty(0)
     if isinstance(wanted, str) or asked.ndim != 1 or not asked.size:

@@ -10,6 +10,7 @@ import numpy as np
 from xr_geos.archive import gaps
 from xr_geos.archive.locations import Remote
 from xr_geos.archive.remote import hosts
+from xr_geos.archive.remote.refusals import ForbiddenError
 from xr_geos.errors import BadRequestError, MissingGranuleError
 from xr_geos.products import registry
 from xr_geos.products.model import Collection
@@ -40,7 +41,7 @@ class Archive:
         """`visit` each address that the granule could have, until one exists."""
         collection = registry.collection(self.esdt)
         paths = [path.split("/") for path in archive_paths(collection, start, self.init)]
-        tried = []
+        tried, refusal = [], None
         for depth in [self.depth] if self.depth is not None else self._depths(paths[0]):
             for path in paths:
                 tried.append(self._url("/".join(path[depth:])))
@@ -48,9 +49,12 @@ class Archive:
                     result = visit(tried[-1])
                 except MissingGranuleError:
                     continue
+                except ForbiddenError as error:
+                    refusal = refusal or error
+                    continue
                 self.depth = depth
                 return result
-        raise self._absence(collection, start, tried)
+        raise refusal or self._absence(collection, start, tried)
 
     def _depths(self, path: list[str]) -> list[int]:
         """The whole tree, or what is left of it below the root; or a flat folder."""

@@ -107,9 +107,16 @@ class Cache:
 
     def _store(self, path: Path, pieces: Iterable[bytes]) -> Path:
         limit = size_limit()
-        with atomic_output(path, overwrite=True) as scratch, scratch.open("wb") as file:
-            file.writelines(pieces)
-            size = file.tell()
+        size = None
+        try:
+            with atomic_output(path, overwrite=True) as scratch:
+                with scratch.open("wb") as file:
+                    file.writelines(pieces)
+                size = scratch.stat().st_size
+        except FileAccessError:
+            # Windows will not replace an entry that another reader has open; that one will do.
+            if size is None or not path.is_file():
+                raise
         # Listing a large cache is slow, so trim with room to spare, and only once that is used.
         _written[self.folder] = _written.get(self.folder, limit) + size
         if _written[self.folder] > limit // 10:

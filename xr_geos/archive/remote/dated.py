@@ -67,9 +67,9 @@ def _latest_published(
     """The end of the last month that is there; for files of one step, of the last six hours."""
     now = np.datetime64("now")
     if collection.granule == "step":
-        ends = now.astype("M8[6h]") - np.arange(12)
+        ends = now.astype("M8[6h]") - np.arange(12).astype("m8[6h]")
     else:
-        ends = now.astype("M8[M]") - np.arange(4)
+        ends = now.astype("M8[M]") - np.arange(4).astype("m8[M]")
     for end in ends.astype("M8[s]") - _SECOND:
         start = needed_starts(collection, end - np.timedelta64(32, "D"), end)[-1]
         try:

@@ -23,6 +23,7 @@ from xr_geos.errors import (
     LoginError,
     MissingDependencyError,
     MissingGranuleError,
+    NetworkError,
 )
 
 T = TypeVar("T")
@@ -93,7 +94,8 @@ def list_folder(url: str) -> tuple[list[str], list[str]]:
 def matching_urls(pattern: str) -> list[str]:
     def search(fs: Any, path: str) -> list[str]:
         fs.invalidate_cache()
-        return [fs.unstrip_protocol(found) for found in fs.glob(path)]
+        _, chain, rest = pattern.partition("::")
+        return [f"{fs.unstrip_protocol(found)}{chain}{rest}" for found in fs.glob(path)]
 
     return with_retries(pattern, lambda: _call(pattern, search))
 
@@ -103,17 +105,26 @@ def _call(url: str, action: Callable[[Any, str], T]) -> T:
     failure: Exception
     try:
         filesystem, path = _filesystem(url)
-        with host_slots("/".join(url.split("/")[:3])):
+        with host_slots(f"{url.partition(':')[0]}://store"):
             return action(filesystem, path)
     except GeosError:
         raise
-    except FileNotFoundError:
+    except FileNotFoundError as error:
         failure = MissingGranuleError(f"{url} does not exist. Check the address.")
+        if _hides_a_fault(error):
+            failure = PassingFault("the server behind its file system failed")
     except PermissionError:
         failure = _access_denied(url)
     except Exception as error:  # Each file system has errors of its own.
         failure = PassingFault(f"its file system raised {type(error).__name__}")
     raise failure
+
+
+def _hides_a_fault(error: FileNotFoundError) -> bool:
+    """fsspec's HTTP layer calls every failure a missing file."""
+    cause = error.__cause__
+    is_network = isinstance(cause, TimeoutError) or type(cause).__module__.startswith("aiohttp")
+    return is_network and getattr(cause, "status", None) != 404
 
 
 def _filesystem(url: str) -> tuple[Any, str]:
@@ -184,7 +195,10 @@ class _TemporaryKeys:
             return is_old
 
     def _renew(self, issuer: str) -> None:
-        answer = HttpTransport(issuer).get()
+        try:
+            answer = HttpTransport(issuer).get()
+        except MissingGranuleError:
+            raise NetworkError(f"{issuer}, which issues S3 keys, was not found (404).") from None
         try:
             keys = json.loads(answer)
             expiry = dt.datetime.fromisoformat(keys["expiration"])

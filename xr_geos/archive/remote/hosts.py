@@ -1,6 +1,7 @@
 """The archives' addresses: data in a table, each of which the environment can override."""
 
 import os
+import re
 from functools import cache, lru_cache
 from urllib.parse import urlsplit
 
@@ -22,6 +23,12 @@ def origin(url: str) -> str:
         return f"{parts.scheme}://{parts.hostname}:{parts.port or _DEFAULT_PORTS.get(parts.scheme)}"
     except ValueError:
         raise BadRequestError("A URL has a host or port that cannot be read. Check it.") from None
+
+
+def http_address(url: str) -> str:
+    """The address behind dap2:// or dap4://, which are secure except on this machine."""
+    is_local = re.match(r"\w+://(?:127\.0\.0\.1|localhost)[:/]", url)
+    return re.sub(r"^dap[24]:", "http:" if is_local else "https:", url)
 
 
 def is_one_of(url: str, key: str) -> bool:

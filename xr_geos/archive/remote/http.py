@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
-from urllib.parse import urljoin
+from urllib.parse import unquote, urljoin, urlsplit
 
 from urllib3 import BaseHTTPResponse as Response
 
@@ -86,19 +86,24 @@ class HttpTransport:
                     yield response
                     return
                 else:
-                    raise self._refusal(response, at_login, is_redirect)
+                    raise self._refusal(response, url, at_login, is_redirect)
         raise LoginError(
             f"{self.url} redirects without end, which is how a login that does not hold looks. "
             f"{credentials.EARTHDATA_HELP}"
         )
 
-    def _refusal(self, response: Response, at_login: bool, is_redirect: bool) -> Exception:
+    def _refusal(
+        self, response: Response, url: str, at_login: bool, is_redirect: bool
+    ) -> Exception:
         status, text = response.status, b""
         for piece in body(response, None):
             if len(text := text + piece) >= HEAD_BYTES:
                 break
         if is_redirect and not at_login and status in (400, 403) and b"expired" in text.lower():
             return PassingFault("the address that it was redirected to had expired")
+        ends = {unquote(urlsplit(each).path).rpartition("/")[2] for each in (url, self.url)}
+        if status == 404 and len(ends) > 1:
+            return PassingFault("it was redirected to another page, which was not found")
         return refusals.for_status(self.url, status, text[:HEAD_BYTES], at_login)
 
 

@@ -19,6 +19,10 @@ class UnexpectedStatusError(NetworkError):
     """The server answered, and neither with data nor with a refusal that we know."""
 
 
+class ForbiddenError(LoginError):
+    """A mirror's 403, which a bucket that cannot be listed also gives for a wrong path."""
+
+
 def no_login(url: str) -> LoginError:
     if credentials.has_token() and not hosts.is_one_of(url, "earthdata_hosts"):
         return LoginError(
@@ -40,7 +44,9 @@ def for_status(url: str, status: int, body: bytes, at_login: bool) -> GeosError:
             "EARTHDATA_USERNAME and EARTHDATA_PASSWORD, or ~/.netrc, by signing in in a browser."
         )
     if status in (401, 403) or (status == 400 and _was_sent_token(url)):
-        return LoginError(f"{url} refused the login (status {status}). {_login_help(url)}")
+        is_unlisted = status == 403 and not hosts.is_one_of(url, "earthdata_hosts")
+        kind = ForbiddenError if is_unlisted else LoginError
+        return kind(f"{url} refused the login (status {status}). {_login_help(url)}")
     if status == 404 and not at_login:
         return MissingGranuleError(f"{url} was not found (status 404). Check the address.")
     if status == 410:

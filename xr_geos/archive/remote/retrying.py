@@ -11,6 +11,7 @@ import tenacity
 
 from xr_geos.archive.remote import hosts
 from xr_geos.errors import BadRequestError, NetworkError
+from xr_geos.formats.threads import pauser
 
 T = TypeVar("T")
 
@@ -49,6 +50,7 @@ def with_retries(name: str, attempt: Callable[[], T]) -> T:
         retry=tenacity.retry_if_exception(_is_worth_retrying),
         stop=tenacity.stop_after_attempt(attempts),
         wait=_wait,
+        sleep=pauser(),
         reraise=True,
     )
     try:

@@ -4,53 +4,57 @@ A URL is cleaned as it comes in. What was taken out stays in this process, and i
 the request itself.
 """
 
+import hashlib
 import logging
+import os
 import re
 from urllib.parse import unquote
 
+from xr_geos.archive.remote.hosts import http_address
 from xr_geos.errors import LoginError
 
-_HIDDEN = "<hidden>"
+_TAG = re.compile(r"HIDDEN-[0-9a-f]{16}")
 # After a colon that starts no port, a pasted password may hold a slash or a question mark.
 _USER_INFO = re.compile(r"(?<=://)([^/?#\s:@\[]*:(?!\d*(?:[/?#]|$))\S*|[^/?#\s]*)@")
 _SECRET_PARAMETER = re.compile(
-    r"([?&][\w.-]{0,40}?(?:signature|sig|token|credential|password|secret|key|keyid|user|userid"
-    r"|policy|code|auth)=)[^&#\s]*",
+    r"([?&][\w.-]{0,40}?(?:signature|sig|token|credential|pass(?:word|wd)?|pwd|secret|key|keyid|user"
+    r"|userid|policy|code|auth|authorization|jwt|session|ticket|bearer|hmac)=)([^&#\s]*)",
     re.IGNORECASE,
 )
+_KEY = os.urandom(32)
 
-_queries: dict[str, str] = {}
+#: What each tag stands for. Different values get different tags, so different URLs stay different.
+_values: dict[str, str] = {}
 _user_info: dict[str, str] = {}
 
 
 def redacted(text: str) -> str:
-    return _SECRET_PARAMETER.sub(rf"\1{_HIDDEN}", _USER_INFO.sub("", text))
+    return _SECRET_PARAMETER.sub(lambda found: found[1] + _tag(found[2]), _USER_INFO.sub("", text))
 
 
 def set_aside(url: str) -> str:
     """`url` without its secrets, which `restored` and `user_info` can give back."""
-    if match := _USER_INFO.search(url):
-        url = _USER_INFO.sub("", url)
-        _user_info[_authority(url)] = match[1]
-    base, _, query = url.partition("?")
     clean = redacted(url)
-    if clean != url:
-        _queries[base] = query
+    if match := _USER_INFO.search(url):
+        _user_info[_authority(clean)] = match[1]
+    for _, value in _SECRET_PARAMETER.findall(_USER_INFO.sub("", url)):
+        if not _TAG.fullmatch(value):
+            _values[_tag(value)] = value
     return clean
 
 
 def restored(url: str) -> str:
-    if _HIDDEN not in url:
-        return url
-    # A root's query is used for every file under it.
-    base = url.partition("?")[0]
-    known = [prefix for prefix in list(_queries) if base == prefix or _is_under(base, prefix)]
-    if not known:
+    if any(tag not in _values for tag in _TAG.findall(url)):
         raise LoginError(
             f"{url} was signed in another process, and its signature is never passed on. Read it "
             "with dask's threaded scheduler, or use a login that workers can find themselves."
         )
-    return f"{base}?{_queries[max(known, key=len)]}"
+    return _TAG.sub(lambda tag: _values[tag[0]], url)
+
+
+def _tag(value: str) -> str:
+    digest = hashlib.blake2b(value.encode(errors="replace"), key=_KEY, digest_size=8).hexdigest()
+    return value if _TAG.fullmatch(value) else f"HIDDEN-{digest}"
 
 
 def user_info(url: str) -> tuple[str, str] | None:
@@ -62,12 +66,8 @@ def user_info(url: str) -> tuple[str, str] | None:
     return unquote(user), unquote(password)
 
 
-def _is_under(url: str, root: str) -> bool:
-    return url.startswith(root.rstrip("/") + "/")
-
-
 def _authority(url: str) -> str:
-    return "/".join(url.partition("?")[0].split("/")[:3]).lower()
+    return "/".join(http_address(url).partition("?")[0].split("/")[:3]).lower()
 
 
 def _redact_record(record: logging.LogRecord) -> bool:

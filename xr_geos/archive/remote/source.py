@@ -11,17 +11,16 @@ from xr_geos.archive.remote.cache import Cache
 from xr_geos.archive.remote.http import HttpTransport
 from xr_geos.archive.remote.retrying import PassingFault, with_retries
 from xr_geos.archive.remote.transport import Reply, Transport
-from xr_geos.errors import FileAccessError, MissingGranuleError
+from xr_geos.errors import BadFileError, FileAccessError, MissingGranuleError
 from xr_geos.formats import faults
 from xr_geos.formats.blocks import BLOCK_BYTES, HEAD_BLOCKS, BlockSource
+from xr_geos.formats.opening import open_raw
 from xr_geos.formats.signatures import HEAD_BYTES, detect_format
-from xr_geos.formats.sources import Buffer, ByteRange, read_exactly
+from xr_geos.formats.sources import Buffer, ByteRange, LocalFile, read_exactly
 
 T = TypeVar("T")
 
-# Stands in for the version of a file whose server gives none, so that its cached copy is trusted
-# only by the process that fetched it.
-_THIS_PROCESS = uuid.uuid4().hex
+_COPY_BYTES = 2**24
 
 
 def transport_for(url: str) -> Transport:
@@ -50,6 +49,8 @@ class RemoteFile(BlockSource):
         self._transport = transport_for(url)
         self._cache = cache
         self._version: str | None = None
+        # Where the server gives no version, a cached copy is trusted for this visit alone.
+        self._visit = uuid.uuid4().hex
         self._is_whole = False
         self._saved_blocks = 0
         with_retries(url, self._first_visit)
@@ -132,20 +133,30 @@ class RemoteFile(BlockSource):
             raise faults.changed(self.name)
 
     def _cached_copy(self, size: int | None) -> Path | None:
-        return self._cache.find_file(self.name, self._version or _THIS_PROCESS, size)
+        return self._cache.find_file(self.name, self._version or self._visit, size)
 
     def _save_copy(self, reply: Reply, check: bool = False) -> Path:
         pieces = checked_pieces(self.name, reply)
         if check:
             self._check(reply)
-        return self._cache.save_file(self.name, self._version or _THIS_PROCESS, pieces)
+        path = self._cache.save_file(self.name, self._version or self._visit, pieces)
+        if reply.size is None and _is_cut_short(path):
+            path.unlink(missing_ok=True)
+            raise PassingFault("the answer ended early")
+        return path
 
     def _copy(self) -> Path:
         def fetch() -> Path:
             with self._transport.request(0, None) as reply:
                 return self._save_copy(reply, check=True)
 
-        return self._cached_copy(self.size) or self._while_it_exists(fetch)
+        if path := self._cached_copy(self.size):
+            return path
+        if self._is_whole:
+            return self._while_it_exists(fetch)
+        spans = ((at, min(_COPY_BYTES, self.size - at)) for at in range(0, self.size, _COPY_BYTES))
+        pieces = (bytes(self.read_ranges([span])[0]) for span in spans)
+        return self._cache.save_file(self.name, self._version or self._visit, pieces)
 
     def _with_copy(self, action: Callable[[BinaryIO], T]) -> T:
         for _ in range(3):
@@ -158,3 +169,11 @@ class RemoteFile(BlockSource):
         raise FileAccessError(
             f"The copy of {self.name} keeps being dropped from the cache. Raise XR_GEOS_CACHE_SIZE."
         )
+
+
+def _is_cut_short(path: Path) -> bool:
+    try:
+        open_raw(LocalFile(path))
+    except BadFileError as error:
+        return error.kind == "truncated"
+    return False
