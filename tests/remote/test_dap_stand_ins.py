@@ -99,3 +99,26 @@ def test_dap2_as_the_grads_server_describes_it(shared, folder):
         server.always = (200, b'Error { code = 0; message = "subset operation failed"; };')
         with pytest.raises(xr_geos.BadFileError, match="an error, or too few values"):
             dataset["duexttau"][0, 0, 0].load()
+
+
+def test_the_latest_forecast_being_replaced_while_it_is_open():
+    shapes = b"""Dataset {
+        Float64 time[time = 1]; Float64 lat[lat = 2]; Float64 lon[lon = 2];
+        Float32 t2m[time = 1][lat = 2][lon = 2];
+    } latest;\n"""
+    units = b'Attributes { time { String units "days since 1-1-1 00:00:0.0"; } }'
+    axes = {"time": np.array([739000.0]), "lat": np.array([0, 0.25]), "lon": np.array([0, 0.3125])}
+
+    def answer(request):
+        if ".dods?" not in request.path:
+            return request.reply(200, shapes if request.path.endswith(".dds") else units)
+        values = requested(request, axes)
+        data = values.astype(values.dtype.newbyteorder(">")).tobytes()
+        return request.reply(200, shapes + b"Data:\n" + values.size.to_bytes(4, "big") * 2 + data)
+
+    with Server(answer) as server:
+        dataset = geos(f"{server.url}/dods/fcast/tavg1_2d_slv_Nx.latest")
+        assert dataset["t2m"][0, 1, 1] == 2
+        axes["time"] += 0.25
+        with pytest.raises(xr_geos.FileChangedError):
+            dataset["t2m"].load()

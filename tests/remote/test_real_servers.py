@@ -104,7 +104,11 @@ def test_earthdatas_bucket_with_temporary_keys(
     np.testing.assert_array_equal(dataset["PS"][0], plain_values(days[-1:], "PS")[0])
     assert (earthdata.keys_issued > 1) == is_renewed
     assert b"SECRET" not in pickle.dumps(dataset)
-    if not is_renewed:
+    if is_renewed:
+        earthdata.gateway.always = (404,)
+        with pytest.raises(xr_geos.NetworkError, match="issues S3 keys"):
+            dataset["T2M"].load()
+    else:
         with pytest.raises(xr_geos.MissingGranuleError, match="2020-09-03 is missing"):
             xr_geos.open_collection(SPAN[0], "2020-09-03", "2020-09-03", root=f"s3://{BUCKET}")
 

@@ -32,7 +32,7 @@ from xr_geos.errors import (
     OutputExistsError,
 )
 from xr_geos.formats.raw import RawFile
-from xr_geos.formats.threads import abandon_pauses
+from xr_geos.formats.threads import abandon_pauses, interruptible
 from xr_geos.products.calendar import stamp_offsets
 from xr_geos.products.model import Collection
 from xr_geos.products.names import archive_paths, parse_name
@@ -109,8 +109,8 @@ class Download:
             return None
 
         with bar, ThreadPoolExecutor(workers) as pool:
-            futures = [pool.submit(save, *granule) for granule in self.granules]
             try:
+                futures = [pool.submit(interruptible(save), *pair) for pair in self.granules]
                 # Windows cannot interrupt a wait that has no time limit.
                 while wait(futures, timeout=0.5).not_done:
                     pass

@@ -157,7 +157,7 @@ def _from_names(
     starts = np.sort(np.array(list(by_start), "M8[s]"))
     first = starts[0] if request.first is None else request.first
     latest = starts[-1] + stamp_offsets(collection)[-1]
-    last = max(latest, first) if request.last is None else request.last
+    last = latest if request.last is None else request.last
     wanted = needed_starts(collection, min(first, last), last)
     held = np.intersect1d(starts, wanted)
     if wanted[0] not in by_start:

@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import cache
 from types import FrameType
 from typing import TypeVar
@@ -21,6 +22,7 @@ _DASK_RUNNERS = frozenset({"dask.local", "distributed.worker"})
 
 _chosen_count: int | None = None
 _interrupted = threading.Event()
+_interrupt_of_task: ContextVar[threading.Event] = ContextVar("interrupt_of_task")
 
 
 def set_threads(count: int | None) -> int | None:
@@ -77,7 +79,9 @@ def run_each(work: Callable[[T], None], tasks: Sequence[T], *, network: bool = F
             except BaseException as error:
                 failures[entry[0]] = error
 
-    helpers = _start(drain, _pool(os.getpid(), width - 1), min(width, len(tasks)) - 1)
+    helpers = _start(
+        interruptible(drain), _pool(os.getpid(), width - 1), min(width, len(tasks)) - 1
+    )
     try:
         drain()
         for helper in helpers:
@@ -90,9 +94,23 @@ def run_each(work: Callable[[T], None], tasks: Sequence[T], *, network: bool = F
         raise failures[min(failures)]
 
 
+def interruptible(work: Callable[..., T]) -> Callable[..., T]:
+    """`work`, for another thread. An interrupt from now on ends even the pauses it starts later."""
+    interrupted = _interrupt_of_task.get(_interrupted)
+
+    def run(*arguments: object) -> T:
+        token = _interrupt_of_task.set(interrupted)
+        try:
+            return work(*arguments)
+        finally:
+            _interrupt_of_task.reset(token)
+
+    return run
+
+
 def pauser() -> Callable[[float], None]:
     """A `sleep` for a worker thread, which Ctrl-C in the main thread brings to an end."""
-    interrupted = _interrupted
+    interrupted = _interrupt_of_task.get(_interrupted)
 
     def pause(seconds: float) -> None:
         if interrupted.wait(seconds):

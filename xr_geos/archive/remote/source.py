@@ -1,7 +1,10 @@
 """A file on a server, read by ranges where it serves them and from the cache where it does not."""
 
 import itertools
+import os
+import threading
 import uuid
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
@@ -21,6 +24,9 @@ from xr_geos.formats.sources import Buffer, ByteRange, LocalFile, read_exactly
 T = TypeVar("T")
 
 _COPY_BYTES = 2**24
+_copying: "weakref.WeakValueDictionary[tuple[int, str], threading.RLock]" = (
+    weakref.WeakValueDictionary()
+)
 
 
 def transport_for(url: str) -> Transport:
@@ -88,7 +94,9 @@ class RemoteFile(BlockSource):
         with self._transport.request(0, length) as reply:
             self._version, self._is_whole = reply.version, not reply.is_ranged
             if reply.size is None or self._is_whole:
-                copy = self._cached_copy(reply.size) or self._save_copy(reply)
+                # Threads that want the same file wait for one copy of it.
+                with _copying.setdefault((os.getpid(), self.name), threading.RLock()):
+                    copy = self._cached_copy(reply.size) or self._save_copy(reply)
                 self.size = reply.size or copy.stat().st_size
                 return
             self.size, head = reply.size, b"".join(checked_pieces(self.name, reply))
