@@ -79,10 +79,9 @@ def run_each(work: Callable[[T], None], tasks: Sequence[T], *, network: bool = F
             except BaseException as error:
                 failures[entry[0]] = error
 
-    helpers = _start(
-        interruptible(drain), _pool(os.getpid(), width - 1), min(width, len(tasks)) - 1
-    )
+    pool = _pool(os.getpid(), width - 1)
     try:
+        helpers = _start(interruptible(drain), pool, min(width, len(tasks)) - 1)
         drain()
         for helper in helpers:
             if not helper.cancel():
