@@ -22,6 +22,7 @@ from xr_geos.errors import (
     MissingGranuleError,
 )
 from xr_geos.formats.chunk_index import as_slice
+from xr_geos.formats.chunk_reader import ChunkedStorage
 from xr_geos.formats.locks import fork_safe_lock
 from xr_geos.formats.raw import Array, Key, Points, RawFile
 from xr_geos.formats.slabs import group_by
@@ -32,6 +33,7 @@ from xr_geos.products.model import Variable
 
 #: How many chunk indexes a series remembers. It holds no file open.
 MAX_CACHED = 128
+_SMALL_CHUNK_BYTES = 2**18
 _CACHE_LOCK = fork_safe_lock()
 
 
@@ -82,6 +84,14 @@ class Series:
             if not self.fills_gaps:
                 raise
             read(None)
+
+    def has_small_chunks(self, number: int, variable: "SeriesField") -> bool:
+        """Whether that granule, which has just been read, stores the variable in small chunks."""
+        part = self._parts.get((number, variable.name))
+        storage = part.field.raw.storage if part and part.field else None
+        return (
+            isinstance(storage, ChunkedStorage) and storage.index.chunk_bytes <= _SMALL_CHUNK_BYTES
+        )
 
     def _part(self, number: int, variable: "SeriesField") -> Part | None:
         location, key = self.locations[number], (number, variable.name)
@@ -240,7 +250,14 @@ class SeriesField:
             series.read_granule(number, self, lambda part: read_part(part, steps, rows))
 
         network = any(is_remote(series.locations[number]) for number, _ in groups[:2])
-        run_each(visit, groups, network=network)
+        # Small chunks take the interpreter's lock so often that a thread parsing the next header
+        # only gets in their way. Such granules go in turn, each on all threads.
+        waiting = iter(groups)
+        for group in () if network else waiting:
+            visit(group)
+            if not series.has_small_chunks(group[0], self):
+                break
+        run_each(visit, list(waiting), network=network)
 
 
 def series_field_of(variable: xr.Variable) -> SeriesField | None:

@@ -99,6 +99,8 @@ class ChunkedStorage:
 
         remote = self.source.is_remote
         per_task = math.ceil((_REMOTE_TASK_BYTES if remote else _LOCAL_TASK_BYTES) / expected)
+        if not remote and len(numbers) < 2 * per_task:
+            per_task *= 2  # Less than two tasks' worth does not repay waking a thread.
         run_each(decode, list(_tasks(offsets, sizes, per_task, remote)), network=remote)
 
     def _fetch(self, ranges: list[ByteRange]) -> list[Buffer]:

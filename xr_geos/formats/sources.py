@@ -4,7 +4,7 @@ import io
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO, TypeVar
 
 from xr_geos.errors import BadFileError, FileAccessError, GeosError, MissingGranuleError
@@ -58,6 +58,8 @@ class LocalFile(Source):
 
     def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
         with self._explained(), open(self.path, "rb", buffering=0) as file:
+            if len(ranges) > 1:
+                _announce(file, ranges)
             pieces = [read_exactly(file, offset, length) for offset, length in ranges]
             self._check(file)
         return pieces
@@ -120,6 +122,14 @@ def read_exactly(file: BinaryIO, offset: int, length: int) -> bytes:
     while len(data) < length and (more := file.read(length - len(data))):
         data += more
     return data
+
+
+def _announce(file: BinaryIO, ranges: Sequence[ByteRange]) -> None:
+    """Where the system can, have it fetch these from a cold disk together and not one by one."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            for offset, length in ranges:
+                os.posix_fadvise(file.fileno(), offset, length, os.POSIX_FADV_WILLNEED)
 
 
 def _version(status: os.stat_result) -> tuple[int, int, int]:
