@@ -1,5 +1,6 @@
 """Missing values and packing: from stored numbers to the values of a field."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -112,7 +113,7 @@ def _numbers(value: Any) -> list[float | int]:
 
 def _packing_number(file: str, name: str, key: str, value: Any) -> float:
     numbers = [value] if isinstance(value, int) else _numbers(value)
-    if len(numbers) != 1 or not np.isfinite(numbers[0]):
+    if len(numbers) != 1 or not math.isfinite(numbers[0]):
         raise BadFileError(
             f"{file} cannot be unpacked: the {key} of {name} is {value!r}, not one number. "
             f"Pass mask_and_scale=False for the stored values, or drop_variables={name!r}."

@@ -17,6 +17,10 @@ T = TypeVar("T")
 
 # h5py lets one thread in at a time anyway; taking turns per file saves the hand-overs.
 _LOCK = fork_safe_lock()
+# Half of a granule's attributes.
+_USUALLY_HUGE = frozenset(
+    {"_FillValue", "missing_value", "fmissing_value", "vmin", "vmax", "valid_range"}
+)
 _PLAIN_NUMBERS = {
     (kind, dtype.itemsize): [
         (h5t.py_create(ordered), ordered) for ordered in (dtype, dtype.newbyteorder())
@@ -81,6 +85,10 @@ def read_attribute(file: str, owner: Any, name: str) -> Any:
         length = attribute.get_storage_size()
     except RuntimeError:  # h5py takes a size of zero for a failure.
         length = 0
+    if name in _USUALLY_HUGE and length in (4, 8):
+        huge = _huge_singles(attribute, length)
+        if huge is not None:
+            return huge
     limits.check_attribute(file, name, length)
     stored_type = attribute.get_type()
     is_text = isinstance(stored_type, h5t.TypeStringID)
@@ -97,4 +105,23 @@ def read_attribute(file: str, owner: Any, name: str) -> Any:
     # Read in its own type, an attribute fills exactly its stored length.
     values = np.empty(-(-length // dtype.itemsize), dtype)
     attribute.read(values, stored_type)
-    return values[0] if len(values) == 1 and not is_text else attribute_value(values)
+    if len(values) != 1:
+        return attribute_value(values)
+    return attribute_value(values.item()) if is_text else values[0]
+
+
+def _huge_singles(attribute: Any, length: int) -> Any:
+    """The attribute, if every four of its bytes are a number too large for an integer.
+
+    Those can only be float32, so the type need not be asked for, which costs more than the read.
+    """
+    count = length // 4
+    values = np.zeros(length, np.float32)  # h5py checks no size, and each byte may be a number.
+    try:
+        attribute.read(values, h5t.NATIVE_FLOAT)
+    except (OSError, TypeError):  # Not numbers.
+        return None
+    numbers = values.tolist()
+    if any(numbers[count:]) or not (abs(numbers[0]) > 2**32 < abs(numbers[count - 1])):
+        return None
+    return values[0] if count == 1 else values[:count]
