@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xr_geos._extras import require
-from xr_geos.archive.roots import Root
+from xr_geos.archive.locations import Root
 from xr_geos.products.dates import DateLike
 from xr_geos.products.model import Collection
 

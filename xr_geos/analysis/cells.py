@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xr_geos._slices import as_slice
 from xr_geos.analysis import fields
 from xr_geos.analysis.batches import in_time_batches, largest_step
-from xr_geos.analysis.levels import as_slice
 from xr_geos.errors import BadRequestError
 from xr_geos.products.constants import EARTH_RADIUS
 

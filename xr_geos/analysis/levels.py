@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xr_geos._slices import as_slice
 from xr_geos.analysis.fields import collection_of
 from xr_geos.analysis.units import factor_to, units_of
 from xr_geos.errors import BadRequestError
@@ -94,13 +95,3 @@ def known_layer_count(ds: xr.Dataset) -> int | None:
     if collection is None or not collection.levels or collection.vertical == "pressure":
         return None
     return int(max(collection.levels)) - (collection.vertical == "edge")
-
-
-def as_slice(index: NDArray[np.intp]) -> slice | NDArray[np.intp]:
-    """A slice where one will do, since it copies nothing."""
-    first, last = int(index[0]), int(index[-1])
-    if np.all(np.diff(index) == 1):
-        return slice(first, last + 1)
-    if np.all(np.diff(index) == -1):
-        return slice(first, last - 1 if last else None, -1)
-    return index

@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from xr_geos._slices import as_slice
 from xr_geos.analysis import fields
 from xr_geos.analysis.columns import Array, map_columns, with_new_dim
-from xr_geos.analysis.levels import Levels, as_slice, find_levels, known_layer_count
+from xr_geos.analysis.levels import Levels, find_levels, known_layer_count
 from xr_geos.errors import BadRequestError, GeosError, UnknownNameError
 from xr_geos.products.constants import MODEL_TOP_PRESSURE
 from xr_geos.products.hybrid import LAYER_COUNT, hybrid_coefficients

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_geos._slices import as_slice
 from xr_geos.analysis.cells import require_grid
 from xr_geos.analysis.fields import FACE_DIMS
-from xr_geos.analysis.levels import VERTICAL_DIMS, as_slice
+from xr_geos.analysis.levels import VERTICAL_DIMS
 from xr_geos.errors import BadRequestError
 from xr_geos.products.selection import box_indexers, check_order, vertical_order
 

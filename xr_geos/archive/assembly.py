@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xr_geos._slices import as_slice
 from xr_geos.archive import schema
 from xr_geos.archive.frame import Frame, describe_times
 from xr_geos.archive.request import Request, select_space
@@ -31,7 +32,6 @@ def series_dataset(timeline: Timeline, request: Request, init: np.datetime64 | N
     *earlier, latest = timeline.probes
     collection = latest.outline.identity.collection
     steps = _steps_within(timeline.stamps, request)
-    assert isinstance(steps, slice)  # A timeline is in order.
     # The earliest granule has something to add only if its variables are not the latest's.
     models = [p for p in earlier if set(p.outline.raw.names) != set(latest.outline.raw.names)]
     models.append(latest)
@@ -74,13 +74,13 @@ def series_dataset(timeline: Timeline, request: Request, init: np.datetime64 | N
         if "time" not in coordinate.dims and name not in ("forecast_reference_time", "base_time")
     }
     dataset = xr.Dataset(variables, {**_time_coordinates(timeline, init), **fixed})
-    dataset = _select_cells(dataset.isel(time=steps), request)
+    dataset = _select_cells(dataset.isel(time=as_slice(steps)), request)
     shared = schema.shared_attrs(datasets[-1].attrs, [p.outline.raw.attrs for p in earlier])
     dataset.attrs = schema.series_attrs(shared, collection, dataset)
     if request.chunks is not None:
         from xr_geos.archive.chunking import chunk_series
 
-        edges = np.unique(np.clip(timeline.edges, steps.start, steps.stop))
+        edges = np.unique(np.clip(timeline.edges, steps[0], steps[-1] + 1))
         dataset = chunk_series(dataset, np.diff(edges), request, timeline.locations)
     dataset.set_close(series.close)
     return dataset
@@ -116,7 +116,7 @@ def cut_record(
                 f"The times of {granule.raw.name} are not dates of the standard calendar, so start "
                 "and end cannot be applied. Open it without them, and use .sel."
             )
-        dataset = dataset.isel(time=_steps_within(granule.stamps, request))
+        dataset = dataset.isel(time=as_slice(_steps_within(granule.stamps, request)))
     dataset = _select_cells(dataset, request)
     dataset.attrs = schema.series_attrs(whole.attrs, collection, dataset)
     if request.chunks is None:
@@ -157,8 +157,8 @@ def _require_unchanging(fields: dict[str, xr.Variable], earlier: Granule, frame:
             )
 
 
-def _steps_within(stamps: Times, request: Request) -> slice | NDArray[np.intp]:
-    """A slice, unless a file that another tool wrote has its times out of order."""
+def _steps_within(stamps: Times, request: Request) -> NDArray[np.intp]:
+    """A file that another tool wrote may have its times out of order."""
     is_within = np.ones(len(stamps), bool)
     if request.first is not None:
         is_within &= stamps >= request.first
@@ -170,8 +170,7 @@ def _steps_within(stamps: Times, request: Request) -> slice | NDArray[np.intp]:
             f"No time step is stamped from {request.first or 'the start'} to "
             f"{request.last or 'the end'}. The files have {describe_times(stamps)}. Widen the span."
         )
-    start, stop = int(steps[0]), int(steps[-1]) + 1
-    return slice(start, stop) if stop - start == steps.size else steps
+    return steps
 
 
 def _time_coordinates(timeline: Timeline, init: np.datetime64 | None) -> dict[Any, xr.Variable]:

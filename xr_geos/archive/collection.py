@@ -7,10 +7,11 @@ import xarray as xr
 
 from xr_geos.archive.assembly import series_dataset, single_dataset
 from xr_geos.archive.frame import Expectation
+from xr_geos.archive.locations import Root
 from xr_geos.archive.members import ensemble_dataset
 from xr_geos.archive.probes import open_whole
 from xr_geos.archive.request import parse_request
-from xr_geos.archive.roots import Root, take_inventory
+from xr_geos.archive.roots import take_inventory
 from xr_geos.archive.timeline import named_timeline
 from xr_geos.products import registry
 from xr_geos.products.dates import DateLike, parse_instant

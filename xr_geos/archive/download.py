@@ -7,9 +7,9 @@ from typing import Literal
 
 from xr_geos.archive.download_job import Download
 from xr_geos.archive.inventory import only_record
-from xr_geos.archive.locations import absolute_path
+from xr_geos.archive.locations import Root, absolute_path
 from xr_geos.archive.request import parse_request
-from xr_geos.archive.roots import Root, take_inventory
+from xr_geos.archive.roots import take_inventory
 from xr_geos.errors import (
     BadRequestError,
 )

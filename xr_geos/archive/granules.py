@@ -13,10 +13,9 @@ from xr_geos.archive.assembly import series_dataset, single_dataset
 from xr_geos.archive.finding import collection_of, may_be_data, walk
 from xr_geos.archive.frame import Expectation
 from xr_geos.archive.inventory import needed_starts
-from xr_geos.archive.locations import file_name, is_url, locate, location_name
+from xr_geos.archive.locations import Root, file_name, is_url, locate, location_name
 from xr_geos.archive.probes import open_whole
 from xr_geos.archive.request import Request, parse_request
-from xr_geos.archive.roots import Root
 from xr_geos.archive.timeline import (
     MisnamedError,
     Timeline,

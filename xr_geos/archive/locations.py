@@ -21,7 +21,7 @@ from xr_geos.formats.sources import LocalFile, MemoryFile, Source
 from xr_geos.products.names import base_name
 
 T = TypeVar("T")
-Folder = str | os.PathLike[str] | None
+Root = str | os.PathLike[str] | None
 
 _URL = re.compile(r"[a-z][a-z0-9+]+(?:://|::)", re.IGNORECASE)
 
@@ -67,7 +67,7 @@ def absolute_path(path: str | os.PathLike[str]) -> str:
     return os.path.abspath(os.path.expanduser(text))
 
 
-def locate(item: Any, cache_dir: Folder = None) -> Location:
+def locate(item: Any, cache_dir: Root = None) -> Location:
     """A location that can be opened again and again."""
     if isinstance(item, Remote | Source):
         return item
@@ -140,7 +140,7 @@ def _open_url(url: str, location: Remote) -> Source | RawFile:
     return open_opendap(url)
 
 
-def _file_object(file: Any, cache_dir: Folder) -> Source:
+def _file_object(file: Any, cache_dir: Root) -> Source:
     from xr_geos.archive.remote.file_objects import described_file_object
 
     return described_file_object(file, None if cache_dir is None else absolute_path(cache_dir))

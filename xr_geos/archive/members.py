@@ -9,9 +9,10 @@ import xarray as xr
 from xr_geos.archive.assembly import cut_record
 from xr_geos.archive.frame import Expectation, Frame, describe_times
 from xr_geos.archive.inventory import only_record
+from xr_geos.archive.locations import Root
 from xr_geos.archive.probes import open_whole
 from xr_geos.archive.request import Request
-from xr_geos.archive.roots import Root, take_inventory
+from xr_geos.archive.roots import take_inventory
 from xr_geos.archive.schema import shared_attrs
 from xr_geos.conventions.dataset import build_dataset
 from xr_geos.conventions.fields import Field

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from xr_geos.archive.frame import Expectation, Frame
-from xr_geos.archive.locations import is_remote, opener
+from xr_geos.archive.locations import is_remote, open_location, opener
 from xr_geos.conventions.focus import outline_with
 from xr_geos.conventions.granule import Granule
 from xr_geos.errors import BadFileError, GranuleMismatchError, MissingGranuleError
@@ -80,7 +80,7 @@ def open_probes(
 def open_whole(location: Any, expected: Expectation) -> Granule:
     """For a collection whose whole record is one file."""
     given = expected.collection if expected.overrides else None
-    granule = Granule(opener(location)[1](None), given, assumed=expected.collection)
+    granule = Granule(open_location(location), given, assumed=expected.collection)
     _require_collection(granule, expected.collection)
     return granule
 

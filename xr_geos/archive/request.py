@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_geos._slices import as_slice
 from xr_geos.conventions.dataset import reorder_levels
 from xr_geos.errors import BadRequestError
-from xr_geos.formats.chunk_index import as_slice
 from xr_geos.products.dates import DateLike, parse_span
 from xr_geos.products.selection import (
     box_indexers,

@@ -7,7 +7,7 @@ import numpy as np
 from xr_geos.archive import gaps
 from xr_geos.archive.finding import Found, best_by_start, find_granules
 from xr_geos.archive.inventory import Inventory, needed_starts, only_record, require_in_record
-from xr_geos.archive.locations import Url, absolute_path, is_url
+from xr_geos.archive.locations import Root, Url, absolute_path, is_url
 from xr_geos.errors import BadRequestError, MissingGranuleError
 from xr_geos.products.calendar import (
     record_starts,
@@ -16,8 +16,6 @@ from xr_geos.products.calendar import (
 from xr_geos.products.model import Collection
 from xr_geos.products.names import archive_paths, base_name
 from xr_geos.products.registry import collections
-
-Root = str | os.PathLike[str] | None
 
 
 def take_inventory(

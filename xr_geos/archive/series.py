@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_geos._slices import as_slice
 from xr_geos.archive.frame import Expectation, Frame, describe_times
 from xr_geos.archive.locations import is_remote, opener
 from xr_geos.conventions.fields import Field
@@ -21,7 +22,6 @@ from xr_geos.errors import (
     GranuleMismatchError,
     MissingGranuleError,
 )
-from xr_geos.formats.chunk_index import as_slice
 from xr_geos.formats.chunk_reader import ChunkedStorage
 from xr_geos.formats.locks import fork_safe_lock
 from xr_geos.formats.raw import Array, Key, Points, RawFile

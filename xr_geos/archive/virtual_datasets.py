@@ -11,9 +11,8 @@ import xarray as xr
 from virtualizarr.manifests import ManifestArray, ManifestGroup, ManifestStore
 
 from xr_geos.archive.collection import open_collection
-from xr_geos.archive.locations import open_location
+from xr_geos.archive.locations import Root, open_location
 from xr_geos.archive.references import References
-from xr_geos.archive.roots import Root
 from xr_geos.archive.series import Part, SeriesField, series_field_of
 from xr_geos.conventions.dataset import build_dataset
 from xr_geos.conventions.granule import Granule

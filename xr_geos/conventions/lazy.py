@@ -7,7 +7,7 @@ import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from xr_geos.formats.chunk_index import as_slice
+from xr_geos._slices import as_slice
 from xr_geos.formats.raw import Array, AxisKey, Key, Points
 
 

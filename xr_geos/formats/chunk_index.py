@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from xr_geos._slices import as_slice, spaced_slice
 from xr_geos.formats.raw import AxisKey
 from xr_geos.formats.slabs import group_by
 
@@ -75,21 +76,6 @@ def overlaps(positions: AxisKey, chunk_length: int) -> list[Overlap]:
         chunk, first = divmod(positions[done], chunk_length)
         room = chunk_length - 1 - first if step > 0 else first
         count = min(room // abs(step) + 1, len(positions) - done)
-        found.append(Overlap(chunk, _slice(first, count, step), slice(done, done + count, 1)))
+        found.append(Overlap(chunk, spaced_slice(first, count, step), slice(done, done + count, 1)))
         done += count
     return found
-
-
-def as_slice(positions: NDArray[np.intp]) -> slice | NDArray[np.intp]:
-    """`positions` as a slice if they are evenly spaced, or else unchanged."""
-    if not len(positions):
-        return slice(0, 0, 1)
-    step = int(positions[1] - positions[0]) if len(positions) > 1 else 1
-    if step and (len(positions) <= 2 or (np.diff(positions) == step).all()):
-        return _slice(int(positions[0]), len(positions), step)
-    return positions
-
-
-def _slice(first: int, count: int, step: int) -> slice:
-    stop = first + count * step
-    return slice(first, stop if stop >= 0 else None, step)
