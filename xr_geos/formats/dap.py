@@ -15,6 +15,7 @@ import numpy as np
 from xr_geos._extras import require
 from xr_geos.errors import BadFileError, GeosError
 from xr_geos.formats import faults, limits
+from xr_geos.formats.locks import fork_safe_lock
 from xr_geos.formats.raw import Array, RawFile, RawVariable
 from xr_geos.formats.slabs import SlabStorage
 
@@ -26,6 +27,8 @@ Fetch = Callable[[str], bytes]
 _MOST_ANSWER_BYTES = 2**26
 _FIRST = (slice(0, 1, 1),)
 _LAST_CHUNK, _ERROR_CHUNK, _LITTLE_ENDIAN = 1, 2, 4
+# pydap's parsers call ast.literal_eval, which on Python 3.11 can fail in two threads at once.
+_PARSING = fork_safe_lock()
 
 
 def open_dap(url: str, protocol: Protocol, fetch: Fetch, may_move: bool) -> RawFile:
@@ -65,8 +68,12 @@ def _describe2(url: str, fetch: Fetch) -> tuple[dict[str, Any], dict[str, Any]]:
     from pydap.parsers.das import parse_das
     from pydap.parsers.dds import dds_to_dataset
 
-    dataset = dds_to_dataset(fetch(f"{url}.dds").decode("utf-8", "replace"))
-    tables = parse_das(fetch(f"{url}.das").decode("utf-8", "replace"))
+    dds = fetch(f"{url}.dds").decode("utf-8", "replace")
+    with _PARSING:
+        dataset = dds_to_dataset(dds)
+    das = fetch(f"{url}.das").decode("utf-8", "replace")
+    with _PARSING:
+        tables = parse_das(das)
     attrs = {key: value for key, value in tables.items() if not isinstance(value, dict)}
     for name, table in tables.items():
         if name.upper().endswith("_GLOBAL"):
@@ -84,7 +91,9 @@ def _describe2(url: str, fetch: Fetch) -> tuple[dict[str, Any], dict[str, Any]]:
 def _describe4(url: str, fetch: Fetch) -> tuple[dict[str, Any], dict[str, Any]]:
     from pydap.parsers.dmr import dmr_to_dataset
 
-    dataset = dmr_to_dataset(fetch(f"{url}.dmr").decode("utf-8", "replace"))
+    dmr = fetch(f"{url}.dmr").decode("utf-8", "replace")
+    with _PARSING:
+        dataset = dmr_to_dataset(dmr)
     arrays = [child for child in dataset.children() if type(child).__name__ == "BaseType"]
     return dict(dataset.attributes), {array.name: (array, array.attributes) for array in arrays}
 
