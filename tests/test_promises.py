@@ -1,59 +1,26 @@
-"""What a release promises: its public surface, and that what users stored still opens.
+"""The public surface is deliberate: a change to it shows in `public_surface.txt`.
 
-`public_surface.txt` may gain lines, and a signature may gain optional arguments. Nothing may go.
+`tests/release/` holds the code to what was released.
 """
 
-import argparse
 import hashlib
-import inspect
 import subprocess
 import sys
 import zlib
-from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import pytest
 
 import xr_geos
+from tests.release import surface
 from tests.support.servers import FileServer
-from xr_geos.analysis.accessor import GeosAccessor
 from xr_geos.archive.remote.cache import Cache
-from xr_geos.backend import GeosBackend
-from xr_geos.catalog import GeosSource
-from xr_geos.cli.main import _parser
-from xr_geos.products.model import Cadence, Grid, Variable
 
 RECORDED = Path(__file__).with_name("public_surface.txt")
 
 
-def described(name, thing):
-    if is_dataclass(thing):
-        return f"{name}: {' '.join(field.name for field in fields(thing))}"
-    if inspect.isclass(thing) and issubclass(thing, Exception):
-        return f"{name} < {' '.join(base.__name__ for base in thing.__bases__)}"
-    if not callable(thing):
-        return name
-    signature = inspect.signature(thing)
-    bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
-    return f"{name}{signature.replace(parameters=bare, return_annotation=signature.empty)}"
-
-
-def surface():
-    modules = (xr_geos, xr_geos.samples, xr_geos.varanal, xr_geos.virtual)
-    things = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
-    things |= {f"ds.geos.{n}": v for n, v in vars(GeosAccessor).items() if not n.startswith("_")}
-    things |= {record.__name__: record for record in (Cadence, Grid, Variable)}
-    things |= {"engine": GeosBackend.open_dataset, "intake source": GeosSource.__init__}
-    lines = [described(name, thing) for name, thing in things.items()]
-    (commands,) = (a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
-    for name, parser in commands.choices.items():
-        options = (action.option_strings or [action.dest] for action in parser._actions[1:])
-        lines.append(f"xr-geos {name} {' '.join(map('/'.join, options))}")
-    return lines
-
-
 def test_the_public_surface_is_the_recorded_one():
-    assert surface() == RECORDED.read_text(encoding="utf-8").splitlines()
+    assert surface.lines() == RECORDED.read_text(encoding="utf-8").splitlines()
 
 
 def test_every_error_is_ours_and_a_built_in():

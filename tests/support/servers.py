@@ -110,12 +110,15 @@ class FileServer(Server):
         super().__init__()
         self.folder, self.ranges, self.validators = folder, ranges, validators
 
+    def version(self, status):
+        return f'"{status.st_mtime_ns}-{status.st_ino}"'
+
     def answer(self, request, name=None):
         path = self.folder / (name or unquote(urlsplit(request.path).path).lstrip("/"))
         if not path.is_file():
             return request.reply(404, b"<html><title>404 Not Found</title></html>")
         status, size = path.stat(), path.stat().st_size
-        headers = {"ETag": f'"{status.st_mtime_ns}-{status.st_ino}"'} if self.validators else {}
+        headers = {"ETag": self.version(status)} if self.validators else {}
         wanted = re.fullmatch(r"bytes=(\d+)-(\d*)", request.headers.get("Range", ""))
         if not (wanted and self.ranges):
             return request.reply(200, path.read_bytes(), headers)
