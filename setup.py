@@ -1,10 +1,12 @@
-"""Declares the optional compiled loop. Without a C compiler the install goes on without it."""
+"""Lists the packages, and the compiled loop, which is left out where there is no C compiler."""
 
 import sys
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 
 setup(
+    # Automatic discovery cannot take in the catalogs, which are outside the package.
+    packages=[*find_packages(include=["xr_geos*"]), "xr_geos.intake_catalogs"],
     ext_modules=[
         Extension(
             "xr_geos.formats._unshuffle",

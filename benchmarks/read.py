@@ -15,8 +15,8 @@ import xarray as xr
 
 import xr_geos
 from benchmarks import harness
-from xr_geos.formats import unshuffle
-from xr_geos.formats.threads import thread_count
+from xr_geos.common.threads import thread_count
+from xr_geos.formats import chunks as decoder
 
 _LISTING = """
 import time, xarray
@@ -41,7 +41,7 @@ def trial(path: Path, engine: str, names: list[str]) -> float:
 
 
 def trial_without_compiled_loop(path: Path, names: list[str]) -> float:
-    with mock.patch.object(unshuffle, "HAS_COMPILED_LOOP", False):
+    with mock.patch.object(decoder, "HAS_COMPILED_LOOP", False):
         return trial(path, "geos", names)
 
 
@@ -96,7 +96,7 @@ def compare(path: Path, names: list[str], *, has_targets: bool = False) -> None:
 
 
 def main() -> int:
-    print(f"{thread_count()} threads; compiled loop: {unshuffle.HAS_COMPILED_LOOP}")
+    print(f"{thread_count()} threads; compiled loop: {decoder.HAS_COMPILED_LOOP}")
     (hourly,) = harness.granules("slv", "M2T1NXSLV", "2020-01-01", "2020-01-01")
     names = list(xr_geos.collection("M2T1NXSLV").variables)[::3]
     harness.heading(f"MERRA-2 hourly: {len(names)} of 47 fields, opening included")

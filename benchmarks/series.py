@@ -14,7 +14,7 @@ import xarray as xr
 
 import xr_geos
 from benchmarks import harness
-from xr_geos.products.names import archive_paths
+from xr_geos.products.registry import archive_paths
 
 ESDT, FIELD = "M2T1NXSLV", "T2M"
 POINT = {"lat": 50.0, "lon": 8.125}

@@ -12,7 +12,7 @@ from pathlib import Path
 CHECKOUT = Path(__file__).resolve().parents[1]
 USE = """
 import intake, numpy as np, xarray as xr, xr_geos
-from xr_geos.formats.unshuffle import HAS_COMPILED_LOOP
+from xr_geos.formats.chunks import HAS_COMPILED_LOOP
 
 assert "site-packages" in xr_geos.__file__, xr_geos.__file__
 paths = xr_geos.samples.write_archive("M2T1NXSLV", "2020-01-01", "2020-01-02", "data")

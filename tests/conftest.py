@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 from tests.support.startup import sitecustomize
 from xr_geos.cli.main import main
 
+pytest_plugins = ["tests.support.archives"]
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 # The suite, and every process that it starts, sees none of the user's logins or settings.

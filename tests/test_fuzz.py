@@ -15,19 +15,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xr_geos
-from xr_geos.archive.remote import secrets
-from xr_geos.conventions import history
+from xr_geos.common.dates import parse_span
+from xr_geos.common.units import respell
+from xr_geos.conventions import identity
 from xr_geos.conventions.identity import identify
-from xr_geos.conventions.time_units import read_time_units
-from xr_geos.formats import unshuffle
-from xr_geos.formats.chunk_index import ChunkIndex
-from xr_geos.formats.chunk_reader import ChunkedStorage
+from xr_geos.conventions.times import read_time_units
+from xr_geos.formats import chunks as decoder
+from xr_geos.formats.chunks import ChunkedStorage, ChunkIndex
 from xr_geos.formats.raw import RawFile, RawVariable
-from xr_geos.formats.signatures import detect_format
-from xr_geos.formats.sources import MemoryFile
-from xr_geos.products.dates import parse_span
-from xr_geos.products.names import parse_name
-from xr_geos.products.units import respell
+from xr_geos.products.registry import parse_name
+from xr_geos.sources import addresses
+from xr_geos.sources.bad_files import detect_format
+from xr_geos.sources.files import MemoryFile
 
 fuzz = settings(max_examples=int(os.environ.get("XR_FUZZ_EXAMPLES", 300)))
 SCRAPS = st.sampled_from(
@@ -59,7 +58,7 @@ def mutated(draw, *seeds):
 )
 def test_file_names(text):
     name = parse_name(text)
-    identify(RawFile(text, {}, {}, ()), None, None)
+    identify(RawFile(text, {}, {}, ()))
     if name and name.start is not None and "%" not in text:
         assert str(name.start)[:4] in text
 
@@ -69,7 +68,7 @@ def test_file_names(text):
 def test_opendap_history(text):
     variable = RawVariable(("time", "lat"), (3, 2), np.dtype("f4"), {}, None)
     raw = RawFile("a.nc", {"history": text}, {"T": variable}, ("T",))
-    positions = history.granule_positions(raw, "time", 24)
+    positions = identity.granule_positions(raw, "time", 24)
     assert positions is None or (len(positions) == 3 and 0 <= positions[0] < positions[-1] < 24)
 
 
@@ -118,8 +117,8 @@ def test_dates(text):
 @fuzz
 @given(mutated("https://me:pw@host:80/a?b=c&X-Amz-Signature=abc", "s3://key:se/cret@bucket/a"))
 def test_setting_secrets_aside_twice_changes_nothing(text):
-    clean = secrets.redacted(text)
-    assert secrets.redacted(clean) == clean
+    clean = addresses.redacted(text)
+    assert addresses.redacted(clean) == clean
 
 
 @fuzz
@@ -161,7 +160,7 @@ BOUND = st.none() | st.integers(-9, 9) | st.sampled_from([2**62, -(2**63)])
 SLICES = st.builds(slice, BOUND, BOUND, st.sampled_from([None, 1, -1, 2, 2**62, -(2**62)]))
 
 
-@pytest.mark.skipif(not unshuffle.HAS_COMPILED_LOOP, reason="installed without a C compiler")
+@pytest.mark.skipif(not decoder.HAS_COMPILED_LOOP, reason="installed without a C compiler")
 @fuzz
 @given(
     st.tuples(SLICES, SLICES),
@@ -174,7 +173,7 @@ def test_the_compiled_loop_stays_inside_its_buffers(taken, target, length):
     target = target or tuple(slice(n) for n in values[taken].shape)
     margin = np.full((12, 12), -1, "f4")
     expected = margin.copy()
-    if unshuffle.place_float32(
+    if decoder.place_float32(
         [chunk], [(taken, target)], (4, 4), margin[4:8, 4:8], np.empty(0, "f4")
     ):
         assert length == 64

@@ -1,7 +1,6 @@
 """The generated catalogs and reference are fresh, and reach the wheel."""
 
 import shutil
-import tomllib
 from pathlib import Path
 
 from scripts import generate
@@ -28,10 +27,6 @@ def test_edited_missing_and_leftover_files_are_stale(tmp_path, capsys):
 
 
 def test_the_wheel_takes_every_folder_of_code_and_data():
-    settings = tomllib.loads((PROJECT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]
-    folders = {
-        ".".join(path.parent.relative_to(PROJECT).parts)
-        for pattern in ("*.py", "*.tsv")
-        for path in (PROJECT / "xr_geos").rglob(pattern)
-    }
-    assert set(settings["packages"]) == folders | {"xr_geos.intake_catalogs"}
+    """setup.py finds the folders that are packages."""
+    files = [path for kind in ("py", "tsv") for path in (PROJECT / "xr_geos").rglob(f"*.{kind}")]
+    assert [path for path in files if not path.with_name("__init__.py").exists()] == []

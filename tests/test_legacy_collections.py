@@ -12,9 +12,9 @@ import xarray as xr
 
 import xr_geos
 from xr_geos import samples
+from xr_geos.common.units import respell
 from xr_geos.errors import GranuleMismatchError, MissingGranuleError, UnknownNameError
-from xr_geos.products.names import parse_name
-from xr_geos.products.units import respell
+from xr_geos.products.registry import parse_name
 
 HOUR = np.timedelta64(60, "m")
 DAY = np.datetime64("2007-07-20")

@@ -14,7 +14,7 @@ import pytest
 import xr_geos
 from tests.release import surface
 from tests.support.servers import FileServer
-from xr_geos.archive.remote.cache import Cache
+from xr_geos.sources.cache import Cache
 
 RECORDED = Path(__file__).with_name("public_surface.txt")
 

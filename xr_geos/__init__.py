@@ -26,11 +26,10 @@ from xr_geos.errors import (
 
 if TYPE_CHECKING:
     from xr_geos import samples
-    from xr_geos.archive.collection import open_collection
-    from xr_geos.archive.download import download
-    from xr_geos.archive.granules import open_granules
     from xr_geos.catalog import catalog_path, open_catalog
-    from xr_geos.formats.threads import set_threads
+    from xr_geos.common.threads import set_threads
+    from xr_geos.files.download import download
+    from xr_geos.opening import open_collection, open_granules
     from xr_geos.products.model import Collection
     from xr_geos.products.registry import collection, collections
     from xr_geos.products.search import search
@@ -68,12 +67,12 @@ _MODULE_OF = {
     "catalog_path": "catalog",
     "collection": "products.registry",
     "collections": "products.registry",
-    "download": "archive.download",
+    "download": "files.download",
     "open_catalog": "catalog",
-    "open_collection": "archive.collection",
-    "open_granules": "archive.granules",
+    "open_collection": "opening",
+    "open_granules": "opening",
     "search": "products.search",
-    "set_threads": "formats.threads",
+    "set_threads": "common.threads",
 }
 
 

@@ -9,8 +9,8 @@ from xarray import Dataset
 from xarray.backends import BackendEntrypoint
 
 if TYPE_CHECKING:
+    from xr_geos.common.selection import VerticalOrder
     from xr_geos.products.model import Collection
-    from xr_geos.products.selection import VerticalOrder
 
 
 class GeosBackend(BackendEntrypoint):
@@ -36,7 +36,7 @@ class GeosBackend(BackendEntrypoint):
         vertical: VerticalOrder = "native",
         collection: str | Collection | None = None,
     ) -> Dataset:
-        from xr_geos.archive.single import open_file
+        from xr_geos.opening import open_file
 
         return open_file(
             filename_or_obj,
@@ -53,6 +53,6 @@ class GeosBackend(BackendEntrypoint):
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         """Claims GEOS's HDF4 files. Never netCDF, so that plain xarray stays as it was."""
-        from xr_geos.formats.hdf4_guess import is_geos_hdf4
+        from xr_geos.formats.hdf4.elements import is_geos_hdf4
 
         return is_geos_hdf4(filename_or_obj)

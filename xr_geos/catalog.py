@@ -1,4 +1,8 @@
-"""The Intake source, and the catalogs that list it once for every collection."""
+"""The Intake source, and the catalogs that list it once for every collection.
+
+Intake has a source override methods that start with an underscore, and keeps its arguments in
+`_captured_init_kwargs` with no other way to them. No other module uses its private interfaces.
+"""
 
 import os
 import weakref
@@ -12,8 +16,8 @@ import xarray as xr
 from intake.source.base import DataSource, Schema
 
 import xr_geos
-from xr_geos.archive.remote.secrets import set_aside
 from xr_geos.products import registry
+from xr_geos.sources.addresses import set_aside
 
 
 def catalog_path(product: str | None = None) -> Path:

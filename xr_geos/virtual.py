@@ -5,10 +5,10 @@ from typing import Any
 
 import xarray as xr
 
-from xr_geos._extras import require
-from xr_geos.archive.locations import Root
-from xr_geos.products.dates import DateLike
+from xr_geos.common.dates import DateLike
+from xr_geos.common.extras import require
 from xr_geos.products.model import Collection
+from xr_geos.sources.locations import Root
 
 __all__ = ["GeosParser", "open_virtual_collection"]
 
@@ -48,6 +48,6 @@ def open_virtual_collection(
 
 def _implementation() -> Any:
     require("virtualizarr", extra="virtual", purpose="Making virtual references")
-    from xr_geos.archive import virtual_datasets
+    from xr_geos.files import references
 
-    return virtual_datasets
+    return references

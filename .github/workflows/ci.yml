@@ -4,6 +4,8 @@ on:
   push:
     branches: [main]
   pull_request:
+  schedule:
+    - cron: "17 5 * * 1"
 
 permissions:
   contents: read
@@ -18,6 +20,19 @@ jobs:
           python-version: "3.11"
       - run: bash .ci/run
       - run: .venv/bin/python scripts/check_install.py wheel --lowest
+
+  # We use private interfaces of these three, which docs/architecture.md lists.
+  newest:
+    if: github.event_name == 'schedule'
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.x"
+      - run: make .venv/.test PYTHON=python
+      - run: .venv/bin/pip install --upgrade --pre xarray dask distributed intake
+      - run: make test
 
   tests:
     strategy:

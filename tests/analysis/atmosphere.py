@@ -5,7 +5,7 @@ import numpy as np
 import xarray as xr
 
 import xr_geos.analysis.accessor  # noqa: F401
-from xr_geos.products.hybrid import hybrid_coefficients, nominal_layer_pressure
+from xr_geos.products.tables import hybrid_coefficients, nominal_layer_pressure
 
 G = 9.80665
 SCALE_HEIGHT = 7500.0

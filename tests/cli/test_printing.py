@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from xr_geos.cli.printing import print_fields, print_json, print_table
+from xr_geos.cli.shared import print_fields, print_json, print_table
 
 
 def test_table_aligns_columns(capsys):

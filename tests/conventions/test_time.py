@@ -8,7 +8,7 @@ import xarray as xr
 
 import xr_geos
 from tests.support.files import geos, minutes, rewrite, write
-from xr_geos.products.leap_seconds import tai_to_utc, utc_to_tai
+from xr_geos.common.dates import tai_to_utc, utc_to_tai
 
 # From real files: see "What real files show" in ../shared/README.md.
 REAL_TAI = {

@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 import pytest
 
-from xr_geos.formats.opening import open_raw
-from xr_geos.formats.sources import MemoryFile
+from xr_geos.formats import open_raw
+from xr_geos.sources.files import MemoryFile
 
 
 @pytest.mark.parametrize(

@@ -13,10 +13,11 @@ from hypothesis import strategies as st
 import xr_geos
 from tests.support.files import geos
 from xr_geos import samples
-from xr_geos.formats import threads, unshuffle
-from xr_geos.formats.chunk_reader import ChunkedStorage
-from xr_geos.formats.opening import open_raw
-from xr_geos.formats.sources import MemoryFile
+from xr_geos.common import threads
+from xr_geos.formats import chunks as decoder
+from xr_geos.formats import open_raw
+from xr_geos.formats.chunks import ChunkedStorage
+from xr_geos.sources.files import MemoryFile
 
 KNOWN_FILTERS = [{}, {"compression": 1}, {"compression": 4, "shuffle": True}]
 OTHER_FILTERS = [{"compression": "lzf"}, {"shuffle": True}, {"compression": 1, "fletcher32": True}]
@@ -63,14 +64,14 @@ def stored_arrays(draw):
 @settings(max_examples=250)
 @given(stored_arrays(), st.data())
 def test_any_selection_of_any_layout_equals_h5py(is_compiled, stored, data):
-    if is_compiled and not unshuffle.HAS_COMPILED_LOOP:
+    if is_compiled and not decoder.HAS_COMPILED_LOOP:
         pytest.skip("installed without a C compiler")
     content, expected, _ = stored
     variable = open_raw(MemoryFile(content)).variables["a"]
     key = tuple(data.draw(positions(length)) for length in expected.shape)
     wanted = expected[np.ix_(*key)]
     out, masked = np.empty_like(wanted), np.empty_like(wanted)
-    with mock.patch.object(unshuffle, "HAS_COMPILED_LOOP", is_compiled):
+    with mock.patch.object(decoder, "HAS_COMPILED_LOOP", is_compiled):
         variable.storage.read(key, out)
         assert out.tobytes() == wanted.tobytes()
         if out.dtype.kind == "f":

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import xr_geos
-from xr_geos.formats.opening import open_raw
-from xr_geos.formats.sources import LocalFile, MemoryFile
+from xr_geos.formats import open_raw
+from xr_geos.sources.files import LocalFile, MemoryFile
 
 FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"]
 

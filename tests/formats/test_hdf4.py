@@ -20,9 +20,9 @@ from pyhdf.SD import SD, SDC
 from xr_geos import samples
 from xr_geos.backend import GeosBackend
 from xr_geos.errors import FileChangedError, MissingDependencyError
-from xr_geos.formats import hdf4_library
-from xr_geos.formats.hdf4 import open_hdf4
-from xr_geos.formats.sources import LocalFile
+from xr_geos.formats.hdf4 import library
+from xr_geos.formats.hdf4.header import open_hdf4
+from xr_geos.sources.files import LocalFile
 
 SHAPE = (3, 5, 19, 23)
 CODES = {"i2": SDC.INT16, "f4": SDC.FLOAT32, "f8": SDC.FLOAT64}
@@ -124,7 +124,7 @@ def test_every_layout_reads_as_pyhdf_does(tmp_path, monkeypatch, layout, needs_l
     write(path, layout, dtype)
     theirs, variable = by_pyhdf(path, "B"), open_hdf4(LocalFile(path)).variables["B"]
     if not needs_library:
-        monkeypatch.delattr(hdf4_library, "call")
+        monkeypatch.delattr(library, "call")
     np.testing.assert_array_equal(variable.values(), theirs, strict=True)
 
     random = np.random.default_rng(2)

@@ -17,9 +17,9 @@ import pytest
 import xarray as xr
 
 from xr_geos import samples
-from xr_geos.conventions.eos import ecs_identity
+from xr_geos.conventions.layouts import ecs_identity
 from xr_geos.errors import BadFileError, GeosError
-from xr_geos.formats import hdf4_elements, hdf4_library
+from xr_geos.formats.hdf4 import elements, library
 from xr_geos.samples.hdf4 import core_metadata
 
 
@@ -33,13 +33,13 @@ def granule(tmp_path_factory):
 
 def places(path, *tags):
     with open(path, "rb") as file:
-        table = hdf4_elements.read_descriptors("", path.stat().st_size, file)
+        table = elements.read_descriptors("", path.stat().st_size, file)
     return [place for (tag, _), place in table.items() if tag in tags]
 
 
 def variants(path, kind, seed, count):
     content, rng = path.read_bytes(), random.Random(seed)
-    headers = places(path, 106, 701, 720, 1962, 1965, hdf4_elements.SPECIAL | 702)
+    headers = places(path, 106, 701, 720, 1962, 1965, elements.SPECIAL | 702)
     for number in range(count):
         if kind == "cut":
             # The library ends a file with one byte of padding.
@@ -55,7 +55,7 @@ def variants(path, kind, seed, count):
 def outcomes(path, kind, seed, count):
     """What came of opening each variant. Any error that is not ours ends the program."""
     warnings.simplefilter("ignore")
-    hdf4_library.PATIENCE_SECONDS = 2
+    library.PATIENCE_SECONDS = 2
     whole, tally = xr.open_dataset(path, engine="geos").load(), Counter()
     for content in variants(path, kind, seed, count):
         try:
@@ -89,7 +89,7 @@ def test_damaged_headers_neither_crash_nor_change_numbers(granule):
 
 def test_damaged_compressed_values_are_refused(granule):
     content, rng = granule.read_bytes(), random.Random(3)
-    for offset, length in places(granule, hdf4_elements.COMPRESSED) * 5:
+    for offset, length in places(granule, elements.COMPRESSED) * 5:
         changed = bytearray(content)
         changed[offset + rng.randrange(length)] ^= 0x10
         with pytest.raises(BadFileError, match="cannot be decoded"):
@@ -109,7 +109,7 @@ def test_a_crash_of_the_library_is_an_error_and_the_next_file_opens(granule):
 def test_damage_to_one_file_never_shows_in_the_next(granule):
     content = granule.read_bytes()
     whole = xr.open_dataset(content, engine="geos")
-    offset, _ = places(granule, hdf4_elements.VDATA_HEADER)[5]
+    offset, _ = places(granule, elements.VDATA_HEADER)[5]
     for at in range(offset, offset + 20, 2):
         with contextlib.suppress(GeosError):
             xr.open_dataset(content[:at] + b"\x7f" + content[at + 1 :], engine="geos")
@@ -127,16 +127,16 @@ def test_a_library_that_does_not_finish_is_stopped(granule, monkeypatch):
     if not hasattr(signal, "SIGSTOP"):
         pytest.skip("a process cannot be paused here")
     xr.open_dataset(granule, engine="geos")
-    paused = hdf4_library._workers[os.getpid()]._process
+    paused = library._workers[os.getpid()]._process
     paused.send_signal(signal.SIGSTOP)
-    monkeypatch.setattr(hdf4_library, "PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(library, "PATIENCE_SECONDS", 0.5)
     assert "PS" in xr.open_dataset(granule, engine="geos")
     assert paused.returncode == -signal.SIGKILL
 
 
 def test_a_child_that_was_killed_is_replaced(granule):
     xr.open_dataset(granule, engine="geos")
-    hdf4_library._workers[os.getpid()]._process.kill()
+    library._workers[os.getpid()]._process.kill()
     assert "PS" in xr.open_dataset(granule, engine="geos")
 
 

@@ -1,12 +1,7 @@
 import pickle
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
-import xr_geos.products
 from xr_geos.errors import UnknownNameError
 from xr_geos.products.registry import (
     collection,
@@ -94,23 +89,3 @@ def test_collections_with_a_variable():
 def test_a_wrong_variable_is_explained(name, available, esdt, message):
     error = unknown_variable_error(name, iter(available), esdt and collection(esdt))
     assert message in str(error)
-
-
-def test_a_new_product_takes_one_row_and_two_tables(tmp_path):
-    tables = shutil.copytree(Path(xr_geos.products.__file__).parent / "tables", tmp_path / "tables")
-    with open(tables / "products.tsv", "a", encoding="utf-8") as file:
-        file.write("toy\tToy\tA product without a grid\n")
-    (tables / "toy_collections.tsv").write_text(
-        "esdt\tname\ttitle\tsampling\tgranule\tvertical\taliases\n"
-        "TOY1\ttoy_one\tFirst\tinstant\trecord\tpressure\tuno eins\n"
-    )
-    (tables / "toy_variables.tsv").write_text("esdt\tname\tdescription\nTOY1\tZZ\tsnooze\n")
-    script = (
-        "import pathlib, sys, xr_geos.products.tsv as tsv\n"
-        "tsv._TABLES = pathlib.Path(sys.argv[1])\n"
-        "from xr_geos.cli.main import main\n"
-        "sys.exit(main(['show', 'EINS']) or main(['search', 'snooze']))"
-    )
-    output = subprocess.check_output([sys.executable, "-c", script, tables], text=True)
-    assert "pressure levels" in output
-    assert output.splitlines()[-1].split() == ["TOY1", "ZZ", "snooze"]

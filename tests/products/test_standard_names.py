@@ -9,7 +9,7 @@ import pytest
 
 from xr_geos.products.registry import collections
 from xr_geos.products.standard_names import is_cf_standard_name, standard_name_for
-from xr_geos.products.tsv import read_table
+from xr_geos.products.tables import read_table
 
 DUST_DEPTH = "atmosphere_optical_thickness_due_to_dust_ambient_aerosol_particles"
 VARIABLES = {

@@ -14,6 +14,7 @@ import xr_geos
 from tests.release.stand_in import BOX, FIELDS, ROOT, SPAN, PinnedServer
 from tests.support.files import geos, minutes, plain_values
 from xr_geos import varanal
+from xr_geos.sources import http
 
 ESDT, FIRST_DAY, SECOND_DAY = SPAN
 #: Where BOX is in the granules, which start at 40 N and 10 W.
@@ -37,9 +38,7 @@ def server(monkeypatch):
 @pytest.fixture(autouse=True)
 def forget_connections():
     """Connections are kept for each host, so each test needs to forget the last one's proxy."""
-    from xr_geos.archive.remote import connections
-
-    connections._client.cache_clear()
+    http._client.cache_clear()
 
 
 def assert_holds(ds, granules, names=FIELDS, part=np.s_[:]):

@@ -52,7 +52,7 @@ class GeosAccessor:
             Use PS and the coefficients of the 72-layer grid, even if PL or DELP is there. This
             works for any choice of layers, but GMAO advises against it.
         """
-        from xr_geos.analysis.pressure import layer_pressure
+        from xr_geos.analysis.levels import layer_pressure
 
         return layer_pressure(self._dataset, hybrid=hybrid)
 
@@ -68,7 +68,7 @@ class GeosAccessor:
         hybrid
             As in `pressure`.
         """
-        from xr_geos.analysis.pressure import edge_pressure
+        from xr_geos.analysis.levels import edge_pressure
 
         return edge_pressure(self._dataset, hybrid=hybrid)
 
@@ -77,7 +77,7 @@ class GeosAccessor:
 
         Layer and edge numbers move with their data. Nothing is read.
         """
-        from xr_geos.analysis.selecting import orient
+        from xr_geos.common.selection import orient
 
         return orient(self._dataset, order)
 
@@ -188,7 +188,7 @@ class GeosAccessor:
             ``(west, south, east, north)`` in degrees, in either convention of longitude. A west
             that exceeds the east crosses the dateline. Longitudes come back increasing from west.
         """
-        from xr_geos.analysis.selecting import subset
+        from xr_geos.common.selection import subset
 
         return subset(self._dataset, bbox)
 

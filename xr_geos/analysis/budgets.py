@@ -12,10 +12,11 @@ import xarray as xr
 from xr_geos.analysis import fields, times
 from xr_geos.analysis.cells import on_grid_of
 from xr_geos.analysis.columns import Array
-from xr_geos.analysis.equations import EQUATIONS, FACTORS, GEOS_FP_NAMES, Equation
-from xr_geos.analysis.units import same_units, units_of
+from xr_geos.analysis.equations import EQUATIONS, FACTORS, Equation
+from xr_geos.common.arrays import Times
+from xr_geos.common.units import conversion, units_of
 from xr_geos.errors import BadRequestError, GeosWarning, UnknownNameError
-from xr_geos.products.calendar import Times
+from xr_geos.products.registry import product_of
 
 
 def budget(ds: xr.Dataset, name: str, state: xr.Dataset | None) -> xr.Dataset:
@@ -78,12 +79,11 @@ def _evaluate(ds: xr.Dataset, expression: str, units: str, purpose: str) -> xr.V
 
 
 def _field(ds: xr.Dataset, name: str, units: Sequence[str], purpose: str) -> xr.DataArray:
-    collection = fields.collection_of(ds)
-    if collection is not None and collection.product == "geos_fp":
-        name = GEOS_FP_NAMES.get(name, name)
+    if collection := fields.collection_of(ds):
+        name = product_of(collection).budget_names.get(name, name)
     field = fields.require(ds, name, purpose=purpose)
     stated = units_of(field)
-    if stated and not any(same_units(stated, expected) for expected in units):
+    if stated and not any(conversion(stated, expected) == 1 for expected in units):
         raise BadRequestError(
             f"{purpose} needs {field.name} in {units[0]}, but it is in {stated}. "
             "Work out the budget first, and convert its result."

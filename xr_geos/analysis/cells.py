@@ -6,34 +6,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xr_geos._slices import as_slice
 from xr_geos.analysis import fields
-from xr_geos.analysis.batches import in_time_batches, largest_step
+from xr_geos.analysis.fields import in_time_batches, largest_step
+from xr_geos.common.arrays import as_slice
+from xr_geos.common.constants import EARTH_RADIUS
+from xr_geos.common.selection import HORIZONTAL_DIMS, require_grid
 from xr_geos.errors import BadRequestError
-from xr_geos.products.constants import EARTH_RADIUS
 
 Floats = NDArray[np.float64]
 
-HORIZONTAL_DIMS = ("lat", "lon")
 #: Neighbouring steps that differ by more than this factor have a gap between them.
 GAP = 1.5
 # As a share of a step: covers coordinates that were stored in single precision.
 _NOISE = 1e-3
-
-
-def require_grid(ds: xr.Dataset, purpose: str, dims: Iterable[str] = HORIZONTAL_DIMS) -> None:
-    for dim in dims:
-        if dim not in ds.dims:
-            raise BadRequestError(
-                f"{purpose} needs a longitude-latitude grid, but the dataset's dimensions are "
-                f"{tuple(ds.dims)}. Regrid a cubed sphere first; to keep a single row or column "
-                f"as a dimension, select it with a list: ds.sel({dim}=[...])."
-            )
-        if dim not in ds.coords or not ds.sizes[dim]:
-            raise BadRequestError(
-                f"{purpose} needs the values of {dim}, and the dataset has none. "
-                "Include the coordinates when you subset a file."
-            )
 
 
 def cell_bounds(ds: xr.Dataset, dim: str) -> Floats:

@@ -6,7 +6,7 @@ docs/budgets.md says where these depart from the printed text, and why.
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from xr_geos.products.constants import LATENT_HEAT_FUSION, LATENT_HEAT_VAPORIZATION
+from xr_geos.common.constants import LATENT_HEAT_FUSION, LATENT_HEAT_VAPORIZATION
 
 WATER = "kg m-2 s-1"
 ENERGY = "W m-2"
@@ -20,8 +20,6 @@ FACTORS: Mapping[str, tuple[float, str]] = {
     # From odd oxygen's volume mixing ratio to its mass, rounded as the specification has it.
     "1.65": (1.65, WATER),
 }
-#: What GEOS FP's land collection calls these. In MERRA-2 the short names are other fields.
-GEOS_FP_NAMES = {"PRECTOTLAND": "PRECTOT", "PRECSNOLAND": "PRECSNO"}
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,16 @@
-"""Finds the inputs of a calculation in a dataset, and says where to get those that it lacks."""
+"""The inputs of a calculation: finding them in a dataset, and taking them in batches."""
 
-from collections.abc import Hashable, Iterable, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis.units import factor_to, units_of
+from xr_geos.common.constants import GRAVITY
+from xr_geos.common.selection import FACE_DIMS
+from xr_geos.common.units import factor_to, units_of
 from xr_geos.errors import BadRequestError, UnknownNameError
 from xr_geos.products import registry
-from xr_geos.products.constants import GRAVITY
 from xr_geos.products.model import Collection
 
 #: GEOS's name first, then ARM's.
@@ -16,9 +18,10 @@ SURFACE_PRESSURE = ("PS", "psfc", "sfc_pres", "p_srf_aver")
 _SURFACE_HEIGHT = ("zs", "zsfc")
 #: No surface pressure on Earth is above this in hPa, or below it in Pa.
 HIGHEST_HECTOPASCALS = 1200.0
-#: The dimensions of the faces of ARM's staggered grid.
-FACE_DIMS = {"lon": "lon_stag", "lat": "lat_stag"}
 _MOST_LISTED = 8
+
+#: About one 72-layer field of MERRA-2.
+_VALUES_PER_BATCH = 16_000_000
 
 
 def collection_of(ds: xr.Dataset) -> Collection | None:
@@ -162,3 +165,38 @@ def coords_within(ds: xr.Dataset, dims: Iterable[Hashable]) -> dict[Hashable, xr
     """The coordinates of `ds` that an array with these dimensions can carry."""
     allowed = set(dims)
     return {name: c.variable for name, c in ds.coords.items() if allowed.issuperset(c.dims)}
+
+
+def in_time_batches(
+    ds: xr.Dataset, calculate: Callable[[xr.Dataset], xr.Dataset], values_per_step: int
+) -> xr.Dataset:
+    """``calculate(ds)``, a few time steps at once, so that a long record is never held whole."""
+    return calculate(ds) if uses_dask(ds) else in_batches(ds, "time", calculate, values_per_step)
+
+
+def in_batches(
+    ds: xr.Dataset,
+    dim: Hashable,
+    calculate: Callable[[xr.Dataset], xr.Dataset],
+    values_per_step: int,
+) -> xr.Dataset:
+    steps = max(1, _VALUES_PER_BATCH // max(1, values_per_step))
+    count = ds.sizes.get(dim, 0)
+    if count <= steps:
+        return calculate(ds)
+    parts = [calculate(ds.isel({dim: slice(i, i + steps)})) for i in range(0, count, steps)]
+    if dim not in parts[0].dims:
+        return parts[0]
+    return xr.concat(
+        parts, dim, data_vars="minimal", coords="minimal", compat="override", join="exact"
+    )
+
+
+def uses_dask(ds: xr.Dataset) -> bool:
+    return any(variable.chunks for variable in ds.variables.values())
+
+
+def largest_step(ds: xr.Dataset, names: Iterable[Hashable]) -> int:
+    """How many values the largest of these variables has in one time step."""
+    sizes = (ds.variables[name].sizes for name in names)
+    return max((math.prod(n for dim, n in s.items() if dim != "time") for s in sizes), default=1)

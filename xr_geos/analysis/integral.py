@@ -7,14 +7,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xr_geos.analysis import fields
-from xr_geos.analysis.batches import in_time_batches, largest_step
 from xr_geos.analysis.columns import Array, Operand, map_columns
-from xr_geos.analysis.levels import Levels, find_levels, known_layer_count
-from xr_geos.analysis.pressure import thickness
-from xr_geos.analysis.units import times_column_mass, units_of
+from xr_geos.analysis.fields import in_time_batches, largest_step
+from xr_geos.analysis.levels import Levels, find_levels, known_layer_count, thickness
+from xr_geos.common.constants import GRAVITY, MODEL_TOP_PRESSURE
+from xr_geos.common.units import times_column_mass, units_of
 from xr_geos.errors import BadRequestError
-from xr_geos.products.constants import GRAVITY, MODEL_TOP_PRESSURE
-from xr_geos.products.hybrid import LAYER_COUNT
+from xr_geos.products.tables import LAYER_COUNT
 
 # Pressure levels that span these, in Pa, count as a whole column. 0.1% of the air is higher.
 _TOP = 100.0

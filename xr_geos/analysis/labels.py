@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis import fields, times
-from xr_geos.analysis.units import units_of
+from xr_geos.common.dates import as_times
+from xr_geos.common.units import units_of
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "+")
 _EXPONENT = re.compile(r"(?<=[A-Za-z])[+-]?\d+\b")
@@ -36,7 +37,7 @@ def context(ds: xr.Dataset, field: xr.DataArray) -> str:
     member = [f"{name} {single[name].values}" for name in ("member", "station") if name in single]
     parts = [*member, " ".join(place), *level, _period(ds, field)]
     if (run := single.get("forecast_reference_time")) is not None and run.dtype.kind in "MO":
-        parts.append(f"run of {_text(times.as_times(run.values, 'The run').flat[0])}")
+        parts.append(f"run of {_text(as_times(run.values, 'The run').flat[0])}")
     return ", ".join(filter(None, parts))
 
 

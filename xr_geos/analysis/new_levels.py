@@ -8,11 +8,11 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from xr_geos.analysis import fields
-from xr_geos.analysis.batches import in_time_batches, largest_step
 from xr_geos.analysis.columns import locate, map_columns, pick
-from xr_geos.analysis.levels import VERTICAL_DIMS, Levels, vertical_axes
-from xr_geos.analysis.pressure import pressure_at
-from xr_geos.analysis.units import factor_to, units_of
+from xr_geos.analysis.fields import in_time_batches, largest_step
+from xr_geos.analysis.levels import Levels, pressure_at, vertical_axes
+from xr_geos.common.selection import VERTICAL_DIMS
+from xr_geos.common.units import factor_to, units_of
 from xr_geos.errors import BadRequestError
 
 MODEL_PRESSURES = ("DELP", "PL", "PLE")

@@ -10,12 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_geos._extras import require
-from xr_geos.analysis import labels, times
+from xr_geos.analysis import fields, labels, times
 from xr_geos.analysis.cells import GAP
 from xr_geos.analysis.columns import Array
-from xr_geos.analysis.units import units_of
-from xr_geos.analysis.views import UPRIGHT_DIMS, view_of
+from xr_geos.analysis.new_levels import as_numbers
+from xr_geos.analysis.sampling import bracket_degrees, bracket_times
+from xr_geos.common.dates import as_times
+from xr_geos.common.extras import require
+from xr_geos.common.selection import level_indexer
+from xr_geos.common.units import units_of
+from xr_geos.errors import BadRequestError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +33,8 @@ _MOST_MARKERS = 50
 _TITLE_WIDTH = 80
 #: Where stations, members and the like sort among the dimensions.
 _SITES = 3
+
+UPRIGHT_DIMS = ("lev", "lev_edge", "height")
 
 
 @dataclass(frozen=True)
@@ -153,7 +159,7 @@ def _draw_mesh(
     x, values = _with_breaks(across, values, 0)
     y, values = _with_breaks(up, values, 1)
     defaults = {"rasterized": True, **_colours(values, style)}
-    mesh = ax.pcolormesh(_edges(x, across), _edges(y, up), values.T, **{**defaults, **style})
+    mesh = ax.pcolormesh(_bounds(x, across), _bounds(y, up), values.T, **{**defaults, **style})
     # Grey shows through where values are missing, as they are below the ground.
     ax.set_facecolor("0.8")
     _dress(ax, ax.xaxis, across)
@@ -191,15 +197,15 @@ def _with_breaks(scale: _Scale, values: Array, axis: int) -> tuple[Array, Array]
     return np.insert(positions, places, fillers), np.insert(values, places, np.nan, axis)
 
 
-def _edges(centres: Array, scale: _Scale) -> Array:
+def _bounds(centres: Array, scale: _Scale) -> Array:
     points = np.log(centres) if scale.logarithmic else centres
     halves = np.diff(points) / 2
-    edges = np.concatenate(
+    bounds = np.concatenate(
         [points[:1] - halves[:1], points[:-1] + halves, points[-1:] + halves[-1:]]
     )
     if _geographic(scale) == "lat":
-        return np.asarray(np.clip(edges, -90, 90))
-    return np.asarray(np.exp(edges) if scale.logarithmic else edges)
+        return np.asarray(np.clip(bounds, -90, 90))
+    return np.asarray(np.exp(bounds) if scale.logarithmic else bounds)
 
 
 def _dress(ax: Axes, axis: Axis, scale: _Scale) -> None:
@@ -220,3 +226,65 @@ def _dress(ax: Axes, axis: Axis, scale: _Scale) -> None:
         locator = dates.AutoDateLocator()
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+
+
+def view_of(ds: xr.Dataset, name: str, chosen: dict[str, Any]) -> xr.Dataset:
+    """The variable and its coordinates at the `chosen` time, level, lat and lon.
+
+    While more than two dimensions remain, it takes the first time, then the lowest level.
+    """
+    field = fields.requested(ds, name)
+    if not field.size or field.dtype.kind not in "fiub":
+        raise BadRequestError(f"{field.name} holds no numbers to draw.")
+    coords = fields.coords_within(ds, {*field.dims, "bnds"})
+    coords.pop(field.name, None)
+    view = xr.Dataset({field.name: field.variable}, coords, ds.attrs)
+    upright = next((dim for dim in UPRIGHT_DIMS if dim in field.dims), "lev")
+    for keyword, value in chosen.items():
+        if value is not None:
+            dim = upright if keyword == "level" else keyword
+            if dim not in field.dims or dim not in field.coords:
+                raise BadRequestError(
+                    f"{field.name} has no {keyword} to choose: its dimensions are {field.dims}."
+                )
+            view = view.isel({dim: _index(view, dim, value)})
+    view = view.isel({dim: 0 for dim, size in view[field.name].sizes.items() if size == 1})
+
+    if view[field.name].ndim > 2 and "time" in view.dims:
+        view = view.isel(time=0)
+    if view[field.name].ndim > 2 and upright in view.dims:
+        values = view[upright].values
+        view = view.isel({upright: values.argmin() if upright == "height" else values.argmax()})
+    _check_shape(field.name, view[field.name].dims)
+    return view
+
+
+def _index(view: xr.Dataset, dim: str, value: Any) -> int:
+    if np.ndim(value):
+        raise BadRequestError(f"Choose one {dim} to draw, or select a range first with ds.sel().")
+    if dim in UPRIGHT_DIMS:
+        return int(level_indexer(view[dim].values, value)[0])
+    if dim == "time":
+        wanted, stamps = as_times([value], "`time`"), times.stamps(view)
+        if wanted[0] in stamps:
+            return int(np.argmax(stamps == wanted[0]))
+        found = None if times.is_diurnal(view) else bracket_times(view, wanted, "nearest")
+        ends = np.datetime_as_string(np.sort(stamps)[[0, -1]], unit="m")
+    else:
+        found = bracket_degrees(view, dim, as_numbers([value], dim), "nearest")
+        ends = np.sort(view[dim].values)[[0, -1]]
+    if found is None or np.isnan(found.fraction[0]):
+        raise BadRequestError(
+            f"The data have nothing at {dim}={value}. They run from {ends[0]} to {ends[1]}."
+        )
+    return int(found.before[0])
+
+
+def _check_shape(name: Hashable, dims: tuple[Hashable, ...]) -> None:
+    if not dims:
+        raise BadRequestError(f"{name} is a single value here, so there is nothing to draw.")
+    if len(dims) > 2:
+        raise BadRequestError(
+            f"{name} still has the dimensions {dims}, and a plot shows two. "
+            f"Choose one {dims[0]} first, with ds.isel({dims[0]}=0)."
+        )

@@ -3,37 +3,16 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xr_geos.analysis.fields import collection_of
+from xr_geos.common.arrays import Times
+from xr_geos.common.dates import as_times
 from xr_geos.errors import BadRequestError
-from xr_geos.products.calendar import DAY_MINUTES, Times, floor_to, interval_bounds, minutes
+from xr_geos.products.calendar import DAY_MINUTES, floor_to, interval_bounds, minutes
 from xr_geos.products.model import Cadence
 
 _UNIT = "datetime64[us]"
-
-
-def as_times(values: Any, what: str) -> Times:
-    """Dates of any usual type or ISO 8601 text. Those with a time zone are converted to UTC."""
-    array = np.asarray(values)
-    if array.dtype.kind == "M":
-        return array.astype(_UNIT)
-    if array.dtype.kind not in "OU":
-        raise BadRequestError(
-            f"{what} holds numbers, not dates. Give dates such as '2020-01-31T06:00', "
-            "and open the data with their times decoded."
-        )
-    # cftime's dates are not known to pandas, but their text is.
-    items = [item.isoformat() if hasattr(item, "calendar") else item for item in array.flat]
-    try:
-        parsed = pd.to_datetime(items, utc=True, format="ISO8601")
-    except (TypeError, ValueError) as error:
-        reason = str(error).partition(". You might")[0]
-        raise BadRequestError(
-            f"{what} is not a date such as '2020-01-31T06:00': {reason}."
-        ) from error
-    return np.asarray(parsed.tz_localize(None), _UNIT).reshape(array.shape)
 
 
 def stamps(ds: xr.Dataset) -> Times:

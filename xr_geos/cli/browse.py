@@ -4,8 +4,7 @@ import argparse
 import dataclasses
 import sys
 
-from xr_geos.cli.arguments import Commands
-from xr_geos.cli.printing import add_json_argument, print_fields, print_json, print_table
+from xr_geos.cli.shared import Commands, add_json_argument, print_fields, print_json, print_table
 from xr_geos.products import describe, registry
 from xr_geos.products.model import Collection
 
@@ -31,7 +30,7 @@ def add_parser(commands: Commands) -> None:
 def _list(args: argparse.Namespace) -> int:
     found = registry.collections(args.product)
     if args.json:
-        print_json([_record(collection) for collection in found])
+        print_json([_as_json(collection) for collection in found])
         return 0
     print_table(
         ("esdt", "name", "product", "levels", "title"),
@@ -61,7 +60,9 @@ def _show(args: argparse.Namespace) -> int:
     collection = registry.collection(args.esdt, args.product)
     variables = collection.variables.values()
     if args.json:
-        print_json({**_record(collection), "variables": [dataclasses.asdict(v) for v in variables]})
+        print_json(
+            {**_as_json(collection), "variables": [dataclasses.asdict(v) for v in variables]}
+        )
         return 0
     print_fields(describe.facts(collection))
     print()
@@ -75,9 +76,9 @@ def _show(args: argparse.Namespace) -> int:
     return 0
 
 
-def _record(collection: Collection) -> dict[str, object]:
-    record = dataclasses.asdict(dataclasses.replace(collection, variables={}))
-    return {**record, "variables": list(collection.variables)}
+def _as_json(collection: Collection) -> dict[str, object]:
+    plain = dataclasses.asdict(dataclasses.replace(collection, variables={}))
+    return {**plain, "variables": list(collection.variables)}
 
 
 def _headline(collection: Collection) -> str:

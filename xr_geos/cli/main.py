@@ -1,7 +1,6 @@
 """Parses the command line, runs one command, and turns errors into messages and exit codes."""
 
 import argparse
-import importlib
 import os
 import re
 import sys
@@ -9,21 +8,11 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
+from xr_geos.cli import browse, extract, files, info, plot, varanal
 from xr_geos.errors import GeosError
 
-# Each module has `add_parser(commands)`, which sets `run(args) -> exit code` as a default.
-_COMMAND_MODULES = (
-    "browse",
-    "info",
-    "check",
-    "download",
-    "export",
-    "extract",
-    "plot",
-    "varanal",
-    "cache",
-    "demo",
-)
+# Each has `add_parser(commands)`, which sets `run(args) -> exit code` as a default.
+_COMMAND_MODULES = (browse, info, files, extract, plot, varanal)
 _INTERRUPTED = 130
 _KEYWORD = re.compile(r"(?<= )(init|variables|collection)=(?=[ :;]|$)")
 
@@ -51,8 +40,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="xr-geos", description="Read NASA GMAO's GEOS data.")
     parser.add_argument("--version", action="version", version=f"xr-geos {version('xr-geos')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in _COMMAND_MODULES:
-        importlib.import_module(f"xr_geos.cli.{name}").add_parser(commands)
+    for module in _COMMAND_MODULES:
+        module.add_parser(commands)
     return parser
 
 

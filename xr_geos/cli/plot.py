@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xr_geos.cli.arguments import Commands
+from xr_geos.cli.shared import Commands
 from xr_geos.errors import BadRequestError
 
 if TYPE_CHECKING:
@@ -39,8 +39,8 @@ def add_parser(commands: Commands) -> None:
 def save_plot(
     dataset: "xr.Dataset", variable: str, output: Path, *, overwrite: bool, **chosen: Any
 ) -> None:
-    from xr_geos._output import atomic_output
     from xr_geos.analysis.plots import FIGURE, matplotlib_module
+    from xr_geos.common.output import atomic_output
 
     # A figure of its own, not pyplot's, needs no display.
     figure = matplotlib_module("figure").Figure(**FIGURE)

@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xr_geos._output import atomic_output
-from xr_geos.cli.arguments import Commands
+from xr_geos.cli.shared import Commands
+from xr_geos.common.output import atomic_output
 from xr_geos.errors import MissingGranuleError
 
 if TYPE_CHECKING:
@@ -178,7 +178,7 @@ def _continues(ds: "xr.Dataset", other: "xr.Dataset") -> bool:
     collection = ds.geos.collection
     return (
         collection is not None
-        and collection.product != "varanal3d"
+        and not collection.campaigns
         and collection == other.geos.collection
         and set(ds.data_vars) == set(other.data_vars)
         and "time" in ds.indexes

@@ -10,23 +10,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_geos.conventions import history
-from xr_geos.conventions.identity import Identity
-from xr_geos.conventions.missing import decoded_values
-from xr_geos.conventions.time_units import read_time_units
+from xr_geos.common.arrays import Times
+from xr_geos.conventions.identity import Identity, combines_times, history_text, selects_times
+from xr_geos.conventions.times import read_time_units
+from xr_geos.conventions.values import decoded_values
 from xr_geos.errors import GeosWarning
 from xr_geos.formats.raw import RawFile
-from xr_geos.products.calendar import DAY_MINUTES, Times, floor_to, interval_bounds
-from xr_geos.products.model import Cadence
+from xr_geos.products import registry
+from xr_geos.products.calendar import DAY_MINUTES, floor_to, interval_bounds
+from xr_geos.products.model import Cadence, Collection
 
-# MERRA-2 specification, statD_2d_slv_Nx.
-_DAILY_STATISTICS = {
-    "hournorain": "sum",
-    "t2mmax": "maximum",
-    "t2mmean": "mean",
-    "t2mmin": "minimum",
-    "tprecmax": "maximum",
-}
 _TIME_METHOD = re.compile(r"\btime: (?!point\b)")
 
 
@@ -48,12 +41,12 @@ def find_averaging(
     claimed = identity.cadence
     if claimed is None or claimed.sampling == "constant":
         return None
-    past = history.history_text(raw)
+    past = history_text(raw)
     methods = [
-        (str(variable.attrs.get("cell_methods", "")), cell_methods(claimed, name))
+        (str(variable.attrs.get("cell_methods", "")), cell_methods(claimed, name, identity.claimed))
         for name, variable in raw.variables.items()
     ]
-    if history.combines_times(past) or any(
+    if combines_times(past) or any(
         _TIME_METHOD.search(found) and found != expected for found, expected in methods
     ):
         return None
@@ -62,7 +55,7 @@ def find_averaging(
     if claimed.composite == "monthly" and named is not None and stamps.size == 1 and stamps < named:
         return None
     cadence = _with_step(claimed, stamps.ravel())
-    if not cadence or not _fits(cadence, np.unique(stamps), history.selects_times(past)):
+    if not cadence or not _fits(cadence, np.unique(stamps), selects_times(past)):
         return None
     return averaging_of(cadence, stamps)
 
@@ -72,7 +65,7 @@ def averaging_of(cadence: Cadence, stamps: Times) -> Averaging | None:
     return None if bounds is None else Averaging(bounds, cadence.composite == "diurnal", cadence)
 
 
-def cell_methods(cadence: Cadence, variable: str) -> str | None:
+def cell_methods(cadence: Cadence, variable: str, collection: Collection | None) -> str | None:
     name = variable.lower()
     if name.startswith("cov_"):
         return None
@@ -82,7 +75,8 @@ def cell_methods(cadence: Cadence, variable: str) -> str | None:
         return f"time: {within} within days time: {over_month} over days"
     if cadence.sampling != "statistics":
         return f"time: {over_month}"
-    daily = _DAILY_STATISTICS.get(name.removeprefix("var_"))
+    listed = registry.find_variable(collection, name.removeprefix("var_"))
+    daily = listed.statistic if listed else None
     if cadence.composite and daily:
         return f"time: {over_month} (of the daily {daily})"
     return daily and f"time: {daily}"

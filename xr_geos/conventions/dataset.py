@@ -1,4 +1,7 @@
-"""From a granule to an xarray Dataset in the data model."""
+"""From a granule to an xarray Dataset in the data model.
+
+Times are built CF-encoded, so that xarray's own coders decode them.
+"""
 
 import math
 import re
@@ -9,29 +12,44 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.conventions import decode_cf_variables
 
-from xr_geos.conventions import coordinates
-from xr_geos.conventions.arm import ARM_TIME_NAMES
-from xr_geos.conventions.averaging import cell_methods
-from xr_geos.conventions.axes import coordinate_variable
-from xr_geos.conventions.coordinates import Variables
-from xr_geos.conventions.eos import take_long_texts
-from xr_geos.conventions.fields import Field
+from xr_geos.common.arrays import Array, Times
+from xr_geos.common.constants import UNDEFINED
+from xr_geos.common.xarray_internals import decode_cf, lazy_variable
+from xr_geos.conventions.attributes import (
+    RANGE_ATTRS,
+    describe_field,
+    replace_keeping_original,
+    without_placeholders,
+)
+from xr_geos.conventions.averaging import Averaging, cell_methods
 from xr_geos.conventions.granule import Granule
-from xr_geos.conventions.lazy import lazy_array
-from xr_geos.conventions.metadata import RANGE_ATTRS, describe_field, without_placeholders
-from xr_geos.conventions.missing import FILL_ATTRS, PACKING_ATTRS
-from xr_geos.conventions.time_units import read_time_units
+from xr_geos.conventions.layouts import ARM_TIME_NAMES, take_long_texts
+from xr_geos.conventions.space import AXIS_ATTRS, coordinate_variable
+from xr_geos.conventions.times import TIME_SCALE_ATTR, TimeUnits, exact_encoding, read_time_units
+from xr_geos.conventions.values import FILL_ATTRS, PACKING_ATTRS, Field
+from xr_geos.conventions.vertical import Levels
 from xr_geos.errors import BadFileError, GeosError, GeosWarning
-from xr_geos.products.constants import UNDEFINED
 from xr_geos.products.model import Cadence
-from xr_geos.products.selection import check_order, vertical_order
 
 #: The size that dask chunks are kept under.
 DASK_CHUNK_BYTES = 2**27
 _TIME_WORDS = re.compile("since|day|hour|minute|second")
 _REFERRING_ATTRS = ("bounds", "climatology", "grid_mapping")
+
+BOUNDS_NAME, BOUNDS_DIM = "time_bnds", "bnds"
+
+# These describe the granule or the server's whole axis, and go stale in any subset or series.
+_STALE = frozenset(
+    {
+        *("begin_date", "begin_time", "time_increment", "minimum", "maximum", "resolution"),
+        *("grads_dim", "grads_mapping", "grads_size", "grads_min", "grads_step", "actual_range"),
+        *FILL_ATTRS,
+        *PACKING_ATTRS,
+    }
+)
+
+Variables = dict[str, xr.Variable]
 
 
 @dataclass(frozen=True)
@@ -56,7 +74,7 @@ def build_dataset(
     dropped = set(drop_variables)
     coords, used = _space_coordinates(granule)
     if granule.is_timeless:
-        used |= {granule.axes.get("time"), granule.taitime_name, coordinates.BOUNDS_NAME}
+        used |= {granule.axes.get("time"), granule.taitime_name, BOUNDS_NAME}
     elif "time" not in dropped:
         time_coords, time_names = _time_coordinates(granule, decoding)
         coords |= time_coords
@@ -97,7 +115,7 @@ def decode_variables(
         "coordinates" in variable.attrs for variable in variables.values()
     )
     coded = {name: v for name, v in variables.items() if is_needed or not _is_plain_field(v)}
-    changed, remaining, named = decode_cf_variables(
+    changed, remaining, named = decode_cf(
         coded, attrs, **{**vars(decoding), "mask_and_scale": False}
     )
     decoded = {**variables, **changed}
@@ -106,16 +124,6 @@ def decode_variables(
     coords = {name: v for name, v in decoded.items() if name in named or v.dims == (name,)}
     fields = {name: v for name, v in decoded.items() if name not in coords}
     return xr.Dataset(fields, xr.Coordinates(coords, indexes={}), remaining)
-
-
-def reorder_levels(dataset: xr.Dataset, order: str) -> xr.Dataset:
-    check_order(order)
-    indexers = {
-        dim: vertical_order(dataset[dim].attrs.get("geos_vertical"), dataset[dim].values, order)
-        for dim in ("lev", "lev_edge")
-        if dim in dataset.dims and order != "native"
-    }
-    return dataset.isel(indexers) if indexers else dataset
 
 
 def _is_plain_field(variable: xr.Variable) -> bool:
@@ -136,7 +144,7 @@ def _stored_attrs(granule: Granule, name: str) -> dict[str, Any]:
 def _space_coordinates(granule: Granule) -> tuple[Variables, set[str | None]]:
     """The coordinates, and the names of the file's variables that they replace."""
     coords = {
-        axis: coordinates.horizontal_coordinate(
+        axis: horizontal_coordinate(
             axis, values, _stored_attrs(granule, granule.axes.get(axis, axis))
         )
         for axis, values in granule.degrees.items()
@@ -144,7 +152,7 @@ def _space_coordinates(granule: Granule) -> tuple[Variables, set[str | None]]:
     # Layers come last, so that theirs is the nominal pressure of a file that has edges too.
     for name, levels in reversed(granule.levels.items()):
         stored = _stored_attrs(granule, name)
-        coords = coords | coordinates.vertical_coordinates(granule.renames[name], levels, stored)
+        coords = coords | vertical_coordinates(granule.renames[name], levels, stored)
     replaced: set[str | None] = {
         name
         for axis, name in granule.axes.items()
@@ -169,20 +177,20 @@ def _time_coordinates(granule: Granule, decoding: Decoding) -> tuple[Variables, 
     stored, averaging = _stored_attrs(granule, name), granule.averaging
     calendar = str(stored.get("calendar", "standard")).lower()
     if is_decoded or granule.stored_stamps is None:
-        coords = coordinates.time_coordinates(stamps, averaging, calendar)
+        coords = time_coordinates(stamps, averaging, calendar)
     else:
         raw_time = granule.raw.variables[name]
         time = xr.Variable(
             granule.field(name).dims, raw_time.values(), without_placeholders(stored)
         )
-        coords = coordinates.stored_time_coordinates(time, averaging, read_time_units(stored))
+        coords = stored_time_coordinates(time, averaging, read_time_units(stored))
     if (init := granule.forecast_start) is not None:
-        coords |= coordinates.forecast_coordinates(stamps, init, calendar)
+        coords |= forecast_coordinates(stamps, init, calendar)
 
     if tai_name and not _setting(decoding.decode_times, "TAITIME"):
         coords["TAITIME"] = _data_variable(granule, tai_name, decoding)
     elif (utc := granule.taitime) is not None and utc.shape == stamps.shape:
-        coords["TAITIME"] = coordinates.taitime_coordinate(utc, calendar)
+        coords["TAITIME"] = taitime_coordinate(utc, calendar)
         if (apart := np.abs(utc - stamps).astype("i8").max(initial=0)) > 60:
             warnings.warn(
                 f"{granule.raw.name}: TAITIME and time differ by up to {apart} s. "
@@ -210,10 +218,11 @@ def _data_variable(granule: Granule, name: str, decoding: Decoding) -> xr.Variab
         if field.dtype.kind == "f" and field.dtype.itemsize > 2 and _has_fill(stored):
             encoding["_FillValue"] = field.dtype.type(UNDEFINED)
     if "time" in field.dims and len(field.dims) > 1:
-        if (cadence := _averaged_by(granule)) and (methods := cell_methods(cadence, name)):
+        cadence = _averaged_by(granule)
+        if cadence and (methods := cell_methods(cadence, name, granule.identity.claimed)):
             _add_cell_methods(attrs, methods)
         encoding |= _preferred_chunks(field)
-    return xr.Variable(field.dims, lazy_array(field), attrs, encoding, fastpath=True)
+    return lazy_variable(field.dims, field, attrs, encoding)
 
 
 def _has_fill(attrs: dict[str, Any]) -> bool:
@@ -250,3 +259,89 @@ def _mend_references(variables: Variables, renames: dict[str, str]) -> None:
         names = (renames.get(name, name) for name in str(attrs.pop("coordinates", "")).split())
         if listed := [name for name in names if name in variables and name not in variable.dims]:
             attrs["coordinates"] = " ".join(listed)
+
+
+def horizontal_coordinate(axis: str, values: Array, stored: dict[str, Any]) -> xr.Variable:
+    fixed = AXIS_ATTRS[axis]
+    return _coordinate(axis, values, {"long_name": fixed["standard_name"], **stored}, fixed)
+
+
+def vertical_coordinates(dim: str, levels: Levels, stored: dict[str, Any]) -> Variables:
+    fixed: dict[str, str | None] = {"standard_name": None, **levels.attrs}
+    if levels.kind is None and "grads_dim" in stored:
+        fixed["units"] = None
+    variables = {dim: _coordinate(dim, levels.values, stored, fixed)}
+    if (nominal := levels.nominal_pressure()) is not None:
+        where = "edge" if levels.kind == "edge" else "mid-layer"
+        attrs = {"long_name": f"{where} pressure over a surface at 1000 hPa", "units": "hPa"}
+        variables["nominal_pressure"] = _coordinate(dim, nominal, attrs, {})
+    return variables
+
+
+def time_coordinates(stamps: Times, averaging: Averaging | None, calendar: str) -> Variables:
+    """`time` and its bounds, as whole numbers in units that hold them exactly."""
+    units, encoded = exact_encoding(stamps, *([averaging.bounds] if averaging else []))
+    counting = {"units": units, "calendar": calendar}
+    attrs = {"long_name": "time", "standard_name": "time", "axis": "T", **counting}
+    variables = {"time": _coordinate("time", encoded[0], attrs, {})}
+    if averaging:
+        _attach_bounds(variables, averaging, encoded[1], counting)
+    return variables
+
+
+def stored_time_coordinates(
+    time: xr.Variable, averaging: Averaging | None, units: TimeUnits | None
+) -> Variables:
+    """`time` exactly as the file has it, with the bounds counted in the same units."""
+    variables = {"time": time}
+    if averaging and units:
+        counting = {key: time.attrs[key] for key in ("units", "calendar") if key in time.attrs}
+        _attach_bounds(variables, averaging, units.encode(averaging.bounds), counting)
+    return variables
+
+
+def taitime_coordinate(utc: Times, calendar: str) -> xr.Variable:
+    units, (encoded,) = exact_encoding(utc)
+    attrs = {
+        "long_name": "TAITIME, converted to UTC",
+        "units": units,
+        "calendar": calendar,
+        TIME_SCALE_ATTR: "UTC",
+    }
+    return _coordinate("time", encoded, attrs, {})
+
+
+def forecast_coordinates(stamps: Times, init: np.datetime64, calendar: str) -> Variables:
+    units, (reference, lead) = exact_encoding(np.asarray(init), stamps)
+    started = {"long_name": "start of the forecast", "units": units, "calendar": calendar}
+    elapsed = {"long_name": "forecast lead", "units": units.split()[0], "dtype": "timedelta64[ns]"}
+    return {
+        name: _coordinate("time", values, attrs, {"standard_name": name})
+        for name, values, attrs in (
+            ("forecast_reference_time", reference, started),
+            ("forecast_period", lead, elapsed),
+        )
+    }
+
+
+def _attach_bounds(
+    variables: Variables, averaging: Averaging, encoded: Array, counting: dict[str, Any]
+) -> None:
+    time = variables["time"]
+    time.attrs["climatology" if averaging.is_climatology else "bounds"] = BOUNDS_NAME
+    variables[BOUNDS_NAME] = xr.Variable(
+        (*time.dims, BOUNDS_DIM), encoded, dict(counting), {"_FillValue": None}
+    )
+
+
+def _coordinate(
+    dim: str, values: Array, stored: dict[str, Any], fixed: Mapping[str, str | None]
+) -> xr.Variable:
+    attrs = {key: value for key, value in without_placeholders(stored).items() if key not in _STALE}
+    for key, value in fixed.items():
+        if key in ("units", "standard_name"):
+            replace_keeping_original(attrs, key, value)
+        else:
+            attrs[key] = value
+    # CF forbids a fill value on a coordinate, and xarray adds one unless told.
+    return xr.Variable((dim,) * values.ndim, values, attrs, {"_FillValue": None})

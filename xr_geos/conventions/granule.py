@@ -1,31 +1,64 @@
 """One file with the conventions applied, short of building a dataset from it."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from xr_geos.conventions import history, times
-from xr_geos.conventions.arm import reconcile_arm_times
+from xr_geos.common.arrays import Array, Times
+from xr_geos.common.selection import FACE_DIMS
+from xr_geos.common.threads import once
+from xr_geos.conventions import times
 from xr_geos.conventions.averaging import Averaging, find_averaging
-from xr_geos.conventions.axes import coordinate_variable, find_axes, require_gridded
-from xr_geos.conventions.eos import fold_eos
-from xr_geos.conventions.fields import Field
-from xr_geos.conventions.grid import STAGGERED, exact_degrees, signed_units
-from xr_geos.conventions.identity import has_foreign_fields, identify
-from xr_geos.conventions.missing import decoded_values, plan_unpacking
-from xr_geos.conventions.vertical import Levels, decode_levels
-from xr_geos.formats.once import once
-from xr_geos.formats.raw import Array, RawFile
-from xr_geos.products.calendar import Times
-from xr_geos.products.model import Collection
+from xr_geos.conventions.identity import (
+    GRANULE_NAME_ATTRS,
+    HISTORY_ATTRS,
+    SHORT_NAME_ATTRS,
+    Hint,
+    granule_positions,
+    has_foreign_fields,
+    identify,
+)
+from xr_geos.conventions.layouts import fold_eos, reconcile_arm_times
+from xr_geos.conventions.space import (
+    coordinate_variable,
+    exact_degrees,
+    find_axes,
+    require_gridded,
+    signed_units,
+)
+from xr_geos.conventions.values import (
+    FILL_ATTRS,
+    PACKING_ATTRS,
+    Field,
+    decoded_values,
+    plan_unpacking,
+)
+from xr_geos.conventions.vertical import GROWS_DOWNWARD, Levels, decode_levels
+from xr_geos.formats.raw import Focus, RawFile
+
+_GRID = frozenset({"lat", "lon"})
+_COORDINATES = _GRID | {"time", "time_bnds", "taitime", "forecast_reference_time"}
+_LEVELS = frozenset({"lev", "lev_edge", "nominal_pressure", *GROWS_DOWNWARD})
+_DECODING_ATTRS = frozenset(
+    {*FILL_ATTRS, *PACKING_ATTRS, "units", "calendar", "positive", "geos_vertical", "grads_dim"}
+)
+
+# Reading headers is most of the cost of a long series, so each job asks for as little as it can.
+#: Enough to know a file's times and their intervals.
+TIMES = Focus(
+    _COORDINATES,
+    variable_attrs=_DECODING_ATTRS | {"bounds", "climatology", "geos_time_scale"},
+    global_attrs=frozenset({*SHORT_NAME_ATTRS, *GRANULE_NAME_ATTRS, *HISTORY_ATTRS}),
+    bare=_GRID,
+)
 
 
 class Granule:
     """Each part is worked out when first asked for, so a series pays only for what it checks."""
 
-    def __init__(
-        self, raw: RawFile, given: Collection | None = None, *, assumed: Collection | None = None
-    ) -> None:
+    def __init__(self, raw: RawFile, hint: Hint | None = None) -> None:
         self.raw = raw = reconcile_arm_times(fold_eos(raw))
-        self.identity = identify(raw, given, assumed)
+        self.identity = identify(raw, hint)
         #: The file's own name for each axis.
         self.axes = find_axes(raw)
         self.taitime_name = times.find_taitime(raw)
@@ -86,7 +119,7 @@ class Granule:
 
     @once
     def degrees(self) -> dict[str, Array]:
-        """`lat` and `lon`, where they can be known, and the edges of their cells if stored."""
+        """`lat` and `lon`, where they can be known, and the faces of their cells if stored."""
         collection, found = self.identity.collection, {}
         for axis in ("lat", "lon"):
             if (stored := self._stored(axis)) is not None:
@@ -96,10 +129,10 @@ class Granule:
                 recovered = self._recovered(axis, getattr(collection.grid, axis))
                 if recovered is not None:
                     found[axis] = exact_degrees(recovered, None)
-        for name in STAGGERED:
-            if edges := coordinate_variable(self.raw, name):
-                values = decoded_values(self.raw.name, name, edges)
-                found[name] = exact_degrees(values, edges.attrs.get("units"))
+        for name in FACE_DIMS.values():
+            if faces := coordinate_variable(self.raw, name):
+                values = decoded_values(self.raw.name, name, faces)
+                found[name] = exact_degrees(values, faces.attrs.get("units"))
         return found
 
     @once
@@ -155,5 +188,21 @@ class Granule:
     def _recovered(self, axis: str, whole: Array) -> Array | None:
         if self.axes.get(axis) not in self.raw.sizes:
             return None
-        positions = history.granule_positions(self.raw, self.axes[axis], len(whole))
+        positions = granule_positions(self.raw, self.axes[axis], len(whole))
         return None if positions is None else whole[positions]
+
+
+def values_of(fields: Iterable[str]) -> Focus:
+    """Enough to read these fields, and to check the file's collection and coordinates."""
+    return Focus(
+        _GRID | {"time", "lev", "lev_edge", *map(str.lower, fields)},
+        variable_attrs=_DECODING_ATTRS,
+        global_attrs=frozenset({*SHORT_NAME_ATTRS, GRANULE_NAME_ATTRS[0], "history"}),
+        bare=_GRID,
+        will_read=True,
+    )
+
+
+def outline_with(fields: Iterable[str]) -> Focus:
+    """Enough to build the file's dataset, less all fields but these."""
+    return Focus(_COORDINATES | _LEVELS | frozenset(map(str.lower, fields)))

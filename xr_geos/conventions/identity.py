@@ -1,4 +1,4 @@
-"""Which collection a file belongs to, and what its names say about its cadence and levels."""
+"""What a file is: its collection, what its names claim, and what its history says was done."""
 
 import re
 from collections.abc import Iterator
@@ -9,15 +9,13 @@ from urllib.parse import unquote
 from xr_geos.formats.raw import RawFile
 from xr_geos.products import registry
 from xr_geos.products.calendar import DAY_MINUTES
-from xr_geos.products.model import Cadence, Collection, VerticalKind
-from xr_geos.products.names import GranuleName, base_name, parse_name
+from xr_geos.products.model import Cadence, Collection, GranuleName, VerticalKind, base_name
+from xr_geos.products.registry import parse_name
 
 #: Attributes that hold a short name, and those that hold the granule's original file name.
 SHORT_NAME_ATTRS = ("geos_collection", "ShortName", "Shortname")
 GRANULE_NAME_ATTRS = ("GranuleID", "LocalGranuleID", "Filename")
 
-_GRADS_PATH = re.compile(r"/fp/0\.25_deg/(?:assim|fcast)/(\w+)", re.ASCII)
-_GRADS_TITLE = re.compile(r"GEOS-?5? FP (.+)", re.IGNORECASE)
 # tavg3_3d_asm_Nv in most systems; tavg_1hr in GEOS-CF, GEOS-IT and MERRA-21C.
 _CLASSIC_NAME = re.compile(r"(?<![a-z])(inst|tavg|const)([136MU]?)_[23]d")
 _MODERN_NAME = re.compile(r"(?<![a-z])(inst|tavg|const)_(\d{1,2})(hr|dy|mo|mn)(?![a-z])")
@@ -26,6 +24,31 @@ _COMPOSITE = re.compile(r"\.(monthly|diurnal)\.")
 _LEVEL_CODE = re.compile(r"_3d_[a-z]{3}_[NCF]([pve])(?![a-z])|_(p\d\d|v7[23])(?!\d)")
 _LEVEL_KINDS: dict[str, VerticalKind] = {"v": "layer", "v72": "layer", "e": "edge", "v73": "edge"}
 _RELEASED_SYSTEM = re.compile(r"MERRA|GEOS[.-]|DAS\.")
+
+HISTORY_ATTRS = ("history", "History", "history_json")
+
+# The CDO and NCO operators that combine time steps.
+_COMBINING = re.compile(
+    r"(?<![\w./])-?(?:tim|timsel|run|hour|day|mon|seas|year|yearmon|dhour|yhour|yday|ydrun|ymon"
+    r"|yseas|ens)(?:mean|avg|sum|min|max|range|std1?|var1?|pctl)(?![\w.])"
+    r"|(?<![\w.])-?int(?:time|ntime|year)\b|\b(?:ncra|ncea|nces|ncflint)\s|\bncwa\s[^\n]{0,200}time"
+)
+# A choice of times by NCO or CDO, or a DAP request with a stride on its first axis.
+_SELECTING = re.compile(
+    r"-d ?time\b|\bsel(?:hour|day|mon|time|timestep|date)\b|\w\[\d{1,9}:(?:[2-9]|\d{2,9}):"
+)
+_REORDERING = re.compile(r"\bncpdq\s|invertl(?:at|ev)|sellonlatbox|\bremap|\bshift[xy]")
+_PROJECTION = re.compile(r"(?<![\w\]])(\w{1,64})((?:\[[\d:]{0,30}\]){1,6})", re.ASCII)
+_QUERY = re.compile(r"""(?:\?|constraint"?\s?:\s?")([^\s"]*)""")
+
+
+@dataclass(frozen=True)
+class Hint:
+    """The collection that the caller takes a file for."""
+
+    collection: Collection
+    #: Whether that holds whatever the file says, or only where it has lost its identity.
+    overrides: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,25 +60,27 @@ class Identity:
     cadence: Cadence | None
     vertical: VerticalKind | None
     has_72_layers: bool
+    #: The collection that the cadence is that of, even where the fields are now another's.
+    claimed: Collection | None = None
 
 
-def identify(raw: RawFile, given: Collection | None, assumed: Collection | None) -> Identity:
-    """`given` overrides what the file says; `assumed` stands in where it says nothing."""
+def identify(raw: RawFile, hint: Hint | None = None) -> Identity:
     labels = [str(raw.attrs[key]) for key in GRANULE_NAME_ATTRS if key in raw.attrs]
     labels.append(unquote(base_name(raw.name)))
     names = tuple(filter(None, map(parse_name, labels)))
-    claimed = given or next(filter(None, _claims(raw, names)), None)
-    if claimed is None and not any(key in raw.attrs for key in SHORT_NAME_ATTRS):
-        claimed = assumed
+    overrides = hint is not None and hint.overrides
+    claimed = None if overrides else next(filter(None, _claims(raw, names)), None)
+    if hint and not claimed and (overrides or raw.attrs.keys().isdisjoint(SHORT_NAME_ATTRS)):
+        claimed = hint.collection
     if claimed is None:
         kind = _vertical_from(labels)
         is_released = any(_RELEASED_SYSTEM.search(label) for label in labels)
         has_72_layers = kind in ("layer", "edge") and is_released
         return Identity(None, names, _cadence_from(labels, names), kind, has_72_layers)
-    collection = claimed if given or not _holds_another_collection(raw, claimed) else None
+    collection = claimed if overrides or not _holds_another_collection(raw, claimed) else None
     has_72_layers = claimed.vertical in ("layer", "edge") and len(claimed.levels) in (72, 73)
     vertical = claimed.vertical if collection else None
-    return Identity(collection, names, claimed.cadence, vertical, has_72_layers)
+    return Identity(collection, names, claimed.cadence, vertical, has_72_layers, claimed)
 
 
 def _claims(raw: RawFile, names: tuple[GranuleName, ...]) -> Iterator[Collection | None]:
@@ -63,13 +88,16 @@ def _claims(raw: RawFile, names: tuple[GranuleName, ...]) -> Iterator[Collection
         if key in raw.attrs:
             yield registry.find_collection(str(raw.attrs[key]))
     for name in names:
-        yield registry.find_collection(name.collection, name.product)
+        yield registry.collection_of(name)
     # The GrADS server passes on no short name, only its own path and the collection's title.
-    if match := _GRADS_PATH.search(raw.name):
-        yield registry.find_collection(match[1], "geos_fp")
-    if match := _GRADS_TITLE.fullmatch(str(raw.attrs.get("title", "")).strip()):
-        titled = [c for c in registry.collections("geos_fp") if c.title.lower() == match[1].lower()]
-        yield titled[0] if len(titled) == 1 else None
+    title = str(raw.attrs.get("title", "")).strip()
+    for product in registry.products():
+        if served := product.read_grads_address(raw.name):
+            yield registry.collection_of(served)
+        if label := product.read_grads_title(title):
+            own = registry.collections(product.key)
+            titled = [c for c in own if label.lower() in (c.title.lower(), c.name.lower())]
+            yield titled[0] if len(titled) == 1 else None
 
 
 def _holds_another_collection(raw: RawFile, claimed: Collection) -> bool:
@@ -125,3 +153,44 @@ def _vertical_from(labels: list[str]) -> VerticalKind | None:
         if match := _LEVEL_CODE.search(label):
             return _LEVEL_KINDS.get(match[1] or match[2], "pressure")
     return None
+
+
+def history_text(raw: RawFile) -> str:
+    return "\n".join(str(raw.attrs[key]) for key in HISTORY_ATTRS if key in raw.attrs)
+
+
+def combines_times(history: str) -> bool:
+    return bool(_COMBINING.search(history))
+
+
+def selects_times(history: str) -> bool:
+    return bool(_SELECTING.search(unquote(unquote(history))))
+
+
+def granule_positions(raw: RawFile, dim: str, whole_length: int) -> range | None:
+    """Which positions along `dim` of the original granule the file holds, if that is certain."""
+    history, length = history_text(raw), raw.sizes.get(dim, 1)
+    if _REORDERING.search(history):
+        return None
+    # Hyrax escapes the request once or twice, and again as JSON.
+    request = unquote(unquote(history)).replace("\\/", "/")
+    found = set()
+    for query in _QUERY.findall(request):
+        for name, brackets in _PROJECTION.findall(query):
+            variable, ranges = raw.variables.get(name), brackets[1:-1].split("][")
+            if variable and dim in variable.dims and len(ranges) == len(variable.dims):
+                found.add(_parse_range(ranges[variable.dims.index(dim)], whole_length))
+    positions = (found or {range(whole_length)}).pop()
+    # If the lengths differ, something cut the file after the server did.
+    return positions if not found and positions and len(positions) == length else None
+
+
+def _parse_range(text: str, whole_length: int) -> range | None:
+    """DAP's start:stride:stop, with the stop included and parts left out."""
+    parts = text.split(":")
+    if len(parts) > 3:
+        return None
+    start = int(parts[0] or 0)
+    stride = int(parts[1] or 1) if len(parts) == 3 else 1
+    stop = int(parts[-1] or whole_length - 1)
+    return range(start, stop + 1, stride) if stride and stop < whole_length else None

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from xr_geos.conventions.grid import without_single_noise
+from xr_geos.common.arrays import Array
 from xr_geos.conventions.identity import Identity
-from xr_geos.conventions.missing import decoded_values
-from xr_geos.formats.raw import Array, RawFile
-from xr_geos.products import hybrid
+from xr_geos.conventions.space import without_single_noise
+from xr_geos.conventions.values import decoded_values
+from xr_geos.formats.raw import RawFile
 from xr_geos.products.model import VerticalKind
+from xr_geos.products.tables import LAYER_COUNT, nominal_edge_pressure, nominal_layer_pressure
 
 _PER_HPA = {"hpa": 1, "hp": 1, "mb": 1, "mbar": 1, "millibar": 1, "millibars": 1, "pa": 100}
 _NUMBERED_UNITS = frozenset({"layer", "level", "edge", "sigma_level"})
@@ -50,7 +51,7 @@ class Levels:
         if not self.on_72_layers:
             return None
         is_edge = self.kind == "edge"
-        table = hybrid.nominal_edge_pressure() if is_edge else hybrid.nominal_layer_pressure()
+        table = nominal_edge_pressure() if is_edge else nominal_layer_pressure()
         return np.asarray(table[self.values - 1])
 
 
@@ -70,7 +71,7 @@ def decode_levels(
         if renumbered is None:
             return Levels(None, values)
         numbers = renumbered
-    last = hybrid.LAYER_COUNT + (kind == "edge")
+    last = LAYER_COUNT + (kind == "edge")
     is_proved = identity.has_72_layers or last in (numbers.size, attrs.get("maximum"))
     on_72_layers = is_proved or "nominal_pressure" in raw.names
     return Levels(kind, numbers, bool(on_72_layers and numbers.max() <= last))

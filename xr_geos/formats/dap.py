@@ -1,27 +1,23 @@
 """OPeNDAP datasets, in DAP2 (the GrADS server, Hyrax) and DAP4 (Earthdata's cloud service).
 
-pydap parses the descriptions. The requests are the caller's, so that logins, retries and limits
+pydap parses the descriptions. The requests are ours, so that logins, retries and limits
 are the same as for files, and the values are taken from the answers here, so that a short answer
 is always an error.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
-from xr_geos._extras import require
+from xr_geos.common.arrays import Array
+from xr_geos.common.extras import require
+from xr_geos.common.threads import fork_safe_lock
 from xr_geos.errors import BadFileError, GeosError
-from xr_geos.formats import faults, limits
-from xr_geos.formats.locks import fork_safe_lock
-from xr_geos.formats.raw import Array, RawFile, RawVariable
-from xr_geos.formats.slabs import SlabStorage
-
-Protocol = Literal["dap2", "dap4"]
-#: Gives the body of the answer to a URL. It must pickle.
-Fetch = Callable[[str], bytes]
+from xr_geos.formats.raw import RawFile, RawVariable, SlabStorage
+from xr_geos.sources.bad_files import MAX_DIMENSION_LENGTH, changed, check_limit
+from xr_geos.sources.opendap import DapDataset
 
 # Servers refuse, or time out on, much larger answers.
 _MOST_ANSWER_BYTES = 2**26
@@ -31,11 +27,11 @@ _LAST_CHUNK, _ERROR_CHUNK, _LITTLE_ENDIAN = 1, 2, 4
 _PARSING = fork_safe_lock()
 
 
-def open_dap(url: str, protocol: Protocol, fetch: Fetch, may_move: bool) -> RawFile:
-    """With `may_move`, each read of a field checks that the first time is what it was."""
+def open_dap(served: DapDataset) -> RawFile:
+    url = served.name
     require("pydap", extra="opendap", purpose="Reading OPeNDAP")
     try:
-        attrs, arrays = _describe4(url, fetch) if protocol == "dap4" else _describe2(url, fetch)
+        attrs, arrays = _describe4(served) if served.is_dap4 else _describe2(served)
     except GeosError:
         raise
     except Exception as error:  # pydap's parsers raise plain Exception.
@@ -49,14 +45,15 @@ def open_dap(url: str, protocol: Protocol, fetch: Fetch, may_move: bool) -> RawF
         dims = tuple(dim.lstrip("/") for dim in array.dims)
         if dtype.kind in "iuf" and len(dims) == len(shape):
             longest = max(shape, default=0)
-            limits.check_limit(url, "a dimension length", longest, limits.MAX_DIMENSION_LENGTH)
-            storage = _DapStorage(url, protocol, fetch, name, dtype)
+            check_limit(url, "a dimension length", longest, MAX_DIMENSION_LENGTH)
+            storage = _DapStorage(served, name, dtype)
             variables[name] = RawVariable(
                 dims, shape, dtype, _plain(variable_attrs, dtype), storage
             )
     time = variables.get("time")
-    if may_move and time and time.dims == ("time",) and time.shape[0]:
-        clock = _DapStorage(url, protocol, fetch, "time", time.dtype)
+    # Each read of a field then checks that the first time is what it was.
+    if served.may_move and time and time.dims == ("time",) and time.shape[0]:
+        clock = _DapStorage(served, "time", time.dtype)
         began = clock.read_slab(_FIRST)
         for variable in variables.values():
             if "time" in variable.dims and isinstance(variable.storage, _DapStorage):
@@ -64,14 +61,13 @@ def open_dap(url: str, protocol: Protocol, fetch: Fetch, may_move: bool) -> RawF
     return RawFile(url, _plain(attrs, None), variables, tuple(variables))
 
 
-def _describe2(url: str, fetch: Fetch) -> tuple[dict[str, Any], dict[str, Any]]:
+def _describe2(served: DapDataset) -> tuple[dict[str, Any], dict[str, Any]]:
     from pydap.parsers.das import parse_das
     from pydap.parsers.dds import dds_to_dataset
 
-    dds = fetch(f"{url}.dds").decode("utf-8", "replace")
     with _PARSING:
-        dataset = dds_to_dataset(dds)
-    das = fetch(f"{url}.das").decode("utf-8", "replace")
+        dataset = dds_to_dataset(served.description)
+    das = served.ask(".das").decode("utf-8", "replace")
     with _PARSING:
         tables = parse_das(das)
     attrs = {key: value for key, value in tables.items() if not isinstance(value, dict)}
@@ -88,12 +84,11 @@ def _describe2(url: str, fetch: Fetch) -> tuple[dict[str, Any], dict[str, Any]]:
     return attrs, arrays
 
 
-def _describe4(url: str, fetch: Fetch) -> tuple[dict[str, Any], dict[str, Any]]:
+def _describe4(served: DapDataset) -> tuple[dict[str, Any], dict[str, Any]]:
     from pydap.parsers.dmr import dmr_to_dataset
 
-    dmr = fetch(f"{url}.dmr").decode("utf-8", "replace")
     with _PARSING:
-        dataset = dmr_to_dataset(dmr)
+        dataset = dmr_to_dataset(served.description)
     arrays = [child for child in dataset.children() if type(child).__name__ == "BaseType"]
     return dict(dataset.attributes), {array.name: (array, array.attributes) for array in arrays}
 
@@ -114,11 +109,8 @@ def _plain(attrs: dict[str, Any], dtype: np.dtype[Any] | None) -> dict[str, Any]
 
 
 class _DapStorage(SlabStorage):
-    def __init__(
-        self, url: str, protocol: Protocol, fetch: Fetch, name: str, dtype: np.dtype[Any]
-    ) -> None:
-        self._url, self._protocol, self._fetch = url, protocol, fetch
-        self._name, self._dtype = name, dtype
+    def __init__(self, served: DapDataset, name: str, dtype: np.dtype[Any]) -> None:
+        self._served, self._name, self._dtype = served, name, dtype
         #: The time axis and its first value, where the dataset may be replaced by another.
         self.anchor: tuple[_DapStorage, Array] | None = None
 
@@ -134,17 +126,17 @@ class _DapStorage(SlabStorage):
             return np.concatenate(parts, axis)
 
         wanted = quote(self._name + "".join(f"[{s[0]}:{s.step}:{s[-1]}]" for s in spans), safe=":")
-        if self._protocol == "dap4":
-            values = _values4(self._fetch(f"{self._url}.dap?dap4.ce=/{wanted}"), self._dtype, shape)
+        if self._served.is_dap4:
+            values = _values4(self._served.ask(f".dap?dap4.ce=/{wanted}"), self._dtype, shape)
         else:
-            values = _values2(self._fetch(f"{self._url}.dods?{wanted}"), self._dtype, shape)
+            values = _values2(self._served.ask(f".dods?{wanted}"), self._dtype, shape)
         if values is None:
             raise BadFileError(
-                f"{self._url} gave an error, or too few values, for {self._name}. The server may "
-                "be overloaded, or the dataset may have moved on: open it again."
+                f"{self._served.name} gave an error, or too few values, for {self._name}. The "
+                "server may be overloaded, or the dataset may have moved on: open it again."
             )
         if self.anchor and not np.array_equal(self.anchor[0].read_slab(_FIRST), self.anchor[1]):
-            raise faults.changed(self._url)
+            raise changed(self._served.name)
         return values.reshape(shape)
 
 

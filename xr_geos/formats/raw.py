@@ -5,15 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
-#: The positions wanted along one axis, in any order. None is negative or out of range.
-AxisKey = range | NDArray[np.intp]
-#: An outer selection. No axis is dropped.
-Key = tuple[AxisKey, ...]
-#: A pointwise selection: one flat array of positions per axis, all of one length.
-Points = tuple[NDArray[np.intp], ...]
+from xr_geos.common.arrays import Array, AxisKey, Key, Points, group_by
 
 
 class Storage(Protocol):
@@ -109,3 +102,69 @@ def mask_in_place(values: Array, fills: Array | None) -> None:
     top = np.fmax.reduce(values, axis=None)
     for fill in fills[fills <= top]:
         np.copyto(values, np.nan, where=values == fill)
+
+
+def attribute_value(stored: bytes | str | Array) -> Any:
+    """Text as `str`, one number as a numpy scalar, and several as an array or a list."""
+    if isinstance(stored, str):
+        # h5py passes bytes that are not UTF-8 as surrogates, which cannot be written again.
+        stored = stored.encode("utf-8", "surrogateescape")
+    if isinstance(stored, bytes):
+        return stored.decode("utf-8", "replace").replace("\0", "")
+    values = stored if stored.ndim == 1 else stored.reshape(-1)
+    if len(values) == 1:
+        return attribute_value(values[0]) if values.dtype.kind in "SO" else values[0]
+    if values.dtype.kind in "SO":
+        return [attribute_value(text) for text in values.tolist()]
+    return values.astype(values.dtype.newbyteorder("="))
+
+
+class SlabStorage(ABC):
+    """Turns any selection into ascending slices, which is all that such libraries do well."""
+
+    @abstractmethod
+    def read_slab(self, slices: tuple[slice, ...]) -> Array:
+        """The values in `slices`. Each is non-empty, in range, and has a positive step."""
+
+    def read(self, key: Key, out: Array, fills: Array | None = None) -> None:
+        if len(key) > 2 and not isinstance(key[0], range) and len(key[0]) > 1:
+            # Scattered times: what lies between them could be a whole archive.
+            for row, position in enumerate(key[0]):
+                self.read((range(position, position + 1), *key[1:]), out[row : row + 1], fills)
+            return
+        covers = [_cover(positions) for positions in key]
+        values = self.read_slab(tuple(cover for cover, _ in covers))
+        for axis, (_, within) in enumerate(covers):
+            values = values[(slice(None),) * axis + (within,)]
+        out[...] = values
+        mask_in_place(out, fills)
+
+    def read_points(self, points: Points, out: Array) -> None:
+        # One slab for each horizontal field that is touched.
+        fields = np.zeros(len(out), np.intp)
+        for positions in points[:-2]:
+            fields = fields * (positions.max() + 1) + positions
+        for _, members in group_by(fields):
+            chosen = [positions[members] for positions in points]
+            slab = self.read_slab(tuple(slice(int(p.min()), int(p.max()) + 1, 1) for p in chosen))
+            out[members] = slab[tuple(p - p.min() for p in chosen)]
+
+
+class MemoryStorage(SlabStorage):
+    """Values that are already at hand."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    def read_slab(self, slices: tuple[slice, ...]) -> Array:
+        return np.asarray(self.values[slices])
+
+
+def _cover(positions: AxisKey) -> tuple[slice, slice | Array]:
+    """An ascending slice that holds `positions`, and where they are within it."""
+    if isinstance(positions, range):
+        direction = 1 if positions.step > 0 else -1
+        ascending = positions[::direction]
+        return slice(ascending[0], ascending[-1] + 1, ascending.step), slice(None, None, direction)
+    low = int(positions.min())
+    return slice(low, int(positions.max()) + 1, 1), positions - low

@@ -5,10 +5,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from xr_geos.common.arrays import Times
 from xr_geos.errors import BadRequestError
 from xr_geos.products.model import Cadence, Collection
-
-Times = NDArray[np.datetime64]
 
 DAY_MINUTES = 1440
 # The twelve steps of const_2d_ctm_Nx are stamped at noon on the 15th of each month of 1980.
@@ -93,10 +92,10 @@ def interval_bounds(cadence: Cadence, stamps: Times) -> Times | None:
     return np.stack([start, end], axis=-1) if cadence.window else None
 
 
-def record_starts(
+def campaign_starts(
     collection: Collection, first: np.datetime64 | None, last: np.datetime64 | None
 ) -> list[np.datetime64 | None]:
-    """Where one file holds a whole record: the name times of those that the dates could mean."""
+    """For a collection of one file, or one a campaign: the name times that the dates could mean."""
     if not collection.campaigns:
         return [None]
     spans = np.array(collection.campaigns, "M8[s]")
@@ -112,3 +111,47 @@ def record_starts(
             f"It covers {covered}. Change start or end."
         )
     return starts
+
+
+def needed_starts(collection: Collection, first: np.datetime64, last: np.datetime64) -> Times:
+    """The name times of the granules that have a stamp from `first` to `last`."""
+    if collection.granule == "step":
+        starts = granule_starts(collection, first, last)
+    else:
+        # A day's last stamp may be the midnight that ends it.
+        starts = granule_starts(collection, first - np.timedelta64(1, "D"), last)
+        offsets = stamp_offsets(collection)
+        # Statistics are stamped at 00:30 by the specification, and at noon in some files.
+        latest = minutes(720) if collection.cadence.sampling == "statistics" else offsets[-1]
+        starts = starts[(starts + latest >= first) & (starts + offsets[0] <= last)]
+        if collection.start and first >= np.datetime64(collection.start):
+            starts = starts[starts >= np.datetime64(collection.start)]
+    if not starts.size:
+        stamped = "on the 1st of each month" if collection.granule == "month" else "each day"
+        examples = ", ".join(
+            str(np.datetime64(0, "s") + t)[11:16] for t in times_of_day(collection.cadence)[:3]
+        )
+        raise BadRequestError(
+            f"{collection.esdt} has no time step from {first} to {last}. Its stamps are {stamped}, "
+            f"from {examples}. Widen the span."
+        )
+    return starts
+
+
+def only_campaign(
+    collection: Collection, starts: list[np.datetime64 | None]
+) -> np.datetime64 | None:
+    if len(starts) > 1:
+        days = " and ".join(str(start)[:10] for start in starts)
+        raise BadRequestError(
+            f"{collection.esdt} has separate files from {days}. Choose one with start and end."
+        )
+    return starts[0]
+
+
+def is_within(collection: Collection, start: np.datetime64, stamps: Times) -> bool:
+    if collection.granule == "step":
+        return bool((stamps == start).all())
+    end = next_month(start) if collection.granule == "month" else start + minutes(DAY_MINUTES)
+    is_before_end = stamps <= end if collection.cadence.stamp == "end" else stamps < end
+    return bool(((stamps >= start) & is_before_end).all())

@@ -1,9 +1,12 @@
-"""The records that describe a collection."""
+"""What describes a product, its collections and their variables, and what a file's name says."""
 
 import datetime as dt
+import re
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import lru_cache
+from typing import ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,6 +72,8 @@ class Variable:
     #: The day on which the meaning changed, and how.
     redefined: dt.date | None = None
     note: str = ""
+    #: What it is of its interval, where that is not the collection's sampling: CF's "maximum", say.
+    statistic: str = ""
 
 
 @dataclass(frozen=True)
@@ -106,11 +111,120 @@ class Collection:
 
 
 @dataclass(frozen=True)
-class Product:
-    """A family of collections from one system."""
+class GranuleName:
+    """What a file name says."""
 
-    key: str
-    title: str
-    description: str
+    product: str
+    #: The collection's name or ESDT, as the file name has it.
+    collection: str
+    #: The day, month or valid time in the name; None for constants.
+    start: np.datetime64 | None
+    #: When the forecast run began.
+    init: np.datetime64 | None = None
+    #: Of two files for one time, the higher version is the right one.
+    version: int = 0
+    #: Files of different experiments are not versions of one another.
+    experiment: str = ""
+    #: What the product's naming rules say of a collection that the tables may lack.
+    cadence: Cadence | None = None
+
+
+@dataclass(frozen=True)
+class Latency:
+    """How far an archive runs behind real time."""
+
+    #: With some room. A granule that is younger may simply not be published yet.
+    days: int
+    words: str
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a collection's files are written. The synthetic samples copy it, quirks included."""
+
+    format: Literal["netcdf4", "hdf4", "arm"] = "netcdf4"
+    is_deflated: bool = True
+    #: The most rows and columns in a chunk. None is a whole field.
+    tile: tuple[int, int] | None = None
+    #: What is stored for the equator, and for the prime meridian.
+    zero_degrees: tuple[float, float] = (0.0, 0.0)
+    has_taitime: bool = True
+    has_short_name: bool = True
+    is_hdf_eos: bool = False
+    coordinate_type: str = "f8"
+    pressure_units: str = "hPa"
+    conventions: str = "CF-1.0"
+
+
+class Product(ABC):
+    """A family of collections from one system, and all that is particular to it.
+
+    Each is one folder, whose name is its key: README.md says what goes there.
+    """
+
+    title: ClassVar[str]
+    description: ClassVar[str]
     #: The document that its tables were taken from.
-    specification: str
+    specification: ClassVar[str]
+    #: May use the columns of collections.tsv, such as {name} and {doi}.
+    citation: ClassVar[str] = ""
+    #: Products are listed, and their name rules tried, from the lowest rank up.
+    rank: ClassVar[int] = 100
+    #: What the archive appends to a short name, as in M2T1NXSLV.5.12.4.
+    version: ClassVar[str] = ""
+    #: Finds its file names inside longer ones, since tools add prefixes and suffixes.
+    pattern: ClassVar[re.Pattern[str]]
+
+    #: The root of its public archive. The variable XR_GEOS_<KEY>_URL overrides it.
+    url: ClassVar[str | None] = None
+    #: Whether that is ARM Live, which takes file names and a login of its own in the query.
+    is_on_arm_live: ClassVar[bool] = False
+    latency: ClassVar[Latency | None] = None
+    #: How many hours a forecast runs, by the hour of the day at which it starts.
+    forecast_hours: ClassVar[Mapping[int, int]] = {}
+    #: Its names for the fields of the budget equations, where they are not MERRA-2's.
+    budget_names: ClassVar[Mapping[str, str]] = {}
+
+    def __init__(self, key: str) -> None:
+        self.key = key
+
+    @abstractmethod
+    def read_name(self, match: re.Match[str]) -> GranuleName:
+        """What a match of `pattern` says. Raises ValueError for an impossible date."""
+
+    @abstractmethod
+    def paths(
+        self, collection: Collection, start: dt.datetime | None, init: dt.datetime | None
+    ) -> list[str]:
+        """Where a granule may be under the archive's root, the likeliest place first."""
+
+    def read_grads_address(self, address: str) -> GranuleName | None:
+        """What the address of one of its datasets on a GrADS server says."""
+        return None
+
+    def read_grads_title(self, title: str) -> str | None:
+        """The name or title of the collection to which a GrADS server gives that `title`."""
+        return None
+
+    def misstates_units(self, collection: Collection) -> bool:
+        """Whether files call fields dimensionless that are not, so that the table knows better."""
+        return False
+
+    def layout(self, collection: Collection) -> Layout:
+        return Layout()
+
+
+def base_name(path: str) -> str:
+    """The last part of a path or URL, in Windows' spelling too."""
+    return re.split(r"[/\\]", path.rstrip("/\\"))[-1]
+
+
+@lru_cache(maxsize=256)
+def parse_digits(text: str) -> np.datetime64 | None:
+    """Read yyyymm[dd[hh[mm]]], whatever stands between the digits. None if all are zero."""
+    digits = re.sub(r"\D", "", text)
+    if not digits.strip("0"):
+        return None
+    month, day, hour, minute = (digits[at : at + 2] for at in range(4, 12, 2))
+    fields = int(digits[:4]), int(month), int(day or 1), int(hour or 0), int(minute or 0)
+    return np.datetime64(dt.datetime(*fields), "s")

@@ -1,17 +1,20 @@
-"""Looks up products, collections and variables by name, and explains a name that is wrong."""
+"""Looks up products, collections, variables and file names, and explains a name that is wrong."""
 
 import difflib
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, lru_cache
+from urllib.parse import unquote
 
 import numpy as np
 
 from xr_geos.errors import UnknownNameError
-from xr_geos.products.calendar import record_starts
-from xr_geos.products.loader import load_collections, load_products
-from xr_geos.products.model import Collection, Product, Variable
+from xr_geos.products.calendar import campaign_starts
+from xr_geos.products.model import Collection, GranuleName, Product, Variable
+from xr_geos.products.tables import load_collections, load_products
 
 _MOST_LISTED = 12
+
+_LONGEST_NAME = 4096
 
 
 def products() -> list[Product]:
@@ -27,6 +30,10 @@ def product_named(name: str) -> Product:
             f"There is no product {name!r}. The products are {', '.join(load_products())}."
         )
     return found
+
+
+def product_of(collection: Collection) -> Product:
+    return load_products()[collection.product]
 
 
 def collections(product: str | None = None) -> list[Collection]:
@@ -69,7 +76,7 @@ def find_collection(key: str, product: str | None = None) -> Collection | None:
 def members_of(ensemble: Collection, start: np.datetime64 | None) -> list[Collection]:
     """The members that took part in the campaign that began at `start`."""
     members = map(collection, ensemble.members)
-    return [member for member in members if start in record_starts(member, None, None)]
+    return [member for member in members if start in campaign_starts(member, None, None)]
 
 
 def collections_with(variable: str) -> list[Collection]:
@@ -77,8 +84,10 @@ def collections_with(variable: str) -> list[Collection]:
     return [found for found in collections() if find_variable(found, variable)]
 
 
-def find_variable(collection: Collection, name: str) -> Variable | None:
+def find_variable(collection: Collection | None, name: str) -> Variable | None:
     """The collection's variable with that current or former name, in any letter case."""
+    if collection is None:
+        return None
     if name in collection.variables:
         return collection.variables[name]
     wanted = _fold(name)
@@ -93,7 +102,7 @@ def unknown_variable_error(
 ) -> UnknownNameError:
     """The error for a variable that is not among `available`, those that the data do have."""
     names = list(available)
-    listed = find_variable(collection, name) if collection else None
+    listed = find_variable(collection, name)
     if collection and listed and listed.name not in names:
         sentences = [
             f"{name!r} is a variable of {collection.esdt}, but these files lack it.",
@@ -105,14 +114,14 @@ def unknown_variable_error(
 
     nearest = [listed.name] if listed and listed.name in names else _nearest(name, names)
     if nearest:
-        sentences.append(f"Did you mean {_listing(nearest, 'or')}?")
+        sentences.append(f"Did you mean {listing(nearest, 'or')}?")
     elif names:
-        sentences.append(f"Available: {_listing(names, 'and')}.")
+        sentences.append(f"Available: {listing(names, 'and')}.")
 
     others = [other for other in collections_with(name) if other != collection]
     if others and not listed:
         others.sort(key=lambda other: _distance(other, collection))
-        sentences.append(f"{name} is in {_listing([other.esdt for other in others], 'and')}.")
+        sentences.append(f"{name} is in {listing([other.esdt for other in others], 'and')}.")
     elif not listed:
         sentences.append("`xr-geos search WORDS` finds variables by their description.")
     return UnknownNameError(" ".join(filter(None, sentences)))
@@ -139,9 +148,9 @@ def _unknown_collection_error(name: object, product: str | None) -> UnknownNameE
     known = [label for found in collections(product) for label in _labels(found)]
     message = f"There is no collection {name!r}."
     if holders := [c.esdt for c in collections(product) if find_variable(c, str(name))]:
-        message += f" It is a variable, in {_listing(holders, 'and')}."
+        message += f" It is a variable, in {listing(holders, 'and')}."
     elif nearest := _nearest(str(name), known):
-        message += f" Did you mean {_listing(nearest, 'or')}?"
+        message += f" Did you mean {listing(nearest, 'or')}?"
     return UnknownNameError(f"{message} `xr-geos list` or xr_geos.collections() shows them all.")
 
 
@@ -187,11 +196,47 @@ def _nearest(name: str, known: Iterable[str]) -> list[str]:
 
 
 def _with_products(matches: Sequence[Collection]) -> str:
-    return _listing([f"{found.esdt} ({found.product})" for found in matches], "or")
+    return listing([f"{found.esdt} ({found.product})" for found in matches], "or")
 
 
-def _listing(names: Sequence[str], conjunction: str) -> str:
+def listing(names: Sequence[str], conjunction: str) -> str:
     if len(names) > _MOST_LISTED:
         return f"{', '.join(names[:_MOST_LISTED])} and {len(names) - _MOST_LISTED} more"
     *most, last = names
     return f"{', '.join(most)} {conjunction} {last}" if most else last
+
+
+def parse_name(text: str) -> GranuleName | None:
+    """What the granule name inside `text` says, or None if there is none."""
+    text = unquote(text[:_LONGEST_NAME])
+    for product in load_products().values():
+        if match := product.pattern.search(text):
+            try:
+                return product.read_name(match)
+            except ValueError:
+                return None
+    return None
+
+
+def archive_paths(
+    collection: Collection, start: np.datetime64 | None, init: np.datetime64 | None = None
+) -> list[str]:
+    """Where a granule may be under its archive's root, the likeliest place first."""
+    moments = [None if time is None else time.astype("M8[s]").item() for time in (start, init)]
+    return product_of(collection).paths(collection, *moments)
+
+
+def collection_of(name: GranuleName) -> Collection | None:
+    return _collection_named(name.collection, name.product)
+
+
+@lru_cache(maxsize=1024)
+def _collection_named(name: str, product: str) -> Collection | None:
+    return find_collection(name, product)
+
+
+def is_folder_of_another(folder: str, wanted: Collection) -> bool:
+    """Whether an archive keeps some other collection in a folder of that name."""
+    esdt, _, version = folder.partition(".")
+    other = find_collection(esdt) if version else None
+    return other is not None and other != wanted and version == product_of(other).version

@@ -2,10 +2,9 @@
 
 import re
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
-from xr_geos.products.tsv import read_table
+from xr_geos.products.tables import FOLDER, read_table
 
 _MODIFIERS = ("", "detection_minimum", "number_of_observations", "standard_error", "status_flag")
 # Monthly files hold these moments beside the means, and a moment is not the quantity itself.
@@ -69,5 +68,5 @@ def _mapped_names() -> frozenset[str]:
 @cache
 def _cf_names() -> frozenset[str]:
     # Not through read_table: this can be on the path of opening a file, and has 5,600 rows.
-    lines = (Path(__file__).parent / "tables" / "cf_names.tsv").read_text("utf-8").splitlines()
+    lines = (FOLDER / "cf_names.tsv").read_text("utf-8").splitlines()
     return frozenset(lines[lines.index("name") + 1 :])

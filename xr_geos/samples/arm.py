@@ -7,8 +7,8 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from xr_geos.formats.locks import NETCDF_LOCK
-from xr_geos.formats.raw import Array
+from xr_geos.common.arrays import Array
+from xr_geos.common.threads import NETCDF_LOCK
 from xr_geos.products.model import Variable
 from xr_geos.samples.plan import SYNTHETIC_NOTE, Plan
 
@@ -50,8 +50,8 @@ def write_varanal3d(plan: Plan, path: Path) -> None:
         "lev": (levels, "millibar"),
         "lat": (plan.lat, "degree_N"),
         "lon": (plan.lon, "degree_E"),
-        "lat_stag": (_edges(plan.lat), "degrees_north"),
-        "lon_stag": (_edges(plan.lon), "degrees_east"),
+        "lat_stag": (_faces(plan.lat), "degrees_north"),
+        "lon_stag": (_faces(plan.lon), "degrees_east"),
     }
     with NETCDF_LOCK, netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
 
@@ -96,7 +96,7 @@ def write_varanal3d(plan: Plan, path: Path) -> None:
             file[name][...] = _values(plan.collection.esdt, variable, coordinates)
 
 
-def _edges(centres: Array) -> Array:
+def _faces(centres: Array) -> Array:
     return np.append(centres - _HALF_CELL, centres[-1] + _HALF_CELL)
 
 

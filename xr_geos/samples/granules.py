@@ -7,19 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from xr_geos._output import atomic_output
+from xr_geos.common.dates import DateLike, parse_instant, parse_span
+from xr_geos.common.output import atomic_output
 from xr_geos.errors import BadRequestError
 from xr_geos.products import registry
-from xr_geos.products.calendar import granule_starts, record_starts
-from xr_geos.products.dates import DateLike, parse_instant, parse_span
-from xr_geos.products.model import Collection
-from xr_geos.products.names import archive_paths, base_name
+from xr_geos.products.calendar import campaign_starts, granule_starts
+from xr_geos.products.model import Collection, base_name
+from xr_geos.products.registry import archive_paths
 from xr_geos.samples.arm import write_varanal3d
 from xr_geos.samples.hdf4 import write_hdf4
 from xr_geos.samples.netcdf import write_netcdf
 from xr_geos.samples.plan import plan_granule
 
-_WRITERS = {"geos3": write_hdf4, "geos5": write_hdf4, "varanal3d": write_varanal3d}
+_WRITERS = {"netcdf4": write_netcdf, "hdf4": write_hdf4, "arm": write_varanal3d}
 
 
 def write_granule(
@@ -87,7 +87,7 @@ def _starts(
 ) -> list[np.datetime64 | None]:
     first, last = parse_span(start, end)
     if collection.granule == "record":
-        return record_starts(collection, first, last)
+        return campaign_starts(collection, first, last)
     if first is None or last is None:
         raise BadRequestError(f"Synthetic granules of {collection.esdt} need dates.")
     if not (starts := list(granule_starts(collection, first, last))):
@@ -110,5 +110,5 @@ def _write(
     plan = plan_granule(collection, start, base_name(place), variables, bbox, full_size)
     path = Path(folder, place if tree else plan.file_name)
     with atomic_output(path, overwrite=overwrite) as scratch:
-        _WRITERS.get(collection.product, write_netcdf)(plan, scratch)
+        _WRITERS[plan.layout.format](plan, scratch)
     return path

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from xr_geos._extras import require
-from xr_geos.formats.hdf4_worker import TYPES
-from xr_geos.formats.locks import fork_safe_lock
-from xr_geos.formats.raw import Array
-from xr_geos.products.constants import UNDEFINED
-from xr_geos.products.leap_seconds import utc_to_tai
+from xr_geos.common.arrays import Array
+from xr_geos.common.constants import UNDEFINED
+from xr_geos.common.dates import utc_to_tai
+from xr_geos.common.extras import require
+from xr_geos.common.threads import fork_safe_lock
+from xr_geos.formats.hdf4.worker import TYPES
 from xr_geos.samples.plan import SYNTHETIC_NOTE, Plan
 
 #: An array's dimensions, values and attributes. One that is named for its dimension is a scale.
@@ -39,10 +39,7 @@ _LOCK = fork_safe_lock()
 
 
 def write_hdf4(plan: Plan, path: Path) -> None:
-    collection = plan.collection
-    is_geos3 = collection.product == "geos3"
-    # What was made for TC4 has no HDF-EOS extensions.
-    is_eos = not collection.esdt.startswith("TC4")
+    collection, layout, is_eos = plan.collection, plan.layout, plan.layout.is_hdf_eos
     names = {axis: f"{n}:EOSGRID" for axis, n in _EOS_NAMES.items()} if is_eos else _PLAIN_NAMES
     steps: dict[str, list[Array]] = {name: [] for name in plan.variables}
     for _, name, values in plan.fields():
@@ -65,23 +62,25 @@ def write_hdf4(plan: Plan, path: Path) -> None:
         arrays[name] = dims, np.stack(steps.pop(name)), attrs
     for axis, (values, attrs) in _scales(plan).items():
         dims = (names[axis],)
-        arrays[names[axis]] = dims, values.astype("f4" if is_geos3 else "f8"), attrs
+        arrays[names[axis]] = dims, values.astype(layout.coordinate_type), attrs
         if is_eos and axis == "time":
             arrays["Time"] = dims, utc_to_tai(plan.stamps), {}
         elif is_eos:
             arrays[_EOS_NAMES[axis]] = dims, values, {}
 
     texts = {
-        "Conventions": "COARDS" if is_geos3 else "CF-1.0",
+        "Conventions": layout.conventions,
         "Title": f"Synthetic {collection.name}: {collection.title}",
         "Source": "xr_geos.samples",
         "synthetic": SYNTHETIC_NOTE,
     }
     if is_eos:
-        inventory = core_metadata(plan.file_name, collection.esdt if is_geos3 else None)
+        inventory = core_metadata(
+            plan.file_name, collection.esdt if layout.has_short_name else None
+        )
         texts |= {"HDFEOSVersion": "HDFEOS_V2.14", "CoreMetadata.0": inventory}
         texts["StructMetadata.0"] = _structure(plan).ljust(32000, "\0")
-    write_arrays(path, arrays, texts, deflated=not is_geos3)
+    write_arrays(path, arrays, texts, deflated=layout.is_deflated)
 
 
 def write_arrays(
@@ -118,8 +117,7 @@ def _scales(plan: Plan) -> dict[str, tuple[Array, dict[str, Any]]]:
         "time": (elapsed, {"units": f"minutes since {first.item():%Y-%m-%d %H:%M:%S}"}),
     }
     if any(len(variable.dims) == 4 for variable in plan.variables.values()):
-        pressure = "millibar" if collection.product == "geos3" else "hPa"
-        units = pressure if collection.vertical == "pressure" else "layer"
+        units = plan.layout.pressure_units if collection.vertical == "pressure" else "layer"
         scales["lev"] = np.array(collection.levels), {"units": units, "positive": "down"}
     return scales
 

@@ -6,9 +6,9 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from xr_geos.formats.locks import NETCDF_LOCK
-from xr_geos.products.constants import UNDEFINED
-from xr_geos.products.leap_seconds import utc_to_tai
+from xr_geos.common.constants import UNDEFINED
+from xr_geos.common.dates import utc_to_tai
+from xr_geos.common.threads import NETCDF_LOCK
 from xr_geos.products.model import Variable
 from xr_geos.samples.plan import SYNTHETIC_NOTE, Plan
 
@@ -22,9 +22,6 @@ _AS_GEOS_SPELLS = {
     "matm cm atm-1": "Dobsons",
     "nmol mol-1": "1e-9",
 }
-# What MERRA-2 stores for the equator and the prime meridian.
-_NOISY_ZERO = {"lat": -1.8e-13, "lon": -5.9e-13}
-_MERRA2_TILE = (91, 144)
 
 
 def write_netcdf(plan: Plan, path: Path) -> None:
@@ -48,13 +45,12 @@ def _write_coordinates(file: netCDF4.Dataset, plan: Plan) -> None:
         variable.setncatts(attrs | _PLACEHOLDER_RANGE)
 
     collection = plan.collection
-    is_merra2 = collection.product == "merra2"
-    for name, values, word, units in (
-        ("lon", plan.lon, "longitude", "degrees_east"),
-        ("lat", plan.lat, "latitude", "degrees_north"),
+    equator, meridian = plan.layout.zero_degrees
+    for name, values, zero, word, units in (
+        ("lon", plan.lon, meridian, "longitude", "degrees_east"),
+        ("lat", plan.lat, equator, "latitude", "degrees_north"),
     ):
-        stored = np.where(values == 0, _NOISY_ZERO[name] * is_merra2, values)
-        add(name, stored, "f8", long_name=word, units=units)
+        add(name, np.where(values == 0, zero, values), "f8", long_name=word, units=units)
     if collection.vertical:
         is_pressure = collection.vertical == "pressure"
         add(
@@ -78,7 +74,7 @@ def _write_coordinates(file: netCDF4.Dataset, plan: Plan) -> None:
         begin_date=np.int32(f"{first:%Y%m%d}"),
         begin_time=np.int32(f"{first:%H%M%S}"),
     )
-    if not is_merra2:
+    if plan.layout.has_taitime:
         add("TAITIME", utc_to_tai(plan.stamps), "f8", "time", long_name="TAITIME")
 
 
@@ -86,16 +82,14 @@ def _define_field(file: netCDF4.Dataset, plan: Plan, name: str, variable: Variab
     is_3d = any(dim.startswith("lev") for dim in variable.dims)
     dims = ("time", "lev", "lat", "lon") if is_3d else ("time", "lat", "lon")
     tile: tuple[int, ...] = (len(plan.lat), len(plan.lon))
-    is_monthly = plan.collection.granule == "month"
-    if plan.collection.product == "merra2" and not is_monthly:
-        tile = tuple(map(min, tile, _MERRA2_TILE))
+    tile = tuple(map(min, tile, plan.layout.tile or tile))
     field = file.createVariable(
         name,
         "f4",
         dims,
-        zlib=not is_monthly,
+        zlib=plan.layout.is_deflated,
         complevel=2,
-        shuffle=not is_monthly,
+        shuffle=plan.layout.is_deflated,
         chunksizes=(1,) * (len(dims) - 2) + tile,
         fill_value=_FILL,
     )

@@ -1,16 +1,22 @@
-"""What one synthetic granule holds, whatever format it is written in."""
+"""What one synthetic granule holds, whatever format it is written in.
 
+Its fields are made up: smooth, of a believable size, and consistent in their pressures and heights.
+"""
+
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from xr_geos.formats.raw import Array
+from xr_geos.common import constants
+from xr_geos.common.arrays import Array, Times
+from xr_geos.common.selection import box_indexers
 from xr_geos.products import registry
-from xr_geos.products.calendar import Times, granule_stamps
-from xr_geos.products.model import Collection, Grid, Variable
-from xr_geos.products.selection import box_indexers
-from xr_geos.samples.weather import Weather
+from xr_geos.products.calendar import granule_stamps
+from xr_geos.products.model import Collection, Grid, Layout, Variable, VerticalKind
+from xr_geos.products.tables import hybrid_coefficients
 
 SYNTHETIC_NOTE = "Synthetic data, written by xr_geos.samples. The values are made up."
 
@@ -23,6 +29,26 @@ _SITE_GRID = Grid(-99.75, 0.5, 10, 34.5, 0.5, 9)
 # For a collection whose variables the tables lack.
 _PLACEHOLDER = Variable("SYNTHETIC", ("time", "lev", "lat", "lon"), "made-up field", "1")
 
+_SCALE_HEIGHT = 7600.0
+# The middle and the swing of a field that is known only by its units.
+_BY_UNITS = {
+    "1": (0.5, 0.4),
+    "m s-1": (2.0, 12.0),
+    "m": (900.0, 600.0),
+    "Pa": (30000.0, 12000.0),
+    "Pa s-1": (0.0, 0.2),
+    "W m-2": (180.0, 150.0),
+    "kg m-2": (25.0, 20.0),
+    "kg kg-1": (1e-5, 9e-6),
+    "kg m-2 s-1": (3e-5, 2.9e-5),
+    "K s-1": (0.0, 2e-5),
+    "matm cm atm-1": (300.0, 80.0),
+}
+# What one Pa, or one kg kg-1, is in the units of the older products.
+_FACTORS = {"hPa": 0.01, "g kg-1": 1000.0}
+# GEOS keeps 12 of a float's 23 fraction bits, which is why its fields compress as they do.
+_KEPT_BITS = np.uint32(0xFFFFF800)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -33,6 +59,10 @@ class Plan:
     lat: Array
     #: By the name that files of this date use.
     variables: dict[str, Variable]
+
+    @property
+    def layout(self) -> Layout:
+        return registry.product_of(self.collection).layout(self.collection)
 
     def fields(self) -> Iterator[tuple[int, str, Array]]:
         """Each step's number with each field's name and values."""
@@ -85,3 +115,112 @@ def _coordinates(
     if grid is _SITE_GRID:
         return lon[3:6], lat[3:5]
     return lon[:: len(lon) // (2 * _COARSE_STEPS)], lat[:: (len(lat) - 1) // _COARSE_STEPS]
+
+
+@dataclass(frozen=True)
+class Weather:
+    """The state at one time. Arrays are (lat, lon), or (level, lat, lon)."""
+
+    time: np.datetime64
+    lon: Array
+    lat: Array
+    vertical: VerticalKind | None
+    levels: Array
+
+    def values(self, variable: Variable, *, land_only: bool = False) -> Array:
+        """One field as float32, with NaN below the ground, and over the sea if `land_only`."""
+        is_3d = any(dim.startswith("lev") for dim in variable.dims)
+        name = variable.name.upper()
+        exact = self._exact(name, is_3d)
+        if exact is None:
+            values = self._invented(name, variable.units, is_3d).astype(np.float32)
+            values = (values.view(np.uint32) & _KEPT_BITS).view(np.float32)
+        else:
+            values = (exact * _FACTORS.get(variable.units, 1.0)).astype(np.float32)
+        if is_3d and self.vertical == "pressure":
+            values[self._pressure > self._surface_pressure] = np.nan
+        if land_only:
+            values[..., self._elevation == 0] = np.nan
+        return values
+
+    def _exact(self, name: str, is_3d: bool) -> Array | None:
+        """The fields that must agree with each other."""
+        if name == "PS":
+            return self._surface_pressure
+        if name == "PHIS":
+            return self._elevation * constants.GRAVITY
+        if not is_3d:
+            return None
+        if name in ("PL", "PLE"):
+            return self._pressure
+        if name == "DELP" and self.vertical == "layer":
+            return self._edge(self.levels + 1) - self._edge(self.levels)
+        if name in ("H", "ZLE", "HGHT", "HGHTE"):
+            return self._elevation + self._height
+        return None
+
+    def _invented(self, name: str, units: str, is_3d: bool) -> Array:
+        pattern = self._pattern(name, is_3d)
+        height = self._height if is_3d else 0.0
+        if units == "K":
+            surface = 252 + 50 * np.cos(np.radians(self.lat))[:, None] + self._daily_cycle
+            cooling = 0.0065 * np.minimum(self._elevation + height, 11000)
+            return np.asarray(surface - cooling + 4 * pattern)
+        if name.startswith(("QV", "SPHU")) and units in ("kg kg-1", "g kg-1"):
+            moist = 0.003 + 0.012 * np.cos(np.radians(self.lat))[:, None] ** 2
+            humidity = moist * np.exp(-height / 2200) * (1 + 0.2 * pattern) + 3e-6
+            return np.asarray(humidity * _FACTORS.get(units, 1.0))
+        if name == "SLP":
+            return np.asarray((101300 + 1500 * pattern) * _FACTORS.get(units, 1.0))
+        middle, swing = _BY_UNITS.get(units, (1.0, 0.5))
+        return middle + swing * pattern
+
+    def _pattern(self, name: str, is_3d: bool) -> Array:
+        """Drifting waves and a little roughness, between -1 and 1."""
+        seed = zlib.crc32(name.encode())
+        phase = seed % 628 / 100 + self._days
+        lon, lat = np.radians(self.lon), np.radians(self.lat)[:, None]
+        waves = np.cos(lat) * (
+            0.6 * np.sin(3 * lon - phase) * np.cos(4 * lat + phase)
+            + 0.3 * np.sin(11 * lon + 2 * phase) * np.sin(13 * lat - phase)
+        )
+        if is_3d:
+            waves = waves * np.cos(0.11 * np.arange(len(self.levels)))[:, None, None]
+        random = np.random.default_rng([seed, abs(int(self.time.astype("i8")))])
+        return np.asarray(waves + 0.05 * (random.random(waves.shape, np.float32) - 0.5))
+
+    @cached_property
+    def _days(self) -> float:
+        return float(self.time.astype("M8[s]").astype("i8")) / 86400
+
+    @cached_property
+    def _daily_cycle(self) -> Array:
+        local = 2 * np.pi * (self._days % 1 - 14 / 24) + np.radians(self.lon)
+        return np.asarray(4 * np.cos(np.radians(self.lat))[:, None] * np.cos(local))
+
+    @cached_property
+    def _elevation(self) -> Array:
+        lon, lat = np.radians(self.lon), np.radians(self.lat)[:, None]
+        relief = np.cos(lat) * (np.sin(2 * lon + 1) * np.cos(3 * lat - 1) + 0.3 * np.sin(5 * lon))
+        return np.asarray(np.maximum(relief - 0.1, 0) ** 2 * 2500)
+
+    @cached_property
+    def _surface_pressure(self) -> Array:
+        at_sea_level = 101300 + 1500 * self._pattern("SLP", False)
+        return np.asarray(at_sea_level * np.exp(-self._elevation / _SCALE_HEIGHT))
+
+    @cached_property
+    def _pressure(self) -> Array:
+        if self.vertical == "pressure":
+            return np.asarray(100 * self.levels[:, None, None] + 0 * self._elevation)
+        if self.vertical == "edge":
+            return self._edge(self.levels)
+        return np.asarray((self._edge(self.levels) + self._edge(self.levels + 1)) / 2)
+
+    @cached_property
+    def _height(self) -> Array:
+        return np.asarray(_SCALE_HEIGHT * np.log(self._surface_pressure / self._pressure))
+
+    def _edge(self, numbers: Array) -> Array:
+        ak, bk = (part[numbers.astype(int) - 1, None, None] for part in hybrid_coefficients())
+        return np.asarray(ak + bk * self._surface_pressure)

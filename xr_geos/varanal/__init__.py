@@ -4,7 +4,7 @@
 `single_column` averages the result into forcing for a single-column model.
 """
 
-from xr_geos import _extras
+from xr_geos.common import extras as _extras
 
 _extras.require("scipy", extra="varanal", purpose="The variational analysis")
 

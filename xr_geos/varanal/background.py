@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_geos.common.constants import GRAVITY
 from xr_geos.errors import BadRequestError
-from xr_geos.products.constants import GRAVITY
 from xr_geos.varanal import domain
-from xr_geos.varanal.columns import Columns, fill_below_ground, to_levels
+from xr_geos.varanal.domain import Axis, apply, to_seconds, used_by
 from xr_geos.varanal.fields import (
     find,
     in_units,
@@ -20,10 +20,10 @@ from xr_geos.varanal.fields import (
     refuse_where,
     require_axes,
 )
-from xr_geos.varanal.grid import Grid, to_edges
+from xr_geos.varanal.grid import Grid, to_bounds
 from xr_geos.varanal.layout import synthetic_mark, to_dataset
 from xr_geos.varanal.physics import DRY_LAPSE_RATE, FREEZING_POINT, Array, relative_humidity
-from xr_geos.varanal.regrid import Axis, apply, to_seconds, used_by
+from xr_geos.varanal.state import Columns, fill_below_ground, to_levels
 
 _AXES = ("time", "lev", "lat", "lon")
 _UNITS = {"u": "m s-1", "v": "m s-1", "q": "1", "T": "K", "z": "m", "s": "K", "ps": "Pa"}
@@ -100,7 +100,7 @@ def build_background(
         lon, lat = _own_cells(ds, "lon", who), _own_cells(ds, "lat", who)
     else:
         lon, lat = _chosen_cells(ds, bbox, resolution, who)
-    domain.check_cell_count(lon.edges, lat.edges)
+    domain.check_cell_count(lon.bounds, lat.bounds)
 
     ds = ds.isel(time=used_by(in_time), lat=lat.used, lon=lon.used)
     in_time = in_time[:, used_by(in_time)]
@@ -115,8 +115,8 @@ def build_background(
     fields: dict[str, Array] = {}
     values = {name: field.values for name, field in columns.items()}
     to_faces: dict[tuple[str, str], Callable[[Array], Array]] = {
-        ("u", "xstag"): partial(regrid, in_lat=lat.to_cells, in_lon=lon.to_edges),
-        ("v", "ystag"): partial(regrid, in_lat=lat.to_edges, in_lon=lon.to_cells),
+        ("u", "xstag"): partial(regrid, in_lat=lat.to_cells, in_lon=lon.to_bounds),
+        ("v", "ystag"): partial(regrid, in_lat=lat.to_bounds, in_lon=lon.to_cells),
     }
     for (wind, faces), move in to_faces.items():
         fields[f"{wind}_{faces}"] = move(values[wind])
@@ -125,7 +125,7 @@ def build_background(
         fields[f"z_{faces}"] = move(values["z"])
     surface = {"ps": surface_pressure / 100} | _surface_fields(ds, surface_pressure)
     fields |= {name: regrid(field, lat.to_cells, lon.to_cells) for name, field in surface.items()}
-    background = to_dataset(Grid(lon.edges, lat.edges, 100 * target_levels, times), fields)
+    background = to_dataset(Grid(lon.bounds, lat.bounds, 100 * target_levels, times), fields)
     background.attrs = synthetic_mark(ds)
     background.encoding = {key: ds.encoding[key] for key in ("source",) if key in ds.encoding}
     return background
@@ -134,10 +134,10 @@ def build_background(
 class _Cells:
     """The cells along one axis, with weights from the source points that they use."""
 
-    def __init__(self, edges: Array, to_edges: Array, to_cells: Array) -> None:
-        self.edges = edges
-        self.used = used_by(to_edges, to_cells)
-        self.to_edges, self.to_cells = to_edges[:, self.used], to_cells[:, self.used]
+    def __init__(self, bounds: Array, to_bounds: Array, to_cells: Array) -> None:
+        self.bounds = bounds
+        self.used = used_by(to_bounds, to_cells)
+        self.to_bounds, self.to_cells = to_bounds[:, self.used], to_cells[:, self.used]
 
 
 def _own_cells(ds: xr.Dataset, name: str, who: str) -> _Cells:
@@ -146,7 +146,7 @@ def _own_cells(ds: xr.Dataset, name: str, who: str) -> _Cells:
     if np.ptp(np.diff(centres, append=centres[-1] + axis.step)) > 0.01 * axis.step:
         raise BadRequestError(f"The {name} of {who} is not evenly spaced. Regrid it first.")
     in_order = np.eye(len(centres))[np.argsort(axis.values)]
-    return _Cells(to_edges(centres), to_edges(in_order), in_order)
+    return _Cells(to_bounds(centres), to_bounds(in_order), in_order)
 
 
 def _chosen_cells(
@@ -158,12 +158,12 @@ def _chosen_cells(
     else:
         west, south, east, north = domain.check_box(bbox)
     lon, lat = Axis.of(ds, "lon", who, around=(west + east) / 2), Axis.of(ds, "lat", who)
-    lon_edges = domain.cell_edges(west, east, resolution, lon)
-    lat_edges = domain.cell_edges(south, north, resolution, lat)
-    domain.check_cell_count(lon_edges, lat_edges)
+    lon_bounds = domain.cell_bounds(west, east, resolution, lon)
+    lat_bounds = domain.cell_bounds(south, north, resolution, lat)
+    domain.check_cell_count(lon_bounds, lat_bounds)
     return (
-        _Cells(lon_edges, lon.interpolation(lon_edges), lon.mean_between(lon_edges)),
-        _Cells(lat_edges, lat.interpolation(lat_edges), lat.mean_between(lat_edges)),
+        _Cells(lon_bounds, lon.interpolation(lon_bounds), lon.mean_between(lon_bounds)),
+        _Cells(lat_bounds, lat.interpolation(lat_bounds), lat.mean_between(lat_bounds)),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.errors import BadRequestError
+from xr_geos.varanal.domain import Axis, apply, log_pressure_weights, lowest, to_seconds, used_by
 from xr_geos.varanal.fields import (
     find,
     in_units,
@@ -28,7 +29,6 @@ from xr_geos.varanal.physics import (
     Array,
     relative_humidity,
 )
-from xr_geos.varanal.regrid import Axis, apply, log_pressure_weights, lowest, to_seconds, used_by
 
 #: Radiation alone heats only above this pressure, in Pa, and above any cloud.
 RADIATIVE_LIMIT = 40000.0
@@ -257,8 +257,8 @@ class _Source:
         lon = Axis.of(ds, "lon", who, around=float(grid.lon.mean()))
         return {
             "time": in_time,
-            "lat": Axis.of(ds, "lat", who).overlap(grid.lat_edges),
-            "lon": lon.overlap(grid.lon_edges),
+            "lat": Axis.of(ds, "lat", who).overlap(grid.lat_bounds),
+            "lon": lon.overlap(grid.lon_bounds),
         }
 
     def _from_arm(self, quantity: str) -> Array:

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
+from xr_geos.common.constants import EARTH_RADIUS
 from xr_geos.errors import BadRequestError
-from xr_geos.products.constants import EARTH_RADIUS
 from xr_geos.varanal.grid import Grid, across
 from xr_geos.varanal.physics import Array
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xr_geos.products.constants import GRAVITY
+from xr_geos.common.constants import GRAVITY
 from xr_geos.varanal import budgets as terms
 from xr_geos.varanal.budgets import ENERGY, LOG_HUMIDITY, WIND, Budgets
 from xr_geos.varanal.constraints import Constraints

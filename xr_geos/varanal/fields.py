@@ -1,7 +1,5 @@
 """Taking numbers out of the user's datasets: in SI units, and with faults named by place."""
 
-import re
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import PurePath
 from typing import Any
@@ -10,24 +8,13 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis.fields import find_name
+from xr_geos.common.units import conversion, factor_to, units_of
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal.physics import Array, Mask
 
 #: Coordinates closer than this are the same: float32 holds degrees and hPa to about 3e-5.
 COORDINATE_TOLERANCE = 1e-3
 
-_UNIT_FACTORS = {
-    **dict.fromkeys(("kg", "m", "s", "K", "W", "Pa"), (1.0, None)),
-    **dict.fromkeys(("hPa", "mb", "mbar", "millibar"), (100.0, "Pa")),
-    **dict.fromkeys(("h", "hr", "hour"), (3600.0, "s")),
-    **dict.fromkeys(("d", "day"), (86400.0, "s")),
-    "sec": (1.0, "s"),
-    "g": (1e-3, "kg"),
-    "mm": (1e-3, "m"),
-    "cm": (1e-2, "m"),
-    "gpm": (1.0, "m"),
-}
-_UNIT_TERM = re.compile(r"(/?)\s*([A-Za-z]+)(?:\^|\*\*)?([+-]?\d+)?[\s*.]*")
 _WATER_DENSITY = 1000.0
 
 
@@ -52,34 +39,12 @@ def layers_to_levels(ds: xr.Dataset, names: Iterable[str], levels: Array) -> xr.
 
 
 def in_units(field: xr.DataArray, units: str, *, water: bool = False) -> xr.DataArray:
-    """`field` as float64 in the SI `units`. With `water`, a depth may stand for a mass per area."""
-    stated = field.attrs.get("units")
-    have, want = _parse_units(stated), _parse_units(units)
-    if have and want:
-        if have[1] == want[1]:
-            return field.astype(np.float64) * have[0]
-        as_mass = _parse_units(f"{stated} kg m-3")
-        if water and as_mass and as_mass[1] == want[1]:
-            return field.astype(np.float64) * (as_mass[0] * _WATER_DENSITY)
-    problem = "no units" if stated is None else f"units {stated!r}, which are not those of {units}"
-    raise BadRequestError(f"{field.name} has {problem}. Convert it, and set its 'units' attribute.")
-
-
-def _parse_units(text: object) -> tuple[float, dict[str, int]] | None:
-    if not isinstance(text, str) or not text.strip():
-        return None
-    text = text.strip().removeprefix("1").strip()
-    if _UNIT_TERM.sub("", text):
-        return None
-    factor, powers = 1.0, Counter[str]()
-    for divide, name, exponent in _UNIT_TERM.findall(text):
-        if name not in _UNIT_FACTORS:
-            return None
-        size, base = _UNIT_FACTORS[name]
-        power = int(exponent or 1) * (-1 if divide else 1)
-        factor *= size**power
-        powers[base or name] += power
-    return factor, {name: power for name, power in powers.items() if power}
+    """`field` as float64 in `units`. With `water`, a depth may stand for a mass per area."""
+    if not (stated := units_of(field)):
+        raise BadRequestError(f"{field.name} has no units. Set its 'units' attribute.")
+    as_depth = water and conversion(stated, f"{units} m3 kg-1")
+    factor = as_depth * _WATER_DENSITY if as_depth else factor_to(field, units)
+    return field.astype(np.float64) * factor
 
 
 def pressure_levels(ds: xr.Dataset | xr.DataArray) -> Array:

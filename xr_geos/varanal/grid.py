@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from xr_geos.products.constants import EARTH_RADIUS, GRAVITY
+from xr_geos.common.constants import EARTH_RADIUS, GRAVITY
 from xr_geos.varanal.physics import Array
 
 
@@ -22,12 +22,12 @@ def across(matrix: Any, field: Array) -> Array:
     return product.reshape(-1, *field.shape[1:])
 
 
-def midpoints(edges: Array) -> Array:
-    return (edges[:-1] + edges[1:]) / 2
+def midpoints(bounds: Array) -> Array:
+    return (bounds[:-1] + bounds[1:]) / 2
 
 
-def to_edges(values: Array, axis: int = 0) -> Array:
-    """From evenly spaced centres to their edges: linear, also for the outer two."""
+def to_bounds(values: Array, axis: int = 0) -> Array:
+    """From evenly spaced centres to their bounds: linear, also for the outer two."""
     centres = np.moveaxis(values, axis, 0)
     if len(centres) == 1:
         return np.repeat(values, 2, axis)
@@ -37,25 +37,25 @@ def to_edges(values: Array, axis: int = 0) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Cell edges in degrees (increasing), levels in Pa (increasing) and the analysis times."""
+    """Cell bounds in degrees (increasing), levels in Pa (increasing) and the analysis times."""
 
-    lon_edges: Array
-    lat_edges: Array
+    lon_bounds: Array
+    lat_bounds: Array
     pressure: Array
     times: NDArray[np.datetime64]
 
     @property
     def lon(self) -> Array:
-        return midpoints(self.lon_edges)
+        return midpoints(self.lon_bounds)
 
     @property
     def lat(self) -> Array:
-        return midpoints(self.lat_edges)
+        return midpoints(self.lat_bounds)
 
     @property
     def shape(self) -> tuple[int, int]:
         """Cells from south to north, and from west to east."""
-        return len(self.lat_edges) - 1, len(self.lon_edges) - 1
+        return len(self.lat_bounds) - 1, len(self.lon_bounds) - 1
 
     @property
     def x_face_count(self) -> int:
@@ -83,12 +83,12 @@ class Grid:
     def to_faces(self, field: Array) -> Array:
         """Interpolate a packed cell field to the faces."""
         centres = self.unpack(field)
-        return self.pack_faces(to_edges(centres, -1), to_edges(centres, -2))
+        return self.pack_faces(to_bounds(centres, -1), to_bounds(centres, -2))
 
     @cached_property
     def face_positions(self) -> tuple[Array, Array]:
         """Longitude and latitude of every face."""
-        on_x, on_y = np.meshgrid(self.lon_edges, self.lat), np.meshgrid(self.lon, self.lat_edges)
+        on_x, on_y = np.meshgrid(self.lon_bounds, self.lat), np.meshgrid(self.lon, self.lat_bounds)
         return self.pack_faces(on_x[0], on_y[0]), self.pack_faces(on_x[1], on_y[1])
 
     @cached_property
@@ -104,8 +104,8 @@ class Grid:
     def divergence(self) -> Any:
         """Matrix from the flux across each face to its divergence in each cell, on the sphere."""
         row, column = np.indices(self.shape).reshape(2, -1)
-        south, north = np.radians(self.lat_edges[row]), np.radians(self.lat_edges[row + 1])
-        width = np.radians(np.diff(self.lon_edges))[column]
+        south, north = np.radians(self.lat_bounds[row]), np.radians(self.lat_bounds[row + 1])
+        width = np.radians(np.diff(self.lon_bounds))[column]
         lengths = [south - north, north - south, -width * np.cos(south), width * np.cos(north)]
         area = EARTH_RADIUS * width * (np.sin(north) - np.sin(south))
         return self._cell_matrix(np.stack(lengths, axis=1) / area[:, None])
@@ -124,7 +124,7 @@ class Grid:
     @cached_property
     def layer_edges(self) -> Array:
         """Pressure halfway between levels, and half a spacing beyond the outer two."""
-        return np.maximum(to_edges(self.pressure), 0)
+        return np.maximum(to_bounds(self.pressure), 0)
 
     def layer_mass(self, surface_pressure: Array) -> Array:
         """Air in each layer in kg m-2. The lowest that has any ends at the ground."""

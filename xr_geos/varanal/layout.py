@@ -123,8 +123,8 @@ def to_dataset(grid: Grid, fields: Mapping[str, Array]) -> xr.Dataset:
             "lev": ("lev", grid.pressure[::-1] / 100, _LEVEL),
             "lat": ("lat", grid.lat, _LATITUDE),
             "lon": ("lon", grid.lon, _LONGITUDE),
-            "lat_stag": ("lat_stag", grid.lat_edges, _LATITUDE),
-            "lon_stag": ("lon_stag", grid.lon_edges, _LONGITUDE),
+            "lat_stag": ("lat_stag", grid.lat_bounds, _LATITUDE),
+            "lon_stag": ("lon_stag", grid.lon_bounds, _LONGITUDE),
         }
     )
     ds["base_time"] = (), start, {"long_name": "first time"}

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from xr_geos.products.constants import GAS_CONSTANT_DRY_AIR, GAS_CONSTANT_VAPOR, GRAVITY
+from xr_geos.common.constants import GAS_CONSTANT_DRY_AIR, GAS_CONSTANT_VAPOR, GRAVITY
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
+from xr_geos.common.constants import EARTH_RADIUS
 from xr_geos.errors import BadRequestError
-from xr_geos.products.constants import EARTH_RADIUS
 from xr_geos.varanal.grid import Grid
 from xr_geos.varanal.layout import field_on, to_dataset
 from xr_geos.varanal.physics import (
@@ -34,8 +34,8 @@ def sample_case(
     if min(*cells, members) < 1 or levels < 3 or times < 2:
         raise BadRequestError("A sample needs a cell, a member, three levels and two times.")
     grid = Grid(
-        lon_edges=-100 + 0.5 * np.arange(cells[0] + 1),
-        lat_edges=34.5 + 0.5 * np.arange(cells[1] + 1),
+        lon_bounds=-100 + 0.5 * np.arange(cells[0] + 1),
+        lat_bounds=34.5 + 0.5 * np.arange(cells[1] + 1),
         pressure=np.linspace(10000, 100000, levels),
         times=np.datetime64("2011-05-20", "ns") + np.arange(times) * np.timedelta64(3, "h"),
     )
@@ -45,8 +45,8 @@ def sample_case(
 
 def _positions(grid: Grid, lon: Array, lat: Array) -> tuple[Array, Array, Array]:
     """Metres east and north of the corner, and the wave's phase, for (time, level, y, x)."""
-    x = EARTH_RADIUS * np.cos(np.radians(36)) * np.radians(lon - grid.lon_edges[0])
-    y = EARTH_RADIUS * np.radians(lat - grid.lat_edges[0])[:, None]
+    x = EARTH_RADIUS * np.cos(np.radians(36)) * np.radians(lon - grid.lon_bounds[0])
+    y = EARTH_RADIUS * np.radians(lat - grid.lat_bounds[0])[:, None]
     seconds = (grid.times - grid.times[0]) / np.timedelta64(1, "s")
     return x, y, _WAVENUMBER * (x + 0.3 * y) - _FREQUENCY * seconds[:, None, None, None] + 1
 
@@ -55,7 +55,10 @@ def _background(grid: Grid, random: np.random.Generator) -> xr.Dataset:
     pressure = grid.pressure[:, None, None]
     depth = np.clip((pressure - _TROPOPAUSE) / (97000 - _TROPOPAUSE), 0, 1)
     fields = {}
-    for faces, lon, lat in ("xstag", grid.lon_edges, grid.lat), ("ystag", grid.lon, grid.lat_edges):
+    for faces, lon, lat in (
+        ("xstag", grid.lon_bounds, grid.lat),
+        ("ystag", grid.lon, grid.lat_bounds),
+    ):
         _, y, phase = _positions(grid, lon, lat)
         shape = np.broadcast_shapes(phase.shape, pressure.shape)
         noise = gaussian_filter(random.standard_normal((3, *shape)), (0, 0, 1, 1, 1))

@@ -10,10 +10,9 @@ from importlib.metadata import version
 import numpy as np
 import xarray as xr
 
+from xr_geos.common.constants import GRAVITY
 from xr_geos.errors import BadRequestError
-from xr_geos.products.constants import GRAVITY
 from xr_geos.varanal import domain
-from xr_geos.varanal.columns import GROUND_MARGIN
 from xr_geos.varanal.fields import (
     COORDINATE_TOLERANCE,
     extent,
@@ -25,6 +24,7 @@ from xr_geos.varanal.fields import (
 )
 from xr_geos.varanal.layout import synthetic_mark
 from xr_geos.varanal.physics import FREEZING_POINT, HEAT_CAPACITY, LATENT_HEAT
+from xr_geos.varanal.state import GROUND_MARGIN
 
 #: SCAM's name: the analysis's name, the units in both, and a description.
 _PROFILES = {

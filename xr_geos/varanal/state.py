@@ -1,8 +1,8 @@
-"""Reads a staggered dataset, ours or ARM's, into the arrays that the analysis works on."""
+"""The background as the arrays that the analysis works on: checked, and filled below the ground."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal import domain
-from xr_geos.varanal.columns import fill_below_ground
+from xr_geos.varanal.domain import apply, log_pressure_weights
 from xr_geos.varanal.fields import (
     COORDINATE_TOLERANCE,
     in_units,
@@ -19,12 +19,28 @@ from xr_geos.varanal.fields import (
     refuse_where,
     require_axes,
 )
-from xr_geos.varanal.grid import Grid, to_edges
-from xr_geos.varanal.physics import DRY_LAPSE_RATE, Array
+from xr_geos.varanal.grid import Grid, to_bounds
+from xr_geos.varanal.physics import DRY_LAPSE_RATE, SCALE_HEIGHT_PER_KELVIN, Array
 
 _AXES = ("time", "lev", "lat", "lon", "lat_stag", "lon_stag")
 _NEEDED = ("u_xstag", "q_xstag", "s_xstag", "v_ystag", "q_ystag", "s_ystag", "ps")
 _SURFACE_FIELDS = ("zs", "Ts", "rhs", "us", "vs")
+
+#: "q", "T", "z" and one or both of "u" and "v": each (time, lev, y, x) in SI units, with `lev`
+#: in hPa from the top down.
+Columns: TypeAlias = dict[str, xr.DataArray]
+
+_STANDARD_LAPSE_RATE = 0.0065
+# Values may stop this far above the ground, in Pa: a model's lowest layer is centred above it,
+# and a time mean is undefined wherever the ground rose to the level even once.
+GROUND_MARGIN = 3000.0
+_WORDS = {
+    "u": "eastward wind",
+    "v": "northward wind",
+    "q": "humidity",
+    "T": "temperature",
+    "z": "height",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +70,7 @@ def common_grid(members: Sequence[xr.Dataset], labels: Sequence[str]) -> Grid:
     grid = Grid(
         first["lon_stag"], first["lat_stag"], 100 * domain.check_levels(first["lev"]), first["time"]
     )
-    domain.check_cell_count(grid.lon_edges, grid.lat_edges)
+    domain.check_cell_count(grid.lon_bounds, grid.lat_bounds)
     for axis, centres in (("lon", grid.lon), ("lat", grid.lat)):
         if centres.shape != first[axis].shape or not np.allclose(
             centres, first[axis], rtol=0, atol=COORDINATE_TOLERANCE
@@ -84,8 +100,8 @@ def read_background(ds: xr.Dataset, grid: Grid, who: str) -> Background:
         f"The surface pressure of {who} is missing",
         "Fill the hole.",
     )
-    on_x = _read_faces(ds, "u", "xstag", to_edges(cell_pressure.values, -1), who)
-    on_y = _read_faces(ds, "v", "ystag", to_edges(cell_pressure.values, -2), who)
+    on_x = _read_faces(ds, "u", "xstag", to_bounds(cell_pressure.values, -1), who)
+    on_y = _read_faces(ds, "v", "ystag", to_bounds(cell_pressure.values, -2), who)
     wind, humidity, temperature, height = map(grid.pack_faces, on_x, on_y)
     return Background(
         state=np.stack([wind, np.log(humidity), temperature + DRY_LAPSE_RATE * height]),
@@ -114,9 +130,66 @@ def _read_faces(
         height = read("z", "m")
     elif "z" in ds:
         centres = in_units(ds["z"], "m").transpose("time", "lev", "lat", "lon").values
-        height = energy.copy(data=to_edges(centres, axis))
+        height = energy.copy(data=to_bounds(centres, axis))
     else:
         raise BadRequestError(f"There is no height z in {who}. It is needed to get T from s.")
     columns = {wind: read(wind, "m s-1"), "q": read("q", "1")}
     columns |= {"T": energy - DRY_LAPSE_RATE * height, "z": height}
     return [field.values for field in fill_below_ground(columns, surface_pressure, who).values()]
+
+
+def fill_below_ground(
+    columns: Columns, surface_pressure: Array, who: str, humidity_floor: float | None = None
+) -> Columns:
+    """Refuse holes and non-positive humidity in the air, and continue each column downwards.
+
+    Wind and humidity stay constant, and temperature follows the standard lapse rate. A cell's
+    lowest layer and a face beside higher terrain both draw on such values.
+    """
+    pressure = 100 * columns["q"]["lev"].values
+    in_air = pressure[:, None, None] < surface_pressure[:, None] - GROUND_MARGIN
+    in_air[:, 0] = True
+    values = {name: field.values.copy() for name, field in columns.items()}
+    for name, field in columns.items():
+        refuse_where(
+            in_air & ~np.isfinite(values[name]),
+            field,
+            f"The {_WORDS[name]} of {who} is missing above the ground",
+            "Fill the hole, or choose a box, levels and period that the data cover.",
+        )
+    if humidity_floor is not None:
+        values["q"] = np.maximum(values["q"], humidity_floor)
+    refuse_where(
+        values["q"] <= 0,
+        columns["q"],
+        f"The humidity of {who} is not positive",
+        "The analysis adjusts ln q. Correct it, or raise such values with humidity_floor=1e-7 "
+        "(--humidity-floor).",
+    )
+
+    exponent = _STANDARD_LAPSE_RATE * SCALE_HEIGHT_PER_KELVIN
+    for level in range(1, len(pressure)):
+        above = {name: field[:, level - 1] for name, field in values.items()}
+        warming = above["T"] * ((pressure[level] / pressure[level - 1]) ** exponent - 1)
+        above |= {"T": above["T"] + warming, "z": above["z"] - warming / _STANDARD_LAPSE_RATE}
+        # Temperature and height go together, or s would mix a real value with a made-up one.
+        missing = ~np.isfinite(values["T"][:, level] + values["z"][:, level])
+        for name, array in values.items():
+            where = missing if name in ("T", "z") else ~np.isfinite(array[:, level])
+            np.copyto(array[:, level], above[name], where=where)
+    return {name: field.copy(data=values[name]) for name, field in columns.items()}
+
+
+def to_levels(columns: Columns, levels: Array) -> Columns:
+    """Interpolate in ln p to `levels` (hPa, top down). NaN beyond the source's outer levels."""
+    source = columns["q"]["lev"].values
+    weights = log_pressure_weights(source, levels)
+    values = {name: apply(weights, field.values, 1) for name, field in columns.items()}
+    values["q"] = np.exp(apply(weights, np.log(columns["q"].values), 1))
+    # With T linear in ln p, z is a parabola. A straight line would put a zigzag into s.
+    bend = weights * (np.log(source) - np.log(levels)[:, None])
+    values["z"] += SCALE_HEIGHT_PER_KELVIN / 2 * apply(bend, columns["T"].values, 1)
+    for field in values.values():
+        field[:, ~weights.any(axis=1)] = np.nan
+    coords = {**columns["q"].indexes, "lev": levels}
+    return {name: xr.DataArray(values[name], coords, columns["q"].dims) for name in columns}

@@ -1,6 +1,7 @@
 """Runs the analysis: from backgrounds and constraints to a result whose budgets close."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
@@ -9,19 +10,29 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xr_geos.errors import BadRequestError
+from xr_geos.errors import BadRequestError, ConvergenceError, GeosWarning
 from xr_geos.varanal.background import build_background
-from xr_geos.varanal.budgets import Budgets
+from xr_geos.varanal.budgets import RADIATION, Budgets, largest_by_budget
 from xr_geos.varanal.constraints import Constraints, gather_constraints
 from xr_geos.varanal.covariance import ErrorModel, member_covariances
 from xr_geos.varanal.diagnostics import diagnose, source_terms
-from xr_geos.varanal.fields import label
+from xr_geos.varanal.fields import describe, label
 from xr_geos.varanal.grid import Grid
 from xr_geos.varanal.layout import synthetic_mark, to_dataset
-from xr_geos.varanal.newton import Problem
-from xr_geos.varanal.physics import LATENT_WARMING
-from xr_geos.varanal.solve import solve
+from xr_geos.varanal.newton import Iterate, Problem, newton_iterates
+from xr_geos.varanal.physics import HEAT_CAPACITY, LATENT_HEAT, LATENT_WARMING, Array
 from xr_geos.varanal.state import Background, common_grid, read_background
+from xr_geos.varanal.trust_region import safeguarded_iterates
+
+# Even wrong constraints can be met. An adjustment of this many standard deviations suggests them.
+_IMPLAUSIBLE = 10.0
+#: Each budget's name, and the units and factor with which its residual is shown.
+_SHOWN = (
+    ("mass", "kg m-2 s-1", 1.0),
+    ("water", "W m-2", LATENT_HEAT),
+    ("heat", "W m-2", HEAT_CAPACITY),
+    ("radiation", "K day-1", 86400.0),
+)
 
 
 def analyze(
@@ -167,3 +178,91 @@ def _attributes(errors: ErrorModel, count: int, tolerance: float) -> dict[str, A
         "error_model": settings,
         "tolerance": tolerance,
     }
+
+
+def solve(
+    problem: Problem, max_steps: int, tolerance: float, who: str, say: Callable[[str], object]
+) -> Array:
+    """The analysed state. `say` is given the residuals of each step as a line of a table."""
+    shown = _SHOWN if problem.budgets.radiative.any() else _SHOWN[:RADIATION]
+    say(" " * 9 + "".join(f"{f'{name} ({units})':>21}" for name, units, _ in shown))
+
+    def report(title: str, iterate: Iterate) -> None:
+        largest = zip(largest_by_budget(iterate.residuals), shown, strict=False)
+        say(f"  {title:<7}" + "".join(f"{value * row[2]:21.3g}" for value, row in largest))
+
+    def iterates() -> Iterator[Iterate]:
+        yield from newton_iterates(problem)
+        say("  Strongly nonlinear: starting again with safeguarded steps, which take longer")
+        yield from safeguarded_iterates(problem, tolerance)
+
+    for step, iterate in enumerate(iterates()):
+        if not step:
+            report("before", iterate)
+        if iterate.has_converged(tolerance):
+            report("after", iterate)
+            adjustment = problem.split(iterate.unknowns)[0]
+            size, (variable, place) = np.abs(adjustment).max(), _largest(problem, adjustment)
+            say(f"  {step} steps; the largest adjustment is {size:.1f} standard deviations")
+            if size > _IMPLAUSIBLE:
+                warnings.warn(
+                    f"The budgets close, but the {variable} of {who} had to move by {size:.0f} "
+                    f"standard deviations at {place}. Check the signs and units of the "
+                    "constraints there, or allow larger errors.",
+                    GeosWarning,
+                    stacklevel=3,
+                )
+            return iterate.state
+        if step:
+            report(f"step {step}", iterate)
+        if step == max_steps:
+            break
+    raise ConvergenceError(_failure(iterate, who, max_steps, tolerance))
+
+
+def _failure(iterate: Iterate, who: str, steps: int, tolerance: float) -> str:
+    problem = iterate.problem
+    if iterate.closure.max() > tolerance:
+        fault = _worst_budget(iterate)
+    else:
+        variable, place = _largest(problem, problem.split(iterate.defect)[0])
+        fault = (
+            f"The budgets close, but the {variable} is still {iterate.imbalance:.2g} standard "
+            f"deviations from the least adjustment at {place}"
+        )
+    return (
+        f"The analysis of {who} did not converge in {steps} Newton step{'s' * (steps != 1)}. "
+        f"{fault}. Allow more steps (max_steps, --max-steps), or check the constraints there, "
+        "their units, and whether the errors allowed are large enough."
+    )
+
+
+def _worst_budget(iterate: Iterate) -> str:
+    grid = iterate.problem.budgets.grid
+    budget = int(np.argmax(iterate.closure))
+    name, units, factor = _SHOWN[budget]
+    part = iterate.residuals[..., budget : None if budget == RADIATION else budget + 1]
+    cell, time, level = np.unravel_index(np.argmax(np.abs(part)), part.shape)
+    row, column = np.unravel_index(cell, grid.shape)
+    place = {
+        "time": grid.times[time],
+        **({"lev": grid.pressure[level] / 100} if budget == RADIATION else {}),
+        "lat": grid.lat[row],
+        "lon": grid.lon[column],
+    }
+    residual = factor * part[cell, time, level]
+    return f"The {name} budget is worst, off by {residual:.3g} {units} at {describe(place)}"
+
+
+def _largest(problem: Problem, field: Array) -> tuple[str, str]:
+    """The variable and the place at which something shaped like a state is largest."""
+    grid = problem.budgets.grid
+    variable, face, time, level = np.unravel_index(np.argmax(np.abs(field)), field.shape)
+    lon, lat = grid.face_positions
+    place = {
+        "time": grid.times[time],
+        "lev": grid.pressure[level] / 100,
+        "lat": lat[face],
+        "lon": lon[face],
+    }
+    return ("wind", "humidity", "dry static energy")[variable], describe(place)

@@ -1,1 +1,0 @@
-"""Many granules: finding them, fetching them, and presenting them as one lazy dataset."""

@@ -1,1 +1,0 @@
-"""Bytes from servers: addresses, logins, retries and the cache."""

@@ -1,0 +1,156 @@
+"""The commands that write and audit files: `check`, `download`, `export` and `cache`."""
+
+import argparse
+from dataclasses import asdict
+
+from xr_geos.cli.shared import (
+    Commands,
+    add_json_argument,
+    add_series_arguments,
+    print_fields,
+    print_json,
+    print_table,
+    series_keywords,
+    size_in_words,
+)
+from xr_geos.errors import MissingGranuleError
+
+
+def add_parser(commands: Commands) -> None:
+    _add_check(commands)
+    _add_download(commands)
+    _add_export(commands)
+    _add_cache(commands)
+
+
+def _add_check(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "check",
+        help="look for gaps, duplicates and bad files in a folder",
+        description="Exits with 1 if it finds a problem.",
+    )
+    parser.add_argument("folder", metavar="FOLDER")
+    parser.add_argument("--values", action="store_true", help="also decode every chunk (slow)")
+    add_json_argument(parser)
+    parser.set_defaults(run=_check)
+
+
+def _check(args: argparse.Namespace) -> int:
+    from xr_geos.files.check import audit_folder
+
+    audit = audit_folder(args.folder, reads_values=args.values)
+    if not audit.checked:
+        raise MissingGranuleError(f"There is no data file under {args.folder}. Check the path.")
+    if args.json:
+        print_json(asdict(audit))
+        return int(bool(audit.problems))
+    if audit.series:
+        print_table(list(audit.series[0]), [list(row.values()) for row in audit.series])
+        print()
+    if audit.problems:
+        print_table(("problem", "detail"), [(p.kind, p.message) for p in audit.problems])
+        print()
+    print(f"Files checked: {audit.checked}. Problems: {len(audit.problems) or 'none'}.")
+    return int(bool(audit.problems))
+
+
+def _add_download(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "download",
+        help="save the granules of a span",
+        description="Skips files that are already good, and resumes. With --variables, --bbox or "
+        "--levels it saves subsets.",
+    )
+    add_series_arguments(parser, without=("missing",))
+    parser.add_argument(
+        "--missing",
+        choices=("raise", "skip"),
+        default="raise",
+        help="fail (default) or only warn if the archive lacks a granule",
+    )
+    parser.add_argument("-o", "--dest", default="data", metavar="FOLDER", help="default: data")
+    parser.add_argument("--workers", type=int, default=4, help="granules at once (default: 4)")
+    parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
+    parser.add_argument("--dry-run", action="store_true", help="only estimate the size")
+    parser.set_defaults(run=_download)
+
+
+def _download(args: argparse.Namespace) -> int:
+    from xr_geos.files.download import plan_downloads
+
+    for job in plan_downloads(args.esdt, dest=args.dest, **series_keywords(args)):
+        if args.dry_run:
+            count, size = job.estimate()
+            amount = "before compression" if job.subset else "in all"
+            print(
+                f"Would fetch {count} of {len(job.granules)} granules into {job.folder}: "
+                f"about {size_in_words(size)} {amount}."
+            )
+        else:
+            paths = job.run(overwrite=args.overwrite, workers=args.workers, progress=None)
+            size = sum(path.stat().st_size for path in paths)
+            print(f"{len(paths)} granules, {size_in_words(size)}, are in {job.folder}.")
+    return 0
+
+
+def _add_export(commands: Commands) -> None:
+    parser = commands.add_parser("export", help="write a span as one Zarr store or netCDF file")
+    add_series_arguments(parser)
+    parser.add_argument("-o", "--output", required=True, help="ends in .zarr, .nc or .nc4")
+    parser.add_argument(
+        "--vertical",
+        choices=("native", "top_down", "bottom_up"),
+        default="native",
+        help="order of the levels (default: as stored)",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+    parser.set_defaults(run=_export)
+
+
+def _export(args: argparse.Namespace) -> int:
+    from tqdm import tqdm
+
+    from xr_geos.files.export import export, exported_bytes
+    from xr_geos.opening import open_collection
+
+    with (
+        open_collection(args.esdt, vertical=args.vertical, **series_keywords(args)) as dataset,
+        tqdm(total=exported_bytes(dataset), unit="B", unit_scale=True, disable=None) as bar,
+    ):
+        export(dataset, args.output, overwrite=args.overwrite, on_written=bar.update)
+    shape = ", ".join(f"{dim} {length}" for dim, length in dataset.sizes.items() if dim != "bnds")
+    print(f"Wrote {args.output}: {len(dataset.data_vars)} variables on {shape}.")
+    return 0
+
+
+def _add_cache(commands: Commands) -> None:
+    parser = commands.add_parser("cache", help="show or clear the cache of remote reads")
+    parser.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
+    parser.add_argument("--cache-dir", metavar="FOLDER", help="default: the platform's")
+    add_json_argument(parser)
+    parser.set_defaults(run=_cache)
+
+
+def _cache(args: argparse.Namespace) -> int:
+    from xr_geos.sources.cache import FORMAT_VERSION, Cache, size_limit
+
+    cache = Cache.at(args.cache_dir)
+    if args.action == "clear":
+        cache.clear()
+    usage = cache.usage()
+    if args.json:
+        kinds = {kind: {"count": count, "bytes": size} for kind, (count, size) in usage.items()}
+        print_json(
+            {"folder": cache.folder, "format": FORMAT_VERSION, "limit": size_limit(), **kinds}
+        )
+        return 0
+    held = {kind: f"{count} ({size_in_words(size)})" for kind, (count, size) in usage.items()}
+    print_fields(
+        {
+            "Folder": cache.folder,
+            "Chunk indexes": held["headers"],
+            "Whole files": held["files"],
+            "Limit": f"{size_in_words(size_limit())} (XR_GEOS_CACHE_SIZE)",
+        }
+    )
+    return 0

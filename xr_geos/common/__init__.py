@@ -1,0 +1,1 @@
+"""One copy of what several layers need."""

@@ -1,0 +1,183 @@
+"""Threads: the pools that the whole process shares, and locks that survive a fork."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
+from functools import cache
+from types import FrameType
+from typing import Any, Generic, TypeVar
+
+from xr_geos.errors import BadRequestError
+
+T = TypeVar("T")
+
+#: Threads that wait on the network. They cost no processor time, so they are not the user's count.
+_NETWORK_THREADS = 48
+# Past this, more threads only queue for the interpreter's lock.
+_DEFAULT_CAP = 8
+_DASK_RUNNERS = frozenset({"dask.local", "distributed.worker"})
+
+_chosen_count: int | None = None
+_interrupted = threading.Event()
+_interrupt_of_task: ContextVar[threading.Event] = ContextVar("interrupt_of_task")
+
+
+def fork_safe_lock() -> "threading.RLock":
+    """A lock for the life of the process. A fork waits for it, so the child finds it free."""
+    lock = threading.RLock()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
+    return lock
+
+
+#: Held around every call into the netCDF library, which is not safe under threads.
+NETCDF_LOCK = fork_safe_lock()
+
+
+class once(Generic[T]):
+    """A property that is worked out once.
+
+    Python 3.11's `functools.cached_property` holds one lock for all instances of a class. That
+    makes threads take turns over different granules, and a fork can leave it held for good.
+    """
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        # From now on the instance's own attribute hides this descriptor.
+        value = vars(instance)[self._compute.__name__] = self._compute(instance)
+        return value
+
+
+def set_threads(count: int | None) -> int | None:
+    """Set how many threads decode chunks, and return the previous setting.
+
+    None restores the default: ``$XR_GEOS_THREADS``, or else the number of processors, up to 8.
+    Inside a dask task one thread is used whatever is set here, as dask already fills the machine.
+    """
+    global _chosen_count
+    if count is not None and (not isinstance(count, int) or count < 1):
+        raise BadRequestError(f"The thread count must be a whole number from 1 up, not {count!r}.")
+    previous, _chosen_count = _chosen_count, count
+    return previous
+
+
+def thread_count() -> int:
+    if _chosen_count is not None:
+        return _chosen_count
+    if text := os.environ.get("XR_GEOS_THREADS", "").strip():
+        if not text.isdecimal() or int(text) < 1:
+            raise BadRequestError(f"XR_GEOS_THREADS={text} is not a whole number from 1 up.")
+        return int(text)
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, _DEFAULT_CAP)
+
+
+def run_each(work: Callable[[T], object], tasks: Sequence[T], *, network: bool = False) -> None:
+    """Call `work` on every task, and raise the error of the first task that fails.
+
+    The caller works too, and never waits for a helper that has not begun. So calls can nest, and
+    any number of callers together add no more threads than one pool holds.
+    """
+    width = 1
+    if len(tasks) > 1:
+        width = _NETWORK_THREADS if network else 1 if _inside_dask() else thread_count()
+    if width == 1:
+        for task in tasks:
+            work(task)
+        return
+
+    queue, turn = enumerate(tasks), threading.Lock()
+    failures: dict[int, BaseException] = {}
+
+    def drain() -> None:
+        while not failures:
+            with turn:
+                entry = next(queue, None)
+            if entry is None:
+                return
+            try:
+                work(entry[1])
+            except KeyboardInterrupt:
+                raise
+            except BaseException as error:
+                failures[entry[0]] = error
+
+    pool = _pool(os.getpid(), width - 1)
+    try:
+        helpers = _start(interruptible(drain), pool, min(width, len(tasks)) - 1)
+        drain()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    except KeyboardInterrupt as interrupt:
+        failures[-1] = interrupt
+        abandon_pauses()
+    if failures:
+        raise failures[min(failures)]
+
+
+def interruptible(work: Callable[..., T]) -> Callable[..., T]:
+    """`work`, for another thread. An interrupt from now on ends even the pauses it starts later."""
+    interrupted = _interrupt_of_task.get(_interrupted)
+
+    def run(*arguments: object) -> T:
+        token = _interrupt_of_task.set(interrupted)
+        try:
+            return work(*arguments)
+        finally:
+            _interrupt_of_task.reset(token)
+
+    return run
+
+
+def pauser() -> Callable[[float], None]:
+    """A `sleep` for a worker thread, which Ctrl-C in the main thread brings to an end."""
+    interrupted = _interrupt_of_task.get(_interrupted)
+
+    def pause(seconds: float) -> None:
+        if interrupted.wait(seconds):
+            raise KeyboardInterrupt
+
+    return pause
+
+
+def abandon_pauses() -> None:
+    global _interrupted
+    event, _interrupted = _interrupted, threading.Event()
+    event.set()
+
+
+def _start(drain: Callable[[], None], pool: ThreadPoolExecutor, count: int) -> list[Future[None]]:
+    helpers = []
+    for _ in range(count):
+        try:
+            helpers.append(pool.submit(drain))
+        except RuntimeError:  # The interpreter is exiting, or has no thread to give.
+            break
+    return helpers
+
+
+@cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a fork copies a pool but not its threads.
+    return ThreadPoolExecutor(size, thread_name_prefix="xr-geos")
+
+
+def _inside_dask() -> bool:
+    # Dask has no flag for this that holds across its schedulers, but its runner is on the stack.
+    frame: FrameType | None = sys._getframe() if "dask" in sys.modules else None
+    while frame is not None:
+        if frame.f_globals.get("__name__") in _DASK_RUNNERS:
+            return True
+        frame = frame.f_back
+    return False

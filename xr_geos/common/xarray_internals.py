@@ -1,0 +1,142 @@
+"""Every use of xarray's private interfaces, each with its reason. No other module has any.
+
+Lazy arrays are the main one. xarray's guide to backends prescribes `xarray.core.indexing` for them,
+but does not export it.
+"""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.conventions import decode_cf_variables
+from xarray.core import indexing
+
+from xr_geos.common.arrays import Array, AxisKey, Key, Points, as_slice
+
+
+class Readable(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def read(self, key: Key, out: Array) -> None: ...
+
+    def read_points(self, points: Points, out: Array) -> None: ...
+
+
+def lazy_variable(
+    dims: tuple[Any, ...], readable: Readable, attrs: dict[Any, Any], encoding: dict[Any, Any]
+) -> xr.Variable:
+    # `fastpath` skips the checks for other kinds of data, which add up over a granule's fields.
+    lazy = indexing.LazilyIndexedArray(_LazyArray(readable))
+    return xr.Variable(dims, lazy, attrs, encoding, fastpath=True)
+
+
+def readable_of(variable: xr.Variable) -> Readable | None:
+    """What `lazy_variable` was given. The public `data` would read all of it instead."""
+    return getattr(getattr(variable._data, "array", None), "readable", None)
+
+
+class Unread:
+    """A variable's values, to select from without reading. Dask's arrays are built on these.
+
+    `Variable.isel` does the same, at several times the cost for each of dask's blocks.
+    """
+
+    def __init__(self, source: Any) -> None:
+        self._lazy: Any = source._data if isinstance(source, xr.Variable) else source
+        self.shape, self.dtype, self.ndim = source.shape, source.dtype, source.ndim
+
+    def select(self, key: tuple[Any, ...]) -> "Unread":
+        """An integer, slice or array for each axis, applied to each separately."""
+        return Unread(self._lazy.oindex[indexing.OuterIndexer(key)])
+
+    def __getitem__(self, key: tuple[Any, ...]) -> Array:
+        return np.asarray(self._lazy[indexing.BasicIndexer(key)])
+
+    def read_points(self, key: tuple[Any, ...]) -> Array:
+        return np.asarray(self._lazy.vindex[indexing.VectorizedIndexer(key)])
+
+
+def decode_cf(variables: Any, attrs: Any, **keywords: Any) -> tuple[Any, Any, set[Any]]:
+    """The decoded variables and attributes, and the names of coordinates.
+
+    `xarray.decode_cf` would build a dataset, with indexes, only for us to take it apart.
+    """
+    return decode_cf_variables(variables, attrs, **keywords)
+
+
+def zarr_fill_attribute(fill: float, dtype: np.dtype[Any]) -> Any:
+    """`_FillValue` as xarray wants it in Zarr 3's metadata. No public function writes that."""
+    from xarray.backends.zarr import FillValueCoder
+
+    return FillValueCoder.encode(fill, dtype)
+
+
+def axis_key(indexer: Any, length: int) -> AxisKey:
+    """An integer, slice or array of positions, checked and in the form that storage takes."""
+    if isinstance(indexer, slice):
+        return range(length)[indexer]
+    positions = _checked(np.atleast_1d(indexer), length)
+    regular = as_slice(positions)
+    return range(length)[regular] if isinstance(regular, slice) else positions
+
+
+class _LazyArray(BackendArray):
+    def __init__(self, readable: Readable) -> None:
+        self.readable = readable
+        self.shape = readable.shape
+        self.dtype = readable.dtype
+
+    def __deepcopy__(self, memo: object) -> "_LazyArray":
+        # Read-only, and it may stand on a file object that cannot be copied.
+        return self
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        if isinstance(key, indexing.VectorizedIndexer) and self.shape:
+            return self._pointwise(key.tuple)
+        values = self._outer(key.tuple)
+        return values[(*(slice(None) if _keeps_axis(part) else 0 for part in key.tuple), ...)]
+
+    def _outer(self, indexers: tuple[Any, ...]) -> Array:
+        key = tuple(axis_key(*pair) for pair in zip(indexers, self.shape, strict=True))
+        out = np.empty(tuple(map(len, key)), self.dtype)
+        if out.size:
+            self.readable.read(key, out)
+        return out
+
+    def _pointwise(self, indexers: tuple[Any, ...]) -> Array:
+        # xarray has already turned any slices into arrays that broadcast against the others.
+        arrays = [_checked(*pair) for pair in zip(indexers, self.shape, strict=True)]
+        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        used = [np.zeros(length, bool) for length in self.shape]
+        for flags, array in zip(used, arrays, strict=True):
+            flags[array] = True
+        if not math.prod(shape):
+            return np.empty(shape, self.dtype)
+        if math.prod(int(flags.sum()) for flags in used) <= 2 * math.prod(shape):
+            # The points nearly fill their own box, as after a transpose: read that.
+            box = self._outer(tuple(np.flatnonzero(flags) for flags in used))
+            ranks = (np.cumsum(flags) - 1 for flags in used)
+            return np.asarray(box[tuple(r[a] for r, a in zip(ranks, arrays, strict=True))])
+        out = np.empty(math.prod(shape), self.dtype)
+        self.readable.read_points(tuple(np.broadcast_to(a, shape).ravel() for a in arrays), out)
+        return out.reshape(shape)
+
+
+def _keeps_axis(indexer: Any) -> bool:
+    return isinstance(indexer, slice) or np.ndim(indexer) > 0
+
+
+def _checked(positions: Any, length: int) -> Array:
+    array = np.asarray(positions, np.intp)
+    if not array.size:
+        return array
+    low, high = array.min(), array.max()
+    if low < -length or high >= length:
+        raise IndexError(f"index {low if low < -length else high} is outside an axis of {length}")
+    return array % length if low < 0 else array

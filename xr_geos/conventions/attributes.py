@@ -1,0 +1,85 @@
+"""A variable's attributes: units that parse, true standard names, and no placeholders."""
+
+from typing import Any
+
+import numpy as np
+
+from xr_geos.common.units import respell
+from xr_geos.products import registry
+from xr_geos.products.model import Collection
+from xr_geos.products.standard_names import is_cf_standard_name, standard_name_for
+
+RANGE_ATTRS = ("valid_range", "valid_min", "valid_max", "vmin", "vmax")
+# GEOS fills its ranges with plus and minus 1e15, and GEOS-3 with more.
+_PLACEHOLDER_MAGNITUDE = 9e14
+# Copied out of HDF5 by some converters; netCDF-4 refuses to write them.
+_RESERVED = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid", "_NCProperties")
+# CF names that ARM's one-column files give to fields whose units show them to be something else.
+_MISAPPLIED_NAMES = frozenset(
+    {
+        ("dry_static_energy_content_of_atmosphere_layer", "K"),
+        ("tendency_of_dry_static_energy_content_of_atmosphere_layer", "K h-1"),
+        ("atmosphere_cloud_liquid_water_content", "cm"),
+        ("tendency_of_atmosphere_water_vapor_content", "cm"),
+    }
+)
+
+
+def without_placeholders(attrs: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: value
+        for key, value in attrs.items()
+        if key not in _RESERVED and not (key in RANGE_ATTRS and _is_placeholder(value))
+    }
+
+
+def describe_field(
+    name: str, stored: dict[str, Any], collection: Collection | None
+) -> dict[str, Any]:
+    attrs = without_placeholders(stored)
+    units = field_units(name, attrs.get("units"), collection)
+    replace_keeping_original(attrs, "units", units)
+    replace_keeping_original(attrs, "standard_name", _standard_name(name, stored, units or ""))
+    if attrs.get("standard_name") == "altitude":
+        attrs.setdefault("positive", "up")  # CF takes it for a vertical coordinate.
+    return attrs
+
+
+def replace_keeping_original(attrs: dict[str, Any], key: str, value: str | None) -> None:
+    """Set or remove `key`, and keep what it said before in ``original_<key>``."""
+    if key in attrs and str(attrs[key]) != value and str(attrs[key]).strip():
+        attrs.setdefault(f"original_{key}", attrs[key])
+    if value is None:
+        attrs.pop(key, None)
+    else:
+        attrs[key] = value
+
+
+def _is_placeholder(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        return any(abs(bound) > _PLACEHOLDER_MAGNITUDE for bound in value.tolist())
+    return isinstance(value, np.floating) and abs(float(value)) > _PLACEHOLDER_MAGNITUDE
+
+
+def field_units(name: str, stored: Any, collection: Collection | None) -> str | None:
+    units = None if stored is None else respell(str(stored))
+    is_misstated = collection and registry.product_of(collection).misstates_units(collection)
+    if collection and (units is None or (is_misstated and units == "1")):
+        listed = registry.find_variable(collection, name.removeprefix("Var_"))
+        # Without units, a field is the table's only if the GrADS server has lower-cased it too.
+        if listed and listed.units and (stored is not None or name.islower()):
+            is_variance = name.startswith("Var_")
+            return respell(f"{listed.units} {listed.units}") if is_variance else listed.units
+    return units
+
+
+def _standard_name(name: str, attrs: dict[str, Any], units: str) -> str | None:
+    stated, long_name = str(attrs.get("standard_name", "")), str(attrs.get("long_name", ""))
+    if "original_standard_name" in attrs:  # Decoded before, and saved.
+        return stated or None
+    if (stated, units) in _MISAPPLIED_NAMES:
+        return None
+    # GMAO repeats the long name there, and it may be a CF name by accident.
+    if stated and stated != long_name and is_cf_standard_name(stated):
+        return stated
+    return standard_name_for(long_name or stated, units, name)

@@ -1,0 +1,1 @@
+"""Writing and auditing files: downloads, exports, tables of stations, references and checks."""

@@ -1,0 +1,1 @@
+"""HDF4 files, with or without HDF-EOS2."""

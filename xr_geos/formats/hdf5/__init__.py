@@ -1,0 +1,1 @@
+"""netCDF-4 files, which are HDF5."""

@@ -1,0 +1,147 @@
+"""The ways in, side by side: one file, files that the user names, and a span of a collection."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import xarray as xr
+
+from xr_geos.common.dates import DateLike
+from xr_geos.common.selection import VerticalOrder, orient
+from xr_geos.conventions.dataset import Decoding, build_dataset
+from xr_geos.conventions.granule import Granule
+from xr_geos.conventions.identity import Hint
+from xr_geos.formats import open_raw
+from xr_geos.products import registry
+from xr_geos.products.model import Collection
+from xr_geos.series.building import one_file_dataset, series_dataset
+from xr_geos.series.ensembles import ensemble_dataset
+from xr_geos.series.finding import find_granules
+from xr_geos.series.named_files import named_files_dataset
+from xr_geos.series.request import parse_request
+from xr_geos.series.timeline import named_timeline
+from xr_geos.sources.locations import Root, locate
+
+
+def open_file(
+    source: Any,
+    *,
+    collection: str | Collection | None,
+    vertical: str,
+    drop_variables: str | Iterable[str] | None,
+    **decoding: Any,
+) -> xr.Dataset:
+    hint = _overriding(collection)
+    granule = Granule(open_raw(locate(source).open()), hint)
+    dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
+    # The levels are needed to put the fields in order, so they go last.
+    levels = dropped & {"lev", "lev_edge"}
+    dataset = build_dataset(granule, Decoding(**decoding), dropped - levels)
+    dataset = orient(dataset, vertical)
+    if levels:
+        dataset = dataset.drop_vars(levels, errors="ignore")
+    dataset.set_close(_nothing_to_close)
+    return dataset
+
+
+def open_granules(
+    granules: Any,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    *,
+    variables: str | Iterable[str] | None = None,
+    bbox: Sequence[float] | None = None,
+    levels: float | Iterable[float] | None = None,
+    collection: str | Collection | None = None,
+    missing: Literal["raise", "nan"] = "raise",
+    chunks: Any = None,
+    cache_dir: Root = None,
+    vertical: VerticalOrder = "native",
+) -> xr.Dataset:
+    """Open files of one collection as one lazy dataset, in time order.
+
+    The other arguments are those of `open_collection`.
+
+    Parameters
+    ----------
+    granules
+        A glob, a folder, or a list of paths, URLs and file objects. Where their names do
+        not give their dates, each file's times are read.
+    collection
+        The ESDT, for files that have lost their identity. It overrides what they say.
+    missing
+        With "nan", dates that lie between the granules are filled. Otherwise the time
+        axis has only the files' own steps.
+    """
+    request = parse_request(
+        start, end, variables, bbox, levels,
+        missing=missing, chunks=chunks, cache_dir=cache_dir, vertical=vertical,
+    )  # fmt: skip
+    return named_files_dataset(granules, _overriding(collection), request)
+
+
+def open_collection(
+    esdt: str | Collection,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    *,
+    variables: str | Iterable[str] | None = None,
+    bbox: Sequence[float] | None = None,
+    levels: float | Iterable[float] | None = None,
+    root: Root = None,
+    init: DateLike | None = None,
+    missing: Literal["raise", "nan"] = "raise",
+    chunks: Any = None,
+    cache_dir: Root = None,
+    vertical: VerticalOrder = "native",
+) -> xr.Dataset:
+    """Open a span of a collection as one lazy dataset.
+
+    Two granules are opened now. The others are opened, and checked, when values are needed.
+
+    Parameters
+    ----------
+    esdt
+        The short name, such as "M2T1NXSLV", or a collection name that is unambiguous.
+    start
+        The first date, in UTC. In a folder it defaults to that of the first file.
+    end
+        The last date, taken whole: "2020-01" includes all of January.
+    variables
+        The fields wanted, in any letter case. Default: all.
+    bbox
+        (west, south, east, north) in degrees. West above east crosses the dateline.
+    levels
+        Pressures in hPa, or layer or edge numbers.
+    root
+        A folder or URL, flat or in the archive's tree. Default: `$XR_GEOS_ROOT`, and then
+        the product's public archive.
+    init
+        The start time of a forecast run.
+    missing
+        "raise" lists the granules that are missing; "nan" fills them.
+    chunks
+        As in xarray: None is lazy without dask, and {} is dask with a chunk per granule.
+    cache_dir
+        Where remote reads are cached. Default: the platform's cache folder.
+    vertical
+        The order of the levels: "native", "top_down" or "bottom_up".
+    """
+    collection = registry.collection(esdt)
+    request = parse_request(
+        start, end, variables, bbox, levels, root=root, init=init,
+        missing=missing, chunks=chunks, cache_dir=cache_dir, vertical=vertical,
+    )  # fmt: skip
+    if collection.members:
+        return ensemble_dataset(collection, request)
+    inventory, hint = find_granules(collection, request), Hint(collection)
+    if collection.granule == "record":
+        return one_file_dataset(inventory.only_file, hint, request)
+    return series_dataset(named_timeline(inventory, hint, request.fills_gaps), request)
+
+
+def _overriding(collection: str | Collection | None) -> Hint | None:
+    return None if collection is None else Hint(registry.collection(collection), overrides=True)
+
+
+def _nothing_to_close() -> None:
+    """No file stays open between reads, but `open_mfdataset` needs something to call."""

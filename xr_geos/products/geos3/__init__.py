@@ -1,0 +1,51 @@
+"""The GEOS-3 assimilation, in HDF-EOS. It has no public archive."""
+
+import datetime as dt
+import re
+from typing import ClassVar
+
+from xr_geos.products.model import Cadence, Collection, GranuleName, Layout, Product, parse_digits
+
+
+class Geos3(Product):
+    title = "GEOS-3 DAS"
+    description = "The first-look and late-look assimilations made for EOS Terra"
+    specification = "File Specification for GEOS-DAS Gridded Output (version 4.3)"
+    rank = 4
+
+    # GEOS-4 names have this form too, but its averages are stamped otherwise: so not GEOS4##.
+    pattern = re.compile(
+        r"DAS\.(?P<look>[fl]l)k\.asm\.(?P<kind>t(?:syn|avg)[23]d)_(?P<group>[a-z]{3})_(?P<level>[xp])"
+        r"\.(?:AM1|GEOS3)(?P<system>\d\d)\.(?P<date>\d{8})\d\d\.\d{10}(?:\.V(?P<version>\d\d))?",
+        re.IGNORECASE | re.ASCII,
+    )
+    _CADENCES: ClassVar = {
+        "tavg2d": Cadence("mean", 180, 0, 180, stamp="end"),
+        "tavg3d": Cadence("mean", 360, 0, 360),
+    }
+
+    def read_name(self, match: re.Match[str]) -> GranuleName:
+        return GranuleName(
+            self.key,
+            f"D{match['look']}A{match['level']}{match['group']}".upper(),
+            parse_digits(match["date"]),
+            version=100 * int(match["system"]) + int(match["version"] or 0),
+            cadence=self._CADENCES.get(match["kind"].lower()),
+        )
+
+    def paths(
+        self, collection: Collection, start: dt.datetime | None, init: dt.datetime | None
+    ) -> list[str]:
+        look, last_hour = collection.esdt[1:3].lower(), 24 - collection.cadence.step // 60
+        day = f"{start:%Y%m%d}"
+        return [f"DAS.{look}k.asm.{collection.name}.AM101.{day}00.{day}{last_hour}.V01"]
+
+    def layout(self, collection: Collection) -> Layout:
+        return Layout(
+            "hdf4",
+            is_deflated=False,
+            is_hdf_eos=True,
+            coordinate_type="f4",
+            pressure_units="millibar",
+            conventions="COARDS",
+        )

@@ -1,0 +1,59 @@
+"""GEOS FP: a file for each time step, of the assimilation or of a forecast run."""
+
+import datetime as dt
+import re
+from typing import ClassVar
+
+from xr_geos.products.model import Collection, GranuleName, Latency, Product, parse_digits
+
+_GRADS_ADDRESS = re.compile(
+    r"/fp/0\.25_deg/(?:assim|fcast)/(?P<name>\w+)(?:/\w+\.(?P<init>20\d\d[01]\d[0-3]\d_[012]\d)$)?",
+    re.ASCII,
+)
+
+
+class GeosFp(Product):
+    title = "GEOS FP"
+    description = "GEOS Forward Processing: near real-time analyses and forecasts"
+    specification = "File Specification for GEOS FP. GMAO Office Note No. 4 (version 2.0)"
+    rank = 2
+    url = "https://portal.nccs.nasa.gov/datashare/gmao/geos-fp"
+    latency = Latency(2, "GEOS FP appears about twelve hours behind real time")
+    forecast_hours: ClassVar = {0: 240, 6: 30, 12: 120, 18: 30}
+    # In MERRA-2 these short names are other fields.
+    budget_names: ClassVar = {"PRECTOTLAND": "PRECTOT", "PRECSNOLAND": "PRECSNO"}
+
+    # A download tool may have turned the forecast's "+" into a space or an underscore.
+    pattern = re.compile(
+        r"GEOS\.fp\.(?:asm|fcst)\.(?P<name>\w{1,40})\.(?:(?P<init>\d{8}_\d\d)[+ _])?"
+        r"(?P<time>\d{8}_\d{4})(?:\.V(?P<version>\d\d))?",
+        re.IGNORECASE | re.ASCII,
+    )
+
+    def read_name(self, match: re.Match[str]) -> GranuleName:
+        start, init = parse_digits(match["time"]), parse_digits(match["init"] or "")
+        return GranuleName(self.key, match["name"], start, init, int(match["version"] or 0))
+
+    def paths(
+        self, collection: Collection, start: dt.datetime | None, init: dt.datetime | None
+    ) -> list[str]:
+        if start is None:
+            stem = f"das/GEOS.fp.asm.{collection.name}.00000000_0000"
+        elif init is None:
+            stem = f"das/{start:Y%Y/M%m/D%d}/GEOS.fp.asm.{collection.name}.{start:%Y%m%d_%H%M}"
+        else:
+            stem = (
+                f"forecast/{init:Y%Y/M%m/D%d/H%H}/GEOS.fp.fcst.{collection.name}"
+                f".{init:%Y%m%d_%H}+{start:%Y%m%d_%H%M}"
+            )
+        return [f"{stem}.V{version:02}.nc4" for version in (1, 2)]
+
+    def read_grads_address(self, address: str) -> GranuleName | None:
+        match = _GRADS_ADDRESS.search(address)
+        return match and GranuleName(
+            self.key, match["name"], None, parse_digits(match["init"] or "")
+        )
+
+    def read_grads_title(self, title: str) -> str | None:
+        match = re.fullmatch(r"GEOS-?5? FP (.+)", title, re.IGNORECASE)
+        return match[1] if match else None

@@ -1,0 +1,69 @@
+"""MERRA-2. Its file names carry a stream number, which follows from the date."""
+
+import datetime as dt
+import re
+
+from xr_geos.products.model import Collection, GranuleName, Latency, Layout, Product, parse_digits
+
+
+class Merra2(Product):
+    title = "MERRA-2"
+    description = (
+        "Modern-Era Retrospective analysis for Research and Applications, version 2: "
+        "the reanalysis from 1980 on"
+    )
+    specification = "MERRA-2: File Specification. GMAO Office Note No. 9 (version 1.1)"
+    citation = (
+        "Global Modeling and Assimilation Office (GMAO) (2015), MERRA-2 {name}: {title}, "
+        "version 5.12.4, Greenbelt, MD, USA: Goddard Earth Sciences Data and Information Services "
+        "Center (GES DISC), doi:{doi}"
+    )
+    rank = 1
+    version = "5.12.4"
+    url = "https://data.gesdisc.earthdata.nasa.gov/data"
+    latency = Latency(62, "MERRA-2 appears about three weeks after each month ends")
+
+    pattern = re.compile(
+        r"MERRA2(?:_\d(?P<version>\d\d))?\.(?P<name>[a-z]{4}\w_[23]d_[a-z]{3}_N[xpve])"
+        r"\.(?P<date>\d{8}|\d{6})(?!\d)",
+        re.IGNORECASE | re.ASCII,
+    )
+    _STREAM_YEARS = ((2011, 400), (2001, 300), (1992, 200), (0, 100))
+    _REPROCESSED = frozenset({(2020, 9), (2021, 6), (2021, 7), (2021, 8), (2021, 9)})
+
+    def read_name(self, match: re.Match[str]) -> GranuleName:
+        version = int(match["version"] or 0)
+        return GranuleName(self.key, match["name"], parse_digits(match["date"]), None, version)
+
+    def paths(
+        self, collection: Collection, start: dt.datetime | None, init: dt.datetime | None
+    ) -> list[str]:
+        dataset = f"{collection.esdt}.{self.version}"
+        if start is None:
+            folder, date = f"MERRA2_MONTHLY/{dataset}/1980", "00000000"
+            stream, version = 100, int(collection.esdt != "M2C0NXLND")
+        else:
+            stream = next(number for year, number in self._STREAM_YEARS if start.year >= year)
+            version = int((start.year, start.month) in self._REPROCESSED)
+            if collection.granule == "day":
+                folder, date = f"MERRA2/{dataset}/{start:%Y/%m}", f"{start:%Y%m%d}"
+            else:
+                kind = "DIURNAL" if collection.cadence.composite == "diurnal" else "MONTHLY"
+                folder, date = f"MERRA2_{kind}/{dataset}/{start:%Y}", f"{start:%Y%m}"
+        return [
+            f"{folder}/MERRA2_{stream + digit}.{collection.name}.{date}.nc4"
+            for digit in (version, 1 - version)
+        ]
+
+    def misstates_units(self, collection: Collection) -> bool:
+        # The specification's footnote on the first COSP files.
+        return "_csp_" in collection.name
+
+    def layout(self, collection: Collection) -> Layout:
+        is_daily = collection.granule != "month"
+        return Layout(
+            is_deflated=is_daily,
+            tile=(91, 144) if is_daily else None,
+            zero_degrees=(-1.8e-13, -5.9e-13),
+            has_taitime=False,
+        )

@@ -1,0 +1,1 @@
+"""Many granules as one lazy dataset: finding, checking, building and reading it."""

@@ -1,0 +1,85 @@
+"""Where the granules of a span are. This is the one way in: a root is listed if it can be, with
+`folders`, and otherwise `servers` works out each address from its date."""
+
+import numpy as np
+
+from xr_geos.errors import BadRequestError, MissingGranuleError
+from xr_geos.products.calendar import campaign_starts, needed_starts, only_campaign, stamp_offsets
+from xr_geos.products.model import Collection, base_name
+from xr_geos.products.registry import archive_paths, collections
+from xr_geos.series import gaps
+from xr_geos.series.folders import Found, best_by_start, granules_under
+from xr_geos.series.request import Inventory, Request
+from xr_geos.sources.locations import LocalPath, Location, Url, is_url
+
+
+def find_granules(collection: Collection, request: Request) -> Inventory:
+    # GMAO runs more collections in forecast mode than its specifications list.
+    if request.init is not None and not any(
+        c.has_forecasts for c in collections(collection.product)
+    ):
+        raise BadRequestError(f"{collection.esdt} has no forecast runs. Leave init out.")
+    root, lister = request.root, None
+    if root is None or is_url(root):
+        from xr_geos.series import servers
+        from xr_geos.sources import filesystems
+
+        if root is None or not filesystems.can_be_listed(root):
+            return servers.find_by_date(collection, request)
+        lister = filesystems.list_folder
+    years = (None, None) if collection.granule == "record" else (request.first, request.last)
+    return _choose(collection, request, root, granules_under(collection, root, *years, lister))
+
+
+def _choose(collection: Collection, request: Request, root: str, found: list[Found]) -> Inventory:
+    first, last, init = request.first, request.last, request.init
+    best = best_by_start([file for file in found if file.name.init == init])
+
+    def location(file: Found) -> Location:
+        return Url(file.path, request.cache_dir) if is_url(root) else LocalPath(file.path)
+
+    if collection.granule == "record":
+        held = [start for start in campaign_starts(collection, first, last) if start in best]
+        if not held:
+            raise _nothing_found(collection, request, [])
+        return Inventory(np.empty(0, "M8[s]"), [location(best[only_campaign(collection, held)])])
+    dated = np.array([start for start in best if start is not None], "M8[s]")
+    if not dated.size:
+        if first is not None and last is not None:
+            gaps.require_in_record(collection, needed_starts(collection, first, last))
+        raise _nothing_found(collection, request, found)
+
+    if init is not None and first is not None:
+        first = max(first, min(init, dated.min()))
+    end_of_files = dated.max() + stamp_offsets(collection)[-1]
+    first = dated.min() if first is None else first
+    first, last = (first, max(end_of_files, first)) if last is None else (min(first, last), last)
+    starts = needed_starts(collection, first, last)
+    locations = [location(file) if (file := best.get(start)) else None for start in starts]
+    absent = starts[[place is None for place in locations]]
+    if absent.size:
+        gaps.require_in_record(collection, absent)
+        if not request.fills_gaps or absent.size == starts.size:
+            raise gaps.missing_error(collection, absent, len(starts), root)
+    return Inventory(starts, locations)
+
+
+def _nothing_found(
+    collection: Collection, request: Request, found: list[Found]
+) -> MissingGranuleError:
+    first, last, init, root = request.first, request.last, request.init, request.root
+    wanted = collection.esdt if init is None else f"the {init} run of {collection.esdt}"
+    dates = ""
+    if first is not None and last is not None and collection.granule != "record":
+        dates = f" Missing: {gaps.dates_text(collection, needed_starts(collection, first, last))}."
+    if runs := sorted({str(file.name.init) for file in found if file.name.init is not None}):
+        advice = f"Forecast runs are there; choose one with init=: {', '.join(runs[-8:])}."
+    elif found:
+        advice = "Assimilation files are there: leave init out for those."
+    else:
+        start: np.datetime64 | None = np.datetime64(collection.start or "2020")
+        if collection.granule == "record":
+            start = campaign_starts(collection, first, last)[0]
+        example = base_name(archive_paths(collection, start, init)[0])
+        advice = f"Names should be like {example}; open renamed files with xr_geos.open_granules."
+    return MissingGranuleError(f"No granule of {wanted} was found under {root}.{dates} {advice}")

@@ -1,0 +1,166 @@
+"""Granules on a server that cannot be listed: their addresses follow from their dates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
+from urllib.parse import quote
+
+import numpy as np
+
+from xr_geos.errors import BadRequestError, MissingGranuleError
+from xr_geos.products import registry
+from xr_geos.products.calendar import campaign_starts, floor_to, needed_starts, only_campaign
+from xr_geos.products.model import Collection, Product, base_name
+from xr_geos.products.registry import archive_paths, listing, product_of
+from xr_geos.series import gaps
+from xr_geos.series.request import Inventory, Request
+from xr_geos.sources.addresses import public_root, set_aside
+from xr_geos.sources.locations import Location, Opened, open_url
+from xr_geos.sources.logins import ForbiddenError
+
+T = TypeVar("T")
+
+_SECOND = np.timedelta64(1, "s")
+
+
+@dataclass
+class Archive:
+    esdt: str
+    root: str
+    init: np.datetime64 | None
+    #: How many of the archive's leading folders this root leaves out; None until a file shows it.
+    depth: int | None = field(default=None, repr=False)
+
+    def first_found(self, start: np.datetime64 | None, visit: Callable[[str], T]) -> T:
+        """`visit` each address that the granule could have, until one exists."""
+        collection = registry.collection(self.esdt)
+        paths = [path.split("/") for path in archive_paths(collection, start, self.init)]
+        tried, refusal = [], None
+        for depth in [self.depth] if self.depth is not None else self._depths(paths[0]):
+            for path in paths:
+                tried.append(self._url("/".join(path[depth:])))
+                try:
+                    result = visit(tried[-1])
+                except MissingGranuleError:
+                    continue
+                except ForbiddenError as error:
+                    refusal = refusal or error
+                    continue
+                self.depth = depth
+                return result
+        raise refusal or self._absence(collection, start, tried)
+
+    def _depths(self, path: list[str]) -> list[int]:
+        """The whole tree, or what is left of it below the root; or a flat folder."""
+        folders, tail = path[:-1], base_name(self.root.partition("?")[0])
+        below = folders.index(tail) + 1 if tail in folders else 0
+        return list(dict.fromkeys([below, len(folders), 0, min(1, len(folders))]))
+
+    def _url(self, path: str) -> str:
+        product = product_of(registry.collection(self.esdt))
+        if product.is_on_arm_live and self.root == public_root(product):
+            return f"{self.root}/saveData?file={quote(base_name(path))}"
+        base, mark, query = self.root.partition("?")
+        escaped = quote(path) if base.startswith("http") else path
+        return f"{base.rstrip('/')}/{escaped}{mark}{query}"
+
+    def _absence(
+        self, collection: Collection, start: np.datetime64 | None, tried: list[str]
+    ) -> MissingGranuleError:
+        when = "" if start is None else f" for {gaps.label(collection, start)}"
+        made = start if self.init is None else self.init
+        if made is not None and (latency := gaps.latency_reaching(collection, made)):
+            state = f"is not published yet: {latency}. Choose an earlier date"
+        elif self.init is not None:
+            state = "is missing: the run may be shorter, or no longer kept. Check init and end"
+        else:
+            state = 'is missing from the archive. Check root, or pass missing="nan" to fill it'
+        places = " and ".join([tried[0], *map(base_name, tried[1:2])])
+        return MissingGranuleError(f"The granule of {self.esdt}{when} {state}. Tried {places}.")
+
+
+@dataclass(frozen=True)
+class ServerGranule(Location):
+    """A granule whose address is found when it is first needed."""
+
+    archive: Archive
+    start: np.datetime64 | None
+    cache_dir: str | None
+    is_remote = True
+    name = "a granule on a server"
+
+    def open(self) -> Opened:
+        return self.visit(lambda url: open_url(url, self.cache_dir))
+
+    def visit(self, action: Callable[[str], T]) -> T:
+        return self.archive.first_found(self.start, action)
+
+
+def find_by_date(collection: Collection, request: Request) -> Inventory:
+    product, first, last, init = product_of(collection), request.first, request.last, request.init
+    if not (root := request.root or public_root(product)):
+        raise BadRequestError(
+            f"{product.title} has no public archive. Pass the folder or URL of your "
+            f"{collection.esdt} files as root, or set XR_GEOS_ROOT."
+        )
+    archive, cache_dir = Archive(collection.esdt, set_aside(root), init), request.cache_dir
+    if collection.granule == "record":
+        start = only_campaign(collection, campaign_starts(collection, first, last))
+        return Inventory(np.empty(0, "M8[s]"), [ServerGranule(archive, start, cache_dir)])
+    if init is not None:
+        first, last = _span_of_forecast(product, init, first, last)
+    if first is None and collection.start:
+        first = np.datetime64(collection.start, "s")
+    if first is None:
+        raise BadRequestError(f"{archive.root} cannot be listed. Give start and end.")
+    if last is None:
+        last = max(_latest_published(collection, archive, cache_dir), first)
+
+    starts = needed_starts(collection, first, last)
+    gaps.require_in_record(collection, starts)
+    is_future = (starts if init is None else np.full_like(starts, init)) > np.datetime64("now")
+    if is_future.all() or (is_future.any() and not request.fills_gaps):
+        raise gaps.missing_error(collection, starts[is_future], len(starts), archive.root)
+    locations = [
+        None if future else ServerGranule(archive, start, cache_dir)
+        for start, future in zip(starts, is_future.tolist(), strict=True)
+    ]
+    return Inventory(starts, locations)
+
+
+def _span_of_forecast(
+    product: Product, init: np.datetime64, first: np.datetime64 | None, last: np.datetime64 | None
+) -> tuple[np.datetime64, np.datetime64]:
+    hour = (init - floor_to(init, "D")) / np.timedelta64(1, "h")
+    if product.forecast_hours and hour not in product.forecast_hours:
+        hours = listing([f"{start:02}" for start in product.forecast_hours], "and")
+        raise BadRequestError(f"No forecast starts at {init}: runs start at {hours} UTC.")
+    if last is None:
+        if not product.forecast_hours:
+            raise BadRequestError(f"How long {product.title} forecasts run is not known. Give end.")
+        last = init + np.timedelta64(product.forecast_hours[int(hour)], "h")
+    if last < init:
+        raise BadRequestError(f"end ({last}) is before the forecast starts ({init}). Change one.")
+    return init if first is None else max(first, init), last
+
+
+def _latest_published(
+    collection: Collection, archive: Archive, cache_dir: str | None
+) -> np.datetime64:
+    """The end of the last month that is there; for files of one step, of the last six hours."""
+    now = np.datetime64("now")
+    if collection.granule == "step":
+        ends = now.astype("M8[6h]") - np.arange(12).astype("m8[6h]")
+    else:
+        ends = now.astype("M8[M]") - np.arange(4).astype("m8[M]")
+    for end in ends.astype("M8[s]") - _SECOND:
+        start = needed_starts(collection, end - np.timedelta64(32, "D"), end)[-1]
+        try:
+            ServerGranule(archive, start, cache_dir).open()
+        except MissingGranuleError:
+            continue
+        return np.datetime64(end)
+    raise BadRequestError(
+        f"{archive.root} has no recent granule of {collection.esdt}, and cannot be listed to find "
+        "its last one. Give start and end."
+    )

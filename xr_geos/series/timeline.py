@@ -1,0 +1,248 @@
+"""The time axis of a series: from names and the calendar if the first and last granule bear that
+out, and otherwise from each file."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xr_geos.common.arrays import Array, Times
+from xr_geos.common.threads import run_each
+from xr_geos.conventions.averaging import Averaging, averaging_of
+from xr_geos.conventions.granule import TIMES, Granule, outline_with
+from xr_geos.conventions.identity import Hint
+from xr_geos.conventions.layouts import with_time_axis
+from xr_geos.errors import BadFileError, BadRequestError, GranuleMismatchError, MissingGranuleError
+from xr_geos.formats import open_raw
+from xr_geos.formats.raw import Focus
+from xr_geos.products.calendar import (
+    floor_to,
+    granule_starts,
+    is_within,
+    stamp_offsets,
+    times_of_day,
+)
+from xr_geos.products.model import Cadence
+from xr_geos.series.checks import Template, check_collection, check_date
+from xr_geos.series.request import Inventory
+from xr_geos.sources.locations import Location, Opened, any_remote
+
+# How far to look along a remote span for a granule that exists.
+_MOST_TRIED = 64
+
+
+def granule_of_series(opened: Opened, hint: Hint | None, focus: Focus | None) -> Granule:
+    return Granule(with_time_axis(open_raw(opened, focus)), hint)
+
+
+class Outline:
+    """A granule of which the coordinates and global attributes are read, but perhaps no field."""
+
+    def __init__(self, location: Location, hint: Hint | None, focus: Focus) -> None:
+        self._opened, self.hint = location.open(), hint
+        with suppress(BadFileError):
+            self.granule = granule_of_series(self._opened, hint, focus)
+            if self.granule.stamps is not None and {"lat", "lon"} <= self.granule.degrees.keys():
+                return
+        # Its axes go by other names, or are to be had only from its fields and its history.
+        self.granule = granule_of_series(self._opened, hint, None)
+
+    def with_fields(self, names: Iterable[str] | None) -> Granule:
+        """The granule with at least these fields; with all of them for None."""
+        if len(self.granule.raw.variables) >= len(self.granule.raw.names):
+            return self.granule
+        focus = None if names is None else outline_with(names)
+        return granule_of_series(self._opened, self.hint, focus)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    locations: Sequence[Location | None]
+    stamps: Times
+    #: Granule `n` holds ``stamps[splits[n]:splits[n + 1]]``.
+    splits: Array
+    averaging: Averaging | None
+    #: The earliest and the latest granule: the series takes its variables from them.
+    ends: list[Outline]
+
+
+@dataclass(frozen=True)
+class _FileTimes:
+    name: str
+    stamps: Times
+    averaging: Averaging | None
+    cadence: Cadence | None
+    init: np.datetime64 | None
+
+
+def named_timeline(inventory: Inventory, hint: Hint, fills_gaps: bool) -> Timeline:
+    """For granules whose names give their dates."""
+    collection, starts, locations = hint.collection, inventory.starts, inventory.locations
+    ends = _open_ends(locations, hint, fills_gaps)
+    seen = {number: _times_of(end.granule) for number, end in ends.items()}
+    offsets = [times.stamps - starts[number] for number, times in seen.items()]
+    whole = stamp_offsets(collection)
+    if all(
+        len(offset) == len(whole)
+        and np.array_equal(offset, offsets[0])
+        and is_within(collection, starts[number], times.stamps)
+        and _follows(times, collection.cadence)
+        for offset, (number, times) in zip(offsets, seen.items(), strict=True)
+    ):
+        stamps = (starts[:, None] + offsets[0]).ravel()
+        splits = np.arange(len(starts) + 1) * len(whole)
+        averaging = averaging_of(collection.cadence, stamps)
+        return Timeline(locations, stamps, splits, averaging, list(ends.values()))
+
+    each = _read_times(locations, hint, fills_gaps, seen)
+    for start, times in zip(starts, each, strict=True):
+        if times:
+            check_date(times.name, times.stamps, collection, start)
+    # A gap gets the steps that the other granules have, if they agree.
+    patterns = {(t.stamps - s).tobytes() for s, t in zip(starts, each, strict=True) if t}
+    usual = offsets[0] if len(patterns) == 1 else whole
+    pieces = [t.stamps if t else start + usual for start, t in zip(starts, each, strict=True)]
+    return _joined(locations, pieces, each, list(ends.values()))
+
+
+def unnamed_timeline(locations: Sequence[Location | None], hint: Hint | None) -> Timeline:
+    """For files that only their contents can put in order."""
+    each = [times for times in _read_times(locations, hint, False, {}) if times]
+    require_one_run({times.init: times.name for times in each})
+    order = sorted(range(len(each)), key=lambda number: each[number].stamps[:1].tolist())
+    ordered, each = [locations[number] for number in order], [each[number] for number in order]
+    ends = _open_ends(
+        [place for place, t in zip(ordered, each, strict=True) if t.stamps.size] or ordered,
+        hint,
+        False,
+    )
+    return _joined(ordered, [times.stamps for times in each], each, list(ends.values()))
+
+
+def require_one_run(examples: Mapping[Any, str]) -> None:
+    """`examples` has the name of a file for each run."""
+    if len(examples) > 1:
+        first, second, *_ = examples.values()
+        raise GranuleMismatchError(
+            f"{first} and {second} are not of the same forecast run or experiment. Open each apart."
+        )
+
+
+def with_gaps_filled(
+    timeline: Timeline, first: np.datetime64 | None, last: np.datetime64 | None
+) -> Timeline:
+    """Add the days or months that no file has. Each falls to the file before it, to be NaN."""
+    collection, stamps = timeline.ends[-1].granule.identity.collection, timeline.stamps
+    if collection is None or (
+        timeline.averaging is not None and timeline.averaging.cadence is None
+    ):
+        raise BadRequestError(
+            'missing="nan" needs a calendar, and these files follow none that is known. Leave it '
+            "out, or name their collection."
+        )
+    unit = "M" if collection.granule == "month" else "D"
+    usual = np.unique(stamps - floor_to(stamps, unit))
+    if collection.granule == "step":
+        usual = times_of_day(collection.cadence)
+    low, high = (stamps[0] if first is None else first), (stamps[-1] if last is None else last)
+    periods = np.unique(floor_to(granule_starts(collection, low, high), unit))
+    calendar = (periods[:, None] + usual).ravel()
+    filled = np.union1d(stamps, calendar[(calendar >= low) & (calendar <= high)])
+    beginnings = np.searchsorted(filled, np.append(stamps, filled[-1])[timeline.splits[1:-1]])
+    averaging = timeline.averaging and averaging_of(collection.cadence, filled)
+    splits = np.array([0, *beginnings, len(filled)])
+    return replace(timeline, stamps=filled, splits=splits, averaging=averaging)
+
+
+def _open_ends(
+    locations: Sequence[Location | None], hint: Hint | None, fills_gaps: bool
+) -> dict[int, Outline]:
+    """The first and the last granule that exist, by their places in `locations`."""
+    present = [(number, place) for number, place in enumerate(locations) if place]
+    opened: dict[int, Outline] = {}
+    absences: list[MissingGranuleError] = []
+
+    def open_first(candidates: list[tuple[int, Location]]) -> None:
+        for number, location in candidates[:_MOST_TRIED]:
+            try:
+                if number not in opened:
+                    opened[number] = Outline(location, hint, outline_with(()))
+                return
+            except MissingGranuleError as error:
+                if not fills_gaps:
+                    raise
+                absences.append(error)
+
+    run_each(open_first, [present, present[::-1]][: len(present)], network=any_remote(locations))
+    if not opened:
+        raise absences[0]
+    ends = {number: opened[number] for number in sorted({min(opened), max(opened)})}
+    first, *rest = (end.granule for end in ends.values())
+    check_collection(first, hint.collection if hint else None)
+    for granule in rest:
+        Template.of(first).check_grid(granule)
+    return ends
+
+
+def _read_times(
+    locations: Sequence[Location | None],
+    hint: Hint | None,
+    fills_gaps: bool,
+    known: dict[int, _FileTimes],
+) -> list[_FileTimes | None]:
+    found = dict(known)
+    wanted = {n: place for n, place in enumerate(locations) if place and n not in known}
+
+    def read(number: int) -> None:
+        try:
+            found[number] = _times_of(Outline(wanted[number], hint, TIMES).granule)
+        except MissingGranuleError:
+            if not fills_gaps:
+                raise
+
+    run_each(read, list(wanted), network=any_remote(locations))
+    return [found.get(number) for number in range(len(locations))]
+
+
+def _times_of(granule: Granule) -> _FileTimes:
+    if granule.stamps is None or granule.stamps.ndim != 1:
+        raise GranuleMismatchError(
+            f"{granule.raw.name} has no time axis, so it cannot be part of a series. "
+            'Open it alone, with xr.open_dataset(path, engine="geos").'
+        )
+    cadence, init = granule.identity.cadence, granule.forecast_start
+    return _FileTimes(granule.raw.name, granule.stamps, granule.averaging, cadence, init)
+
+
+def _follows(times: _FileTimes, cadence: Cadence) -> bool:
+    """Whether the file's intervals are those that the cadence gives its stamps."""
+    usual = averaging_of(cadence, times.stamps)
+    if usual is None or times.averaging is None:
+        return usual is None and times.averaging is None
+    return np.array_equal(usual.bounds, times.averaging.bounds)
+
+
+def _joined(
+    locations: Sequence[Location | None],
+    pieces: list[Times],
+    each: Sequence[_FileTimes | None],
+    ends: list[Outline],
+) -> Timeline:
+    stamps, splits = np.concatenate(pieces), np.cumsum([0, *map(len, pieces)])
+    if (backward := np.flatnonzero(np.diff(stamps) <= np.timedelta64(0, "s"))).size:
+        owners = np.searchsorted(splits, [backward[0], backward[0] + 1], side="right") - 1
+        names = dict.fromkeys(times.name for owner in owners if (times := each[owner]))
+        raise GranuleMismatchError(
+            f"The times of {' and '.join(names)} overlap or run backward at "
+            f"{stamps[backward[0] + 1]}. Give one file for each time."
+        )
+    present = [times for times in each if times]
+    cadence, own = present[0].cadence, [t.averaging for t in present if t.averaging]
+    averaging = None
+    if cadence and all(_follows(times, cadence) for times in present):
+        averaging = averaging_of(cadence, stamps)
+    elif len(own) == len(each):
+        averaging = Averaging(np.concatenate([a.bounds for a in own]), own[0].is_climatology)
+    return Timeline(locations, stamps, splits, averaging, ends)

@@ -1,0 +1,1 @@
+"""Where bytes come from: files, HTTP, logins, fsspec and the cache."""

@@ -1,0 +1,116 @@
+"""File objects that the user opened, and that stay theirs to close."""
+
+import io
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, BinaryIO, TypeVar
+
+from xr_geos.common.threads import fork_safe_lock, once
+from xr_geos.errors import BadRequestError, FileAccessError, NetworkError
+from xr_geos.sources.addresses import set_aside
+from xr_geos.sources.bad_files import changed
+from xr_geos.sources.cache import Cache
+from xr_geos.sources.files import BlockSource, Buffer, ByteRange, LocalFile, Source, read_exactly
+from xr_geos.sources.remote import RemoteFile
+
+# An object has one position, whichever sources stand on it, so its lock goes by its identity.
+_LOCKS = [fork_safe_lock() for _ in range(31)]
+
+T = TypeVar("T")
+
+
+class FileObject(BlockSource):
+    def __init__(self, file: Any, name: str) -> None:
+        super().__init__()
+        self._file = file
+        self.name = name
+        try:
+            if not isinstance(file.read(0), bytes):
+                raise TypeError("it is open as text")
+            with self._lock():
+                file.seek(0, os.SEEK_END)
+                self.size = file.tell()
+        except (AttributeError, OSError, TypeError, ValueError) as error:
+            raise BadRequestError(
+                f"{name} cannot be read at random ({error}). Pass a file that is open with "
+                'mode "rb", its bytes, or its path.'
+            ) from error
+
+    def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
+        if getattr(self._file, "closed", False):
+            raise FileAccessError(
+                f"{self.name} was closed before its values were read. Call .load() on the dataset "
+                "while the file object is open."
+            )
+        failure = None
+        try:
+            with self._lock():
+                pieces = [read_exactly(self._file, offset, length) for offset, length in ranges]
+        except Exception as error:  # Its own errors may quote a signed address, so none is chained.
+            failure = f"{type(error).__name__} {getattr(error, 'status', '')}".strip()
+        if failure:
+            kind = NetworkError if "://" in self.name else FileAccessError
+            raise kind(
+                f"{self.name} could not be read: its file object raised {failure}. Open it again."
+            )
+        if any(len(piece) < length for piece, (_, length) in zip(pieces, ranges, strict=True)):
+            raise changed(self.name)
+        return pieces
+
+    def _lock(self) -> Any:
+        return _LOCKS[id(self._file) % len(_LOCKS)]
+
+
+def same_file_by_path(file: Any) -> LocalFile | None:
+    """The local file that `file` is plainly open on. By its path it reads faster, and pickles."""
+    if not isinstance(getattr(file, "raw", file), io.FileIO) or not isinstance(file.name, str):
+        return None
+    try:
+        is_same = os.path.samestat(os.fstat(file.fileno()), os.stat(file.name))
+    except (OSError, ValueError):
+        return None
+    return LocalFile(file.name) if is_same and file.seekable() else None
+
+
+def described_file_object(file: Any, cache_dir: str | None) -> Source:
+    names = (getattr(file, key, None) for key in ("full_name", "path", "name"))
+    name = set_aside(next((text for text in names if isinstance(text, str)), "<file object>"))
+    if name.startswith(("http://", "https://", "s3://")):
+        return _SignedInFileObject(file, name, cache_dir)
+    return FileObject(file, name)
+
+
+class _SignedInFileObject(FileObject):
+    """The object carries its owner's token or keys, so only its address goes into a pickle."""
+
+    def __init__(self, file: Any, url: str, cache_dir: str | None) -> None:
+        super().__init__(file, url)
+        self._cache_dir = cache_dir
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Reopened, (self.name, self.size, self._cache_dir)
+
+
+class _Reopened(Source):
+    """Reads the same URL with this process's own login."""
+
+    is_remote = True
+
+    def __init__(self, url: str, size: int, cache_dir: str | None) -> None:
+        self.name, self.size, self._cache_dir = url, size, cache_dir
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Reopened, (self.name, self.size, self._cache_dir)
+
+    @once
+    def _file(self) -> RemoteFile:
+        file = RemoteFile(self.name, Cache(self._cache_dir))
+        if file.size != self.size:
+            raise changed(self.name)
+        return file
+
+    def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
+        return self._file.read_ranges(ranges)
+
+    def inspect(self, action: Callable[[BinaryIO], T]) -> T:
+        return self._file.inspect(action)

@@ -1,0 +1,163 @@
+"""Where a file is, from whatever a user passes as one.
+
+The modules for servers are imported only when one is met, since their libraries are slow to load.
+"""
+
+import io
+import os
+import re
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from urllib.parse import unquote, urlsplit
+
+from xr_geos.errors import BadFileError, BadRequestError, GeosError, MissingGranuleError
+from xr_geos.products.model import base_name
+from xr_geos.sources.files import LocalFile, MemoryFile, Source
+
+if TYPE_CHECKING:
+    from xr_geos.sources.opendap import DapDataset
+
+T = TypeVar("T")
+Root = str | os.PathLike[str] | None
+#: One version of a file, ready to be read.
+Opened: TypeAlias = "Source | DapDataset"
+
+_URL = re.compile(r"[a-z][a-z0-9+]+(?:://|::)", re.IGNORECASE)
+
+
+class Location(ABC):
+    """A file that can be opened again and again. It pickles, and holds no credential."""
+
+    #: The path or URL, for messages and for reading a granule's name from.
+    name: str
+    is_remote = False
+    cache_dir: str | None = None
+
+    @abstractmethod
+    def open(self) -> Opened:
+        """Raises `MissingGranuleError` if it is not there."""
+
+    def visit(self, action: Callable[[str], T]) -> T:
+        """Run `action` on the file's path or URL."""
+        return action(self.name)
+
+    def fingerprint(self) -> str:
+        """Names the data for dask: the same for the same file, and new once it is replaced."""
+        return repr(self)
+
+
+@dataclass(frozen=True)
+class LocalPath(Location):
+    name: str
+
+    def open(self) -> Opened:
+        return LocalFile(self.name)
+
+    def fingerprint(self) -> str:
+        try:
+            status = os.stat(self.name)
+        except OSError:
+            return self.name
+        return f"{self.name} {status.st_size} {status.st_mtime_ns}"
+
+
+@dataclass(frozen=True)
+class Url(Location):
+    name: str
+    cache_dir: str | None = None
+    is_remote = True
+
+    def open(self) -> Opened:
+        from xr_geos.sources.logins import UnexpectedStatusError
+        from xr_geos.sources.opendap import DapDataset, is_opendap
+
+        try:
+            return open_url(self.name, self.cache_dir)
+        except (BadFileError, MissingGranuleError, UnexpectedStatusError):
+            # An OPeNDAP server under any other name answers for the bare address with an error.
+            if self.name.startswith("http") and not is_opendap(self.name):
+                with suppress(GeosError):
+                    served = DapDataset(self.name)
+                    if served.description.lstrip().startswith(("Dataset", "<?xml", "<Dataset")):
+                        return served
+            raise
+
+
+class AlreadyOpen(Location):
+    """Bytes or a file object, which the user holds."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self.name, self.is_remote = source, source.name, source.is_remote
+
+    def open(self) -> Opened:
+        return self._source
+
+    def fingerprint(self) -> str:
+        return uuid.uuid4().hex
+
+
+def locate(item: Any, cache_dir: Root = None) -> Location:
+    cache = None if cache_dir is None else absolute_path(cache_dir)
+    if isinstance(item, Location):
+        return item
+    if is_url(item):
+        from xr_geos.sources.addresses import set_aside
+
+        return Url(set_aside(item), cache)
+    if isinstance(item, str | os.PathLike):
+        return LocalPath(absolute_path(item))
+    if isinstance(item, bytes | bytearray | memoryview):
+        return AlreadyOpen(MemoryFile(item))
+    if isinstance(item, io.BytesIO) and not item.closed:
+        return AlreadyOpen(MemoryFile(item.getvalue(), str(getattr(item, "path", "<BytesIO>"))))
+    if hasattr(item, "read"):
+        from xr_geos.sources.file_objects import described_file_object, same_file_by_path
+
+        return AlreadyOpen(same_file_by_path(item) or described_file_object(item, cache))
+    if hasattr(item, "fs") and hasattr(item, "open"):  # What fsspec.open returns.
+        return locate(item.open(), cache)
+    raise BadRequestError(
+        f"A {type(item).__name__} cannot be opened. Pass a path, a URL, a file object or bytes; "
+        "for several files use xr_geos.open_granules."
+    )
+
+
+def open_url(url: str, cache_dir: str | None) -> Opened:
+    from xr_geos.sources.cache import Cache
+    from xr_geos.sources.opendap import DapDataset, is_opendap
+    from xr_geos.sources.remote import RemoteFile
+
+    return DapDataset(url) if is_opendap(url) else RemoteFile(url, Cache(cache_dir))
+
+
+def is_url(text: Any) -> bool:
+    return isinstance(text, str) and bool(_URL.match(text)) and not text.startswith("file://")
+
+
+def absolute_path(path: str | os.PathLike[str]) -> str:
+    text = os.fsdecode(path)
+    if text.startswith("file://"):
+        from urllib.request import url2pathname
+
+        parts = urlsplit(text)
+        share = "" if parts.netloc in ("", "localhost") else f"//{parts.netloc}"
+        text = url2pathname(share + parts.path)
+    return os.path.abspath(os.path.expanduser(text))
+
+
+def file_name(place: str) -> str:
+    """The file's name in a path or URL: for a chain, the innermost; for ARM, the query's."""
+    if not is_url(place):
+        return base_name(place)
+    links = (link for link in place.split("::") if "://" in link)
+    path, _, query = next(links, place).partition("?")
+    return base_name(unquote(query.removeprefix("file=") if query.startswith("file=") else path))
+
+
+def any_remote(locations: Iterable[Location | None]) -> bool:
+    """Whether a series waits on a network, to judge by its first granule."""
+    return next((location.is_remote for location in locations if location), False)

@@ -1,0 +1,48 @@
+"""Tells OPeNDAP addresses from those of files, and asks such a server for a dataset."""
+
+import re
+
+from xr_geos.errors import BadRequestError
+from xr_geos.products.registry import parse_name
+from xr_geos.sources.addresses import http_address
+from xr_geos.sources.bad_files import HEAD_BYTES
+from xr_geos.sources.http import HttpTransport
+from xr_geos.sources.logins import check_not_a_page
+
+_SERVICE = re.compile(r"https?://(?:opendap\.|[^?]*/(?:opendap|dods|dodsC)/)", re.IGNORECASE)
+# Hyrax sends a netCDF file for these, and that is read as a file.
+_FILE_RESPONSE = re.compile(r"\.(?:dap|nc4?|hdf)\.nc4?(?:\?|$)")
+_CLOUD_SERVICE = re.compile(r"/collections/[^/]+/granules/")
+
+
+def is_opendap(url: str) -> bool:
+    is_service = bool(_SERVICE.match(url)) and not _FILE_RESPONSE.search(url)
+    return is_service or url.startswith(("dap2://", "dap4://"))
+
+
+class DapDataset:
+    """A dataset on an OPeNDAP server. It has no bytes to read, only answers to ask for."""
+
+    def __init__(self, url: str) -> None:
+        if "?" in url:
+            raise BadRequestError(
+                f"{url} has a constraint. Open the address without it and select with .sel or "
+                ".isel: only what is selected is fetched."
+            )
+        self.name = http_address(url)
+        is_cloud = url.startswith("http") and bool(_CLOUD_SERVICE.search(url))
+        self.is_dap4 = is_cloud or url.startswith("dap4://")
+        #: A granule stays as it is, but an address such as ".latest" moves on to the next run.
+        self.may_move = parse_name(url) is None
+        #: Its arrays and their shapes; in DAP4, their attributes too.
+        self.description = self.ask(".dmr" if self.is_dap4 else ".dds").decode("utf-8", "replace")
+
+    def ask(self, suffix: str) -> bytes:
+        url = self.name + suffix
+        answer = HttpTransport(url).get()
+        if b"<html" in answer[:256].lower():
+            check_not_a_page(url, answer[:HEAD_BYTES])
+        return answer
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "description": ""}  # Keeps dask graphs small.

@@ -1,0 +1,202 @@
+"""A file on a server, read by ranges where it serves them and from the cache where it does not."""
+
+import itertools
+import os
+import threading
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
+
+from xr_geos.errors import FileAccessError, MissingGranuleError
+from xr_geos.sources.bad_files import HEAD_BYTES, changed, detect_format
+from xr_geos.sources.cache import Cache
+from xr_geos.sources.files import (
+    BLOCK_BYTES,
+    HEAD_BLOCKS,
+    BlockSource,
+    Buffer,
+    ByteRange,
+    read_exactly,
+)
+from xr_geos.sources.http import HttpTransport
+from xr_geos.sources.logins import check_not_a_page
+from xr_geos.sources.transport import (
+    PassingFault,
+    Reply,
+    Transport,
+    attempts,
+    gave_up,
+    with_retries,
+)
+
+T = TypeVar("T")
+
+_COPY_BYTES = 2**24
+_copying: "weakref.WeakValueDictionary[tuple[int, str], threading.RLock]" = (
+    weakref.WeakValueDictionary()
+)
+
+
+def transport_for(url: str) -> Transport:
+    if url.lower().startswith(("http://", "https://")):
+        return HttpTransport(url)
+    from xr_geos.sources.filesystems import FsspecTransport
+
+    return FsspecTransport(url)
+
+
+def checked_pieces(name: str, reply: Reply) -> Iterator[bytes]:
+    """The pieces of a reply that starts at the file's start, once they are seen to be data."""
+    head = b""
+    while len(head) < HEAD_BYTES and (piece := next(reply.pieces, None)) is not None:
+        head += piece
+    check_not_a_page(name, head[:HEAD_BYTES])
+    is_unbounded = reply.size is None and len(head) >= HEAD_BYTES
+    detect_format(name, head[:HEAD_BYTES], 2**63 if is_unbounded else reply.size or len(head))
+    return itertools.chain([head], reply.pieces)
+
+
+class RemoteFile(BlockSource):
+    def __init__(self, url: str, cache: Cache) -> None:
+        super().__init__()
+        self.name = url
+        self._transport = transport_for(url)
+        self._cache = cache
+        self._version: str | None = None
+        # Where the server gives no version, a cached copy is trusted for this visit alone.
+        self._visit = uuid.uuid4().hex
+        self._is_whole = False
+        self._saved_blocks = 0
+        #: How often the file came without a length, so that only its header can show it whole.
+        self._unmeasured_copies = 0
+        with_retries(url, self._first_visit)
+
+    def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
+        pieces = []
+        for offset, length in ranges:
+            data = None if self._is_whole else self._fetch(offset, length)
+            if data is None:
+                return self._with_copy(lambda file: [read_exactly(file, *span) for span in ranges])
+            pieces.append(data)
+        return pieces
+
+    def inspect(self, action: Callable[[BinaryIO], T]) -> T:
+        if self._is_whole:
+            return self._with_copy(action)
+        if not self._blocks and self._version:  # It has come from another process.
+            self._blocks.update(self._cache.load_headers(self.name, self._version, self.size))
+            self._saved_blocks = len(self._blocks)
+        result = super().inspect(action)
+        if self._version and len(self._blocks) > self._saved_blocks:
+            self._saved_blocks = len(self._blocks)
+            self._cache.save_headers(self.name, self._version, self.size, dict(self._blocks))
+        return result
+
+    def local_path(self) -> str:
+        return str(self._copy())
+
+    def fetch_again(self) -> bool:
+        if not self._unmeasured_copies:
+            return False
+        if copy := self._cached_copy(None):
+            copy.unlink(missing_ok=True)
+        if self._unmeasured_copies >= attempts():
+            raise gave_up(self.name, "the answer ended early", self._unmeasured_copies)
+        with_retries(self.name, self._first_visit)
+        return True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_blocks": {}, "_saved_blocks": 0}
+
+    def _first_visit(self) -> None:
+        """Learn the size and version. Even with a cached index this is asked, so none is stale."""
+        length = HEAD_BYTES if self._cache.has_headers(self.name) else HEAD_BLOCKS * BLOCK_BYTES
+        with self._transport.request(0, length) as reply:
+            self._version, self._is_whole = reply.version, not reply.is_ranged
+            if reply.size is None or self._is_whole:
+                # Threads that want the same file wait for one copy of it.
+                with _copying.setdefault((os.getpid(), self.name), threading.RLock()):
+                    copy = self._cached_copy(reply.size) or self._save_copy(reply)
+                self.size = reply.size or copy.stat().st_size
+                self._unmeasured_copies += reply.size is None
+                return
+            self.size, head = reply.size, b"".join(checked_pieces(self.name, reply))
+        cached = (
+            self._cache.load_headers(self.name, reply.version, self.size) if reply.version else {}
+        )
+        self.keep_blocks(
+            0, head if len(head) == self.size else head[: len(head) - len(head) % BLOCK_BYTES]
+        )
+        if all(cached.get(number, block) == block for number, block in self._blocks.items()):
+            self._blocks.update(cached)
+            self._saved_blocks = len(cached)
+
+    def _fetch(self, offset: int, length: int) -> bytearray | None:
+        """One range, or None if the server has stopped serving ranges."""
+        data = bytearray()
+
+        def attempt() -> bytearray | None:
+            while len(data) < length:
+                had = len(data)
+                with self._transport.request(offset + had, offset + length) as reply:
+                    if not reply.is_ranged:
+                        self._save_copy(reply, check=True)
+                        self._is_whole = True
+                        return None
+                    self._check(reply)
+                    data.extend(b"".join(reply.pieces))
+                if len(data) == had:
+                    raise PassingFault("the server sent nothing")
+            return data[:length] if len(data) > length else data
+
+        return self._while_it_exists(attempt)
+
+    def _while_it_exists(self, attempt: Callable[[], T]) -> T:
+        try:
+            return with_retries(self.name, attempt)
+        except MissingGranuleError:
+            raise changed(self.name) from None
+
+    def _check(self, reply: Reply) -> None:
+        if reply.size not in (None, self.size) or reply.version != self._version:
+            raise changed(self.name)
+
+    def _cached_copy(self, size: int | None) -> Path | None:
+        return self._cache.find_file(self.name, self._version or self._visit, size)
+
+    def _save_copy(self, reply: Reply, check: bool = False) -> Path:
+        pieces = checked_pieces(self.name, reply)
+        if check:
+            self._check(reply)
+        path = self._cache.save_file(self.name, self._version or self._visit, pieces)
+        if check and path.stat().st_size != self.size:
+            path.unlink(missing_ok=True)
+            raise PassingFault("the answer ended early")
+        return path
+
+    def _copy(self) -> Path:
+        def fetch() -> Path:
+            with self._transport.request(0, None) as reply:
+                return self._save_copy(reply, check=True)
+
+        if path := self._cached_copy(self.size):
+            return path
+        if self._is_whole:
+            return self._while_it_exists(fetch)
+        spans = ((at, min(_COPY_BYTES, self.size - at)) for at in range(0, self.size, _COPY_BYTES))
+        pieces = (bytes(self.read_ranges([span])[0]) for span in spans)
+        return self._cache.save_file(self.name, self._version or self._visit, pieces)
+
+    def _with_copy(self, action: Callable[[BinaryIO], T]) -> T:
+        for _ in range(3):
+            try:
+                file = self._copy().open("rb")
+            except FileNotFoundError:  # Trimmed away by another process just now.
+                continue
+            with file:
+                return action(file)
+        raise FileAccessError(
+            f"The copy of {self.name} keeps being dropped from the cache. Raise XR_GEOS_CACHE_SIZE."
+        )

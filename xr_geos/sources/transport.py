@@ -1,0 +1,125 @@
+"""What HTTP and fsspec have in common: a request for a span of a file, tried again politely."""
+
+import os
+import random
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cache
+from typing import Protocol, TypeVar
+
+import tenacity
+
+from xr_geos.common.threads import pauser
+from xr_geos.errors import BadRequestError, NetworkError
+from xr_geos.sources.addresses import is_one_of
+
+PIECE_BYTES = 2**20
+
+T = TypeVar("T")
+
+# Object stores are built for many small reads at once; the centres' own servers are not.
+_CONNECTIONS, _GENTLE_CONNECTIONS = 32, 4
+_FIRST_WAIT_SECONDS, _LONGEST_BACKOFF_SECONDS = 0.25, 20.0
+# A server that asks for a longer wait than this is reported, not waited for.
+_LONGEST_RETRY_AFTER_SECONDS = 300.0
+
+
+@dataclass
+class Reply:
+    #: Of the whole file; None if the server does not say.
+    size: int | None
+    #: Changes when the file does; None if the server gives nothing of the kind.
+    version: str | None
+    #: False if the server ignored the range, and is sending the file from its start.
+    is_ranged: bool
+    #: Raises `PassingFault` rather than end early.
+    pieces: Iterator[bytes]
+
+
+class Transport(Protocol):
+    """Holds no credential when it is pickled."""
+
+    url: str
+
+    def request(self, start: int, stop: int | None) -> AbstractContextManager[Reply]:
+        """One attempt at the bytes from `start` up to `stop`, or to the end."""
+
+
+class PassingFault(Exception):
+    """A time-out, a reset, a short body, 429 or 5xx. Its text holds no address."""
+
+    def __init__(self, cause: str, retry_after: float = 0.0) -> None:
+        super().__init__(cause)
+        self.retry_after = retry_after
+
+
+def timeout_seconds() -> float:
+    return _number("XR_GEOS_TIMEOUT", 60, least=0.001)
+
+
+def attempts() -> int:
+    return int(_number("XR_GEOS_RETRIES", 5, least=0)) + 1
+
+
+def connections_to(origin: str) -> int:
+    usual = _GENTLE_CONNECTIONS if is_one_of(origin, "gentle_hosts") else _CONNECTIONS
+    return int(_number("XR_GEOS_CONNECTIONS", usual, least=1))
+
+
+def host_slots(origin: str) -> threading.Semaphore:
+    """Hold this during a request, so that one process never crowds a host."""
+    return _slots(os.getpid(), origin, connections_to(origin))
+
+
+def with_retries(name: str, attempt: Callable[[], T]) -> T:
+    retrying = tenacity.Retrying(
+        retry=tenacity.retry_if_exception(_is_worth_retrying),
+        stop=tenacity.stop_after_attempt(attempts()),
+        wait=_wait,
+        sleep=pauser(),
+        reraise=True,
+    )
+    try:
+        return retrying(attempt)
+    except PassingFault as fault:
+        tries = retrying.statistics["attempt_number"]
+        wait = f", and asks to wait {fault.retry_after:.0f} s" if fault.retry_after else ""
+        cause = f"{fault}{wait}"
+    raise gave_up(name, cause, tries)
+
+
+def gave_up(name: str, cause: str, tries: int) -> NetworkError:
+    return NetworkError(
+        f"{name} could not be fetched: {cause} (tried {tries} time{'s' * (tries > 1)}). Check the "
+        "connection and try again later; XR_GEOS_RETRIES and XR_GEOS_TIMEOUT set how long to "
+        "persist."
+    )
+
+
+def _is_worth_retrying(error: BaseException) -> bool:
+    return isinstance(error, PassingFault) and error.retry_after <= _LONGEST_RETRY_AFTER_SECONDS
+
+
+def _wait(state: tenacity.RetryCallState) -> float:
+    backoff = min(
+        _FIRST_WAIT_SECONDS * 2.0 ** min(state.attempt_number - 1, 20), _LONGEST_BACKOFF_SECONDS
+    )
+    fault = state.outcome.exception() if state.outcome else None
+    return max(backoff * random.uniform(0.5, 1), getattr(fault, "retry_after", 0.0))
+
+
+@cache
+def _slots(process: int, origin: str, count: int) -> threading.Semaphore:
+    return threading.BoundedSemaphore(count)
+
+
+def _number(variable: str, default: float, least: float) -> float:
+    text = os.environ.get(variable, "").strip()
+    try:
+        if least <= (value := float(text or default)) < float("inf"):
+            return value
+    except ValueError:
+        pass
+    raise BadRequestError(f"{variable}={text} is not a number from {least:g} up.")
