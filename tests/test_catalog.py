@@ -115,6 +115,7 @@ def test_every_keyword_arrives_with_its_type(cat, calls):
         "chunks": {"time": 2},
         "cache_dir": "cache",
         "vertical": "bottom_up",
+        "time_bounds": False,
     }
     cat.DFPI3NPASM(**keywords).to_dask()
     assert calls == [{"esdt": "DFPI3NPASM", **keywords}]

@@ -104,6 +104,7 @@ def test_members_are_the_backgrounds(root, year):
     np.testing.assert_array_equal(lazy.v_ystag.isel(points), wanted[[5, 0, 2], [7, 3, 90]])
 
 
+@pytest.mark.filterwarnings("ignore:The members narr")
 def test_a_missing_member_is_named_or_filled(march):
     next(march.glob("*narr*")).unlink()
     with pytest.raises(MissingGranuleError, match="lacks the members narr"):

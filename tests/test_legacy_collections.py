@@ -200,6 +200,7 @@ def test_two_experiments_are_never_mixed(tmp_path):
         xr_geos.open_collection("TC4_inst3d_chm_v", root=tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:Missing steps")
 def test_a_later_geos3_version_wins_and_gaps_are_named(tmp_path):
     paths = samples.write_archive("DFLAXCHM", "2001-01-01", "2001-01-03", tmp_path)
     shutil.copy(paths[0], str(paths[0]).replace("V01", "V02"))

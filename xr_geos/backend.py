@@ -18,6 +18,7 @@ class GeosBackend(BackendEntrypoint):
 
     Beside xarray's own keywords it takes `vertical`, the order of the levels ("native",
     "top_down" or "bottom_up"), and `collection`, the ESDT of a file that has lost its identity.
+    With `time_bounds=False`, averages have no `time_bnds` coordinate and so no `bnds` dimension.
     """
 
     description = "Read NASA GMAO's GEOS products: MERRA-2, GEOS FP, GEOS-5, GEOS-3 and VARANAL3D"
@@ -35,6 +36,7 @@ class GeosBackend(BackendEntrypoint):
         decode_timedelta: Any = None,
         vertical: VerticalOrder = "native",
         collection: str | Collection | None = None,
+        time_bounds: bool = True,
     ) -> Dataset:
         from xr_geos.opening import open_file
 
@@ -42,6 +44,7 @@ class GeosBackend(BackendEntrypoint):
             filename_or_obj,
             collection=collection,
             vertical=vertical,
+            time_bounds=time_bounds,
             drop_variables=drop_variables,
             mask_and_scale=mask_and_scale,
             decode_times=decode_times,

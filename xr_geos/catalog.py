@@ -58,6 +58,7 @@ class GeosSource(DataSource):  # type: ignore[misc]
         chunks: object = None,
         cache_dir: str | os.PathLike[str] | None = None,
         vertical: Literal["native", "top_down", "bottom_up"] = "native",
+        time_bounds: bool = True,
         metadata: Mapping[str, object] | None = None,
     ) -> None:
         # Intake makes a source, without dates, whenever an entry is named: so only store.
@@ -81,6 +82,7 @@ class GeosSource(DataSource):  # type: ignore[misc]
             "missing": missing,
             "cache_dir": cache_dir,
             "vertical": vertical,
+            "time_bounds": time_bounds,
         }
         self._handed_out: weakref.WeakValueDictionary[int, xr.Dataset] = (
             weakref.WeakValueDictionary()

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
+from xr_geos.analysis.times import without_time_bounds
 from xr_geos.common.dates import DateLike
 from xr_geos.common.selection import VerticalOrder, orient
 from xr_geos.conventions.dataset import Decoding, build_dataset
@@ -27,6 +28,7 @@ def open_file(
     *,
     collection: str | Collection | None,
     vertical: str,
+    time_bounds: bool,
     drop_variables: str | Iterable[str] | None,
     **decoding: Any,
 ) -> xr.Dataset:
@@ -37,6 +39,8 @@ def open_file(
     levels = dropped & {"lev", "lev_edge"}
     dataset = build_dataset(granule, Decoding(**decoding), dropped - levels)
     dataset = orient(dataset, vertical)
+    if not time_bounds:
+        dataset = without_time_bounds(dataset)
     if levels:
         dataset = dataset.drop_vars(levels, errors="ignore")
     dataset.set_close(_nothing_to_close)
@@ -56,6 +60,7 @@ def open_granules(
     chunks: Any = None,
     cache_dir: Root = None,
     vertical: VerticalOrder = "native",
+    time_bounds: bool = True,
 ) -> xr.Dataset:
     """Open files of one collection as one lazy dataset, in time order.
 
@@ -75,6 +80,7 @@ def open_granules(
     request = parse_request(
         start, end, variables, bbox, levels,
         missing=missing, chunks=chunks, cache_dir=cache_dir, vertical=vertical,
+        time_bounds=time_bounds,
     )  # fmt: skip
     return named_files_dataset(granules, _overriding(collection), request)
 
@@ -93,6 +99,7 @@ def open_collection(
     chunks: Any = None,
     cache_dir: Root = None,
     vertical: VerticalOrder = "native",
+    time_bounds: bool = True,
 ) -> xr.Dataset:
     """Open a span of a collection as one lazy dataset.
 
@@ -125,18 +132,22 @@ def open_collection(
         Where remote reads are cached. Default: the platform's cache folder.
     vertical
         The order of the levels: "native", "top_down" or "bottom_up".
+    time_bounds
+        Whether averages have the coordinate `time_bnds`. Pass False before making tables or
+        rasters of a whole dataset: xarray would repeat each row for both ends of the interval.
     """
     collection = registry.collection(esdt)
     request = parse_request(
         start, end, variables, bbox, levels, root=root, init=init,
         missing=missing, chunks=chunks, cache_dir=cache_dir, vertical=vertical,
+        time_bounds=time_bounds,
     )  # fmt: skip
     if collection.members:
         return ensemble_dataset(collection, request)
     inventory, hint = find_granules(collection, request), Hint(collection)
     if collection.granule == "record":
         return one_file_dataset(inventory.only_file, hint, request)
-    return series_dataset(named_timeline(inventory, hint, request.fills_gaps), request)
+    return series_dataset(named_timeline(inventory, hint, request), request)
 
 
 def _overriding(collection: str | Collection | None) -> Hint | None:

@@ -164,5 +164,5 @@ def test_wrong_states(means, state):
 def test_resampled_means_have_lost_their_intervals(means, state):
     fields = means[["DMDT_DYN", "DMDT_PHY", "DMDT_ANA"]]
     assert_allclose(fields.geos.budget("mass", state=state).residual, 0, atol=1e-12)
-    with pytest.raises(BadRequestError, match="unbroken intervals"):
+    with pytest.raises(BadRequestError, match="what period each step"):
         fields.resample(time="3h").mean().geos.budget("mass", state=state)

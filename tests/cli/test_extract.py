@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from xr_geos import samples
 from xr_geos.cli.main import main
-from xr_geos.files.extract import spreadsheet_text
+from xr_geos.files.point_tables import spreadsheet_text
 
 BOX = (5, 45, 10, 49)
 NAMES = ["Zürich", "007", "=A1"]

@@ -34,7 +34,7 @@ def test_an_export_equals_the_series(days, tmp_path, cli, name, monkeypatch):
     result = xr.load_dataset(tmp_path / name)
     np.testing.assert_array_equal(result["CLOUD"], plain_values(days, "CLOUD")[2:], strict=True)
     xr.testing.assert_equal(
-        result, xr_geos.open_collection(ESDT, "2020-02-28T07", root=days[0].parent)
+        result.drop_vars("crs"), xr_geos.open_collection(ESDT, "2020-02-28T07", root=days[0].parent)
     )
     assert result.geos.collection.esdt == ESDT
 

@@ -1,10 +1,13 @@
+import datetime as dt
 import random
 import warnings
 
+import numpy as np
+import openpyxl
 import pytest
 
 from xr_geos.errors import BadFileError, FileAccessError, GeosWarning
-from xr_geos.files.stations import Station, read_stations
+from xr_geos.files.stations import Columns, Station, read_stations
 
 CLEAN = "name,lat,lon\nZürich,47.5,8.25\nSão Paulo,-23.5,-46.75\n007,0,181\n"
 EXPECTED = [
@@ -125,3 +128,70 @@ def test_damaged_files_give_places_on_earth_or_our_error(read):
             outcomes.add("read")
             assert all(s.name and abs(s.lat) <= 90 and abs(s.lon) <= 360 for s in stations)
     assert outcomes == {"read", "refused"}
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("id,name,lat,lon\nA1,Springfield,39.8,-89.6\nA2,Springfield,42,-72\n", ["A1", "A2"]),
+        ("X,Y,name\n-89.6,39.8,here\n", ["here"]),
+        ("SITE_ID,SITE_NAME,LOCATION_LAT,LOCATION_LONG\nUS-A,A farm,39.8,-89.6\n", ["A farm"]),
+        (
+            "# "
+            "USGS\nagency_cd\tsite_no\tdec_lat_va\tdec_long_va\n5s\t15s\t16s\t16s\nUSGS\t01\t39.8\t-89.6\nUSGS\t02\t1\t2\n",
+            ["01", "02"],
+        ),
+        (
+            "State Code,County Code,Site "
+            "Number,Latitude,Longitude\n01,003,1,39.8,-89.6\n01,003,2,1,2\n01,027,1,3,4\n",
+            ["01-003-1", "01-003-2", "01-027-1"],
+        ),
+        (
+            "AERONET_Database_Site_List,Num=2\nSite_Name,Longitude(decimal_degrees),Latitude(decimal_degrees)\nBondville,-89.6,39.8\n",
+            ["Bondville"],
+        ),
+        (
+            '{"type": "FeatureCollection", "features": [{"properties": {"name": "a, b", "Lat": 0}, '
+            '"geometry": {"type": "Point", "coordinates": [-89.6, 39.8, 200]}}]}',
+            ["a, b"],
+        ),
+    ],
+)
+def test_lists_as_networks_publish_them(read, content, names):
+    stations = read(content)
+    assert [station.name for station in stations] == names
+    assert (stations[0].lat, stations[0].lon) == (39.8, -89.6)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('{"features": [{"geometry": {"type": "Polygon"}}]}', "feature 1 is not a point"),
+        ('{"features": [', "not GeoJSON"),
+        ('{"crs": {"name": "EPSG:3857"}, "features": []}', "not in degrees"),
+        ("X,Y\n500000,4400000\n", "latitude 4400000 is outside"),
+    ],
+)
+def test_other_shapes_and_projections_are_refused(read, content, message):
+    with pytest.raises(BadFileError, match=message):
+        read(content)
+
+
+def test_a_workbook_whose_columns_are_named_by_the_user(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (
+        ["Visits"],
+        [],
+        ["wer", "oben", "rechts", "wann"],
+        ["A", 47.5, 8.25, dt.datetime(2020, 1, 2, 5, 30)],
+    ):
+        book.active.append(row)
+    book.save(path := tmp_path / "visits.xlsx")
+    with pytest.raises(BadFileError, match="--lat-column"):
+        read_stations(path)
+    with pytest.warns(GeosWarning, match="--time-column 'wann'"):
+        read_stations(path, None, Columns("Oben", "rechts"))
+    found = read_stations(path, None, Columns("oben", "rechts", "wer", ("wann",)))
+    assert found == [Station("A", 47.5, 8.25, np.datetime64("2020-01-02T05:30"))]
+    with pytest.raises(BadFileError, match="no column 'when'"):
+        read_stations(path, None, Columns("oben", "rechts", time=("when",)))

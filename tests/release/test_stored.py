@@ -14,7 +14,7 @@ import xr_geos
 from tests.release.stand_in import BOX, FIELDS, ROOT, SPAN, PinnedServer
 from tests.support.files import geos, minutes, plain_values
 from xr_geos import varanal
-from xr_geos.sources import http
+from xr_geos.sources import connections
 
 ESDT, FIRST_DAY, SECOND_DAY = SPAN
 #: Where BOX is in the granules, which start at 40 N and 10 W.
@@ -38,7 +38,7 @@ def server(monkeypatch):
 @pytest.fixture(autouse=True)
 def forget_connections():
     """Connections are kept for each host, so each test needs to forget the last one's proxy."""
-    http._client.cache_clear()
+    connections._hosts.clear()
 
 
 def assert_holds(ds, granules, names=FIELDS, part=np.s_[:]):

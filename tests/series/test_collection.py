@@ -214,6 +214,7 @@ def test_bad_requests_are_explained(shared_days, keywords, words):
     assert isinstance(caught.value, ValueError)
 
 
+@pytest.mark.filterwarnings("ignore:Missing steps")
 def test_missing_granules_are_listed_or_nan(days, tmp_path):
     expected = plain_values(days, "PS")
     for number in (0, 2):
@@ -278,13 +279,15 @@ def test_levels_and_a_box_across_the_dateline(tmp_path):
 def test_subsets_with_fewer_steps(days, tmp_path):
     for day, steps in zip(days, ([6, 7], [0], slice(None), [3, 4, 9], [23]), strict=True):
         change(day, lambda d, steps=steps: d.isel(time=steps))
-    dataset = open_collection(SLV, root=tmp_path, chunks={})
+    with pytest.warns(xr_geos.GeosWarning, match="20200101.nc4 lacks 22 steps.*3 more"):
+        dataset = open_collection(SLV, root=tmp_path, chunks={})
     np.testing.assert_array_equal(dataset["T2M"], plain_values(days, "T2M"))
     np.testing.assert_array_equal(dataset["time"], plain_values(days, "time"))
     assert dataset.chunks["time"] == (2, 1, 24, 3, 1)
     assert minutes(dataset["time_bnds"][0]) == ["2020-01-01T06:00", "2020-01-01T07:00"]
 
 
+@pytest.mark.filterwarnings("ignore:Missing steps")
 def test_a_short_granule_among_whole_ones_is_padded_on_request(days, tmp_path):
     expected = plain_values(days, "T2M")
     expected[30:48] = np.nan

@@ -59,6 +59,7 @@ def test_a_start_after_the_last_file(days):
         open_granules(days, start="2020-01-06")
 
 
+@pytest.mark.filterwarnings("ignore:Missing steps")
 def test_a_gap_between_renamed_files_is_filled(days, mine):
     for number in (0, 2):
         shutil.copy(days[number], mine / f"day{number}.nc")

@@ -122,3 +122,40 @@ def test_the_latest_forecast_being_replaced_while_it_is_open():
         axes["time"] += 0.25
         with pytest.raises(xr_geos.FileChangedError):
             dataset["t2m"].load()
+
+
+def picky_server(is_refused):
+    """Values count the steps of a long axis, unless `is_refused(query, count)`."""
+    dds = b"Dataset { Float64 lat[lat = 1]; Float64 lon[lon = 1];"
+    dds += b" Float32 x[n = 9000][lat = 1][lon = 1]; } a;\n"
+
+    def answer(request):
+        path, _, query = request.path.partition("?")
+        if not query:
+            return request.reply(200, dds if path.endswith(".dds") else b"Attributes { }")
+        first, step, last = map(int, re.findall(r"\d+", unquote(query))[:3])
+        values = np.arange(first, last + 1, step).astype(">f4" if query[0] == "x" else ">f8")
+        if is_refused(query, values.size):
+            return request.reply(200, b'Error { code = 0; message = "not like that"; };')
+        return request.reply(200, dds + b"Data:\n" + values.size.to_bytes(4) * 2 + values.tobytes())
+
+    return Server(answer)
+
+
+@pytest.mark.parametrize(
+    "is_refused",
+    [lambda query, _: "%5B" in query, lambda query, _: "[" in query, lambda _, count: count > 1000],
+    ids=["escaped brackets", "bare brackets", "long requests"],
+)
+def test_a_server_is_asked_in_the_way_that_it_takes(is_refused):
+    with picky_server(is_refused) as server:
+        np.testing.assert_array_equal(geos(f"{server.url}/dods/a").x[:, 0, 0], np.arange(9000))
+    assert len(server.log) < 35
+
+
+def test_a_servers_own_message_is_passed_on():
+    with (
+        picky_server(lambda query, _: query[0] == "x") as server,
+        pytest.raises(xr_geos.BadFileError, match="not like that"),
+    ):
+        geos(f"{server.url}/dods/a").x.load()

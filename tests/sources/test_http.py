@@ -125,7 +125,7 @@ def test_passing_faults_are_retried(server, url, days, monkeypatch, fault, range
 
 def test_retry_after_is_honoured_unless_it_is_too_long(server, url, monkeypatch):
     waits, wait = [], transport._wait
-    monkeypatch.setattr(transport, "_wait", lambda state: waits.append(wait(state)) or 0)
+    monkeypatch.setattr(transport, "_wait", lambda *state: waits.append(wait(*state)) or 0)
     server.faults.extend([(429, b"", {"Retry-After": "7"}), (503,), (503,), (503,)])
     geos(url)
     assert waits[0] == 7
@@ -188,6 +188,7 @@ def test_the_sibling_stream_is_tried_after_a_404(server, days):
     np.testing.assert_array_equal(xr_geos.open_collection(*SPAN, root=server.url)["PS"], expected)
 
 
+@pytest.mark.filterwarnings("ignore:Missing steps")
 def test_a_missing_granule_raises_or_is_nan(server, days):
     days[1].unlink()
     with pytest.raises(xr_geos.MissingGranuleError, match=r"for 2020-08-31 is missing.*MERRA2_401"):

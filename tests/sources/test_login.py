@@ -2,8 +2,11 @@
 
 import base64
 import logging
+import os
 import pickle
 import traceback
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import cloudpickle
 import fsspec
@@ -14,6 +17,7 @@ import xr_geos
 from tests.support.files import geos, plain_values
 from tests.support.servers import LOGIN_PAGE, FileServer, Server
 from xr_geos import samples
+from xr_geos.sources.http import HttpTransport
 
 SPAN = ("M2T1NXSLV", "2020-08-30", "2020-09-02")
 
@@ -207,3 +211,86 @@ def test_arm_live(tmp_path, monkeypatch, caplog):
             xr_geos.open_collection(*span)
     assert server.log[-1].path.startswith("/armlive/data/saveData?user=me:SECRET&file=sgp180")
     assert "SECRET" not in caplog.text
+
+
+def use_password(monkeypatch, earthdata, password=None):
+    monkeypatch.setenv("EARTHDATA_USERNAME", earthdata.user)
+    monkeypatch.setenv("EARTHDATA_PASSWORD", password or earthdata.password)
+
+
+def test_a_refused_password_is_sent_once(earthdata, monkeypatch):
+    use_password(monkeypatch, earthdata)
+    dataset = xr_geos.open_collection(*SPAN, chunks={})
+    earthdata.signature = earthdata.cookie = earthdata.password = "changed"
+    earthdata.login.log.clear()
+    for _ in range(2):
+        with pytest.raises(xr_geos.LoginError, match="refused the user name"):
+            dataset.compute()
+    assert len(earthdata.login.log) == 1
+    use_password(monkeypatch, earthdata)
+    assert dataset["T2M"].notnull().all()
+
+
+def test_the_password_takes_over_from_an_expired_token(earthdata, days, monkeypatch):
+    use_password(monkeypatch, earthdata)
+    monkeypatch.setenv("EARTHDATA_TOKEN", "expired-SECRET")
+    np.testing.assert_array_equal(xr_geos.open_collection(*SPAN)["T2M"], plain_values(days, "T2M"))
+    assert sum("Authorization" in seen.headers for seen in earthdata.gateway.log) <= 2
+
+
+def test_logins_at_once_never_swap_their_answers(earthdata, monkeypatch):
+    """As cloud OPeNDAP does, this keeps one return address, which every request overwrites."""
+    session = {}
+
+    def gate(request):
+        if request.path.startswith("/login"):
+            request.reply(302, b"", {"Location": session["back"], "Set-Cookie": "in=1; Path=/"})
+        elif "in=1" in request.headers.get("Cookie", ""):
+            request.reply(200, request.path.encode())
+        else:
+            session["back"] = request.path
+            request.reply(302, b"", {"Location": f"{earthdata.login.url}/oauth?state=none"})
+
+    earthdata.gateway.answer, earthdata.login.delay = gate, 0.05
+    use_password(monkeypatch, earthdata)
+    asked = [f"/granule.dap?dap4.ce=/T2M{number}" for number in range(12)]
+    with ThreadPoolExecutor(12) as pool:
+        answers = pool.map(lambda path: HttpTransport(earthdata.gateway.url + path).get(), asked)
+    assert [answer.decode() for answer in answers] == asked
+    assert len(earthdata.login.log) == 1
+
+
+@pytest.mark.parametrize(
+    ("target", "is_taken"),
+    [("/b.nc?x=1", False), ("/a.nc?x=2", False), ("/a.nc", False), ("/new/a.nc?x=1&sig=2", True)],
+)
+def test_a_host_cannot_answer_with_another_request(target, is_taken):
+    def answer(request):
+        is_first = request.path == "/a.nc?x=1"
+        request.reply(*((302, b"", {"Location": target}) if is_first else (200, b"data")))
+
+    with Server(answer) as host, nullcontext() if is_taken else pytest.raises(xr_geos.NetworkError):
+        assert HttpTransport(f"{host.url}/a.nc?x=1").get() == b"data"
+
+
+def test_two_accounts_on_one_mirror(server, tree):
+    for account in "ab":
+        samples.write_archive(*SPAN, tree / account, variables="T2M")
+    host = server.url.removeprefix("http://")
+    opened = [xr_geos.open_collection(*SPAN, root=f"http://{a}:SECRET@{host}/{a}") for a in "ab"]
+    assert opened[0].equals(opened[1])
+    for seen in server.log:
+        assert base64.b64decode(seen.headers["Authorization"][6:]).decode()[0] == seen.path[1]
+
+
+def test_a_home_that_cannot_be_read_holds_no_login(url, monkeypatch):
+    stat = os.stat
+
+    def refusing(path, **options):
+        if "netrc" in str(path):
+            raise PermissionError(13, "Permission denied")
+        return stat(path, **options)
+
+    monkeypatch.delenv("NETRC")
+    monkeypatch.setattr(os, "stat", refusing)
+    assert geos(url).time.size == 24

@@ -12,7 +12,9 @@ import xarray as xr
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
+    from datetime import tzinfo
 
+    import pandas as pd
     from matplotlib.axes import Axes
     from numpy.typing import ArrayLike
 
@@ -159,6 +161,27 @@ class GeosAccessor:
         from xr_geos.analysis.cells import add_cell_bounds
 
         return add_cell_bounds(self._dataset)
+
+    def add_time_bounds(self) -> xr.Dataset:
+        """The dataset with the coordinate ``time_bnds``: the start and end of each average.
+
+        It undoes ``time_bounds=False``. Instants have no bounds, and are returned as they are.
+        """
+        from xr_geos.analysis.times import add_time_bounds
+
+        return add_time_bounds(self._dataset)
+
+    def to_dataframe(self, tz: str | tzinfo | None = None) -> pd.DataFrame:
+        """A table with one row for each point and time, whether or not the dataset has bounds.
+
+        Parameters
+        ----------
+        tz
+            Give the times in this zone, such as "Europe/Madrid". By default they are UTC.
+        """
+        from xr_geos.analysis.times import to_dataframe
+
+        return to_dataframe(self._dataset, tz)
 
     def area_mean(
         self, *, variables: str | Iterable[str] | None = None, weights: xr.DataArray | None = None

@@ -101,11 +101,11 @@ def _rate_of_change(
             f"{purpose} compares its terms with the change in {' + '.join(names)}. Pass state=, a "
             "Dataset of those at the instants around each average: M2I1NXINT has them all."
         )
-    spans = times.intervals(ds)
+    spans = times.known_intervals(ds, purpose)
     if spans is None or times.is_diurnal(ds):
         raise BadRequestError(
-            f"{purpose} needs averages over unbroken intervals, with their time_bnds. Work it "
-            "out on the hourly or monthly collection as opened, and average the result."
+            f"{purpose} needs averages over unbroken intervals. Work it out "
+            "on the hourly or monthly collection as opened, and average the result."
         )
     index, known = _instants_around(state, spans)
     dims = ds["time"].dims

@@ -1,6 +1,7 @@
 """The bounds and areas of grid cells, and means weighted by them."""
 
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,7 @@ from xr_geos.common.arrays import as_slice
 from xr_geos.common.constants import EARTH_RADIUS
 from xr_geos.common.selection import HORIZONTAL_DIMS, require_grid
 from xr_geos.errors import BadRequestError
+from xr_geos.products.registry import collections_with
 
 Floats = NDArray[np.float64]
 
@@ -19,6 +21,9 @@ Floats = NDArray[np.float64]
 GAP = 1.5
 # As a share of a step: covers coordinates that were stored in single precision.
 _NOISE = 1e-3
+_SAME_DEGREES = 1e-4
+#: The lower bound of the first cell when the bounds were added: it shows which grid they are of.
+_FIRST_BOUND_ATTR = "geos_first_bound"
 
 
 def cell_bounds(ds: xr.Dataset, dim: str) -> Floats:
@@ -36,6 +41,8 @@ def find_cell_bounds(ds: xr.Dataset, dim: str) -> Floats | None:
     centres = np.atleast_1d(ds[dim].values).astype("f8")
     if (stored := _stored_bounds(ds, dim, centres)) is not None:
         return stored
+    if dim == "lat" and (polar := _with_half_polar_cells(centres)) is not None:
+        return polar
     positions = _unwrapped(centres) if dim == "lon" else centres
     order = np.argsort(positions)
     halves = _half_widths(positions[order], _native_step(ds, dim, centres))
@@ -55,7 +62,52 @@ def _stored_bounds(ds: xr.Dataset, dim: str, centres: Floats) -> Floats | None:
     lower, upper = bounds[np.argsort(centres)].T
     overlap = (upper[:-1] - lower[1:] > _NOISE * (upper - lower)[1:]).any()
     enclose = ((bounds[:, 0] <= centres) & (centres <= bounds[:, 1])).all()
-    return bounds if enclose and not overlap else None
+    if not enclose or overlap or _look_averaged(ds, dim, name, bounds, centres):
+        return None
+    return bounds
+
+
+def _look_averaged(
+    ds: xr.Dataset, dim: str, name: Hashable, bounds: Floats, centres: Floats
+) -> bool:
+    """Whether `coarsen` has averaged the bounds, which leaves them too narrow and evenly apart.
+
+    Taking every n-th cell does that too, but those cells are still on the grid that they came from.
+    """
+    steps = np.abs(np.diff(np.unwrap(centres, period=360)))
+    width = float(np.median(bounds[:, 1] - bounds[:, 0]))
+    if not width or not steps.size or steps.min() < GAP * width or np.ptp(steps) > width / 2:
+        return False
+    first = ds[name].attrs.get(_FIRST_BOUND_ATTR)
+    collection = fields.collection_of(ds)
+    if first is None and collection and collection.grid:
+        first = getattr(collection.grid, dim)[0] - width / 2
+    if first is None:
+        return False
+    # The end cells may be a pole's halves.
+    places = (bounds[1:-1] if len(bounds) > 2 else bounds)[:, 0] - first
+    stride = round(float(np.median(steps)) / width)
+    if not _is_whole(places / width):
+        return True
+    if stride % 2 and (np.round(places / width) % stride == stride // 2).all():
+        raise BadRequestError(
+            f"The cells along {dim} are either blocks of {stride} or the middle one of each, and "
+            f"{name} cannot tell which. If they are blocks, as after coarsen, drop {name}. If they "
+            "were selected, call add_cell_bounds and select from the first cell on."
+        )
+    return False
+
+
+def _with_half_polar_cells(lat: Floats) -> Floats | None:
+    """For GEOS-Chem's grids, whose half cells at the poles are labelled at their middles."""
+    for outermost in {lat.min(), lat.max()}:
+        step = 4 * (90 - abs(outermost))
+        is_polar = np.isclose(np.abs(lat), abs(outermost), rtol=0, atol=_NOISE * step)
+        nominal = np.where(is_polar, np.sign(lat) * 90, lat)
+        steps = np.diff(np.sort(nominal))
+        if 0 < step <= 10 and steps.size and np.allclose(steps, step, rtol=_NOISE):
+            return np.asarray(np.clip(nominal[:, None] + [-step / 2, step / 2], -90, 90))
+    return None
 
 
 def _unwrapped(lon: Floats) -> Floats:
@@ -113,7 +165,12 @@ def add_cell_bounds(ds: xr.Dataset) -> xr.Dataset:
         if centres.size > 1 and centres.values[0] > centres.values[1] and dim == "lat":
             # CF wants the bounds to run the way their coordinate does.
             bounds = bounds[:, ::-1]
-        coords[f"{dim}_bnds"] = xr.Variable((*centres.dims, "bnds"), bounds)
+        # From the second cell, since the first may be a pole's half.
+        lowest, step = np.sort(bounds.reshape(-1, 2))[:2][-1], bounds.reshape(-1, 2)[:2].mean(1)
+        first = lowest[0] - np.sign(step[-1] - step[0]) * (lowest[1] - lowest[0])
+        coords[f"{dim}_bnds"] = xr.Variable(
+            (*centres.dims, "bnds"), bounds, {_FIRST_BOUND_ATTR: first}
+        )
         coords[dim] = centres.copy()
         coords[dim].attrs["bounds"] = f"{dim}_bnds"
         coords[dim].encoding.pop("bounds", None)
@@ -166,22 +223,25 @@ def area_mean(
 def on_grid_of(
     ds: xr.Dataset, field: xr.DataArray, what: str, ignoring: Iterable[Hashable] = ()
 ) -> xr.DataArray:
-    """`field` at the dataset's points. It may cover more, but not less."""
+    """`field` at the dataset's points. It may cover more, but not less.
+
+    Its coordinates may carry the storage noise that ours have lost, as they do from plain xarray.
+    """
     if not isinstance(field, xr.DataArray):
         raise BadRequestError(f"{what} must be a DataArray, not {type(field).__name__}.")
     skipped = set(ignoring)
     for dim in (dim for dim in field.dims if dim not in skipped):
         if dim in ds.coords and dim in field.indexes:
-            have, wanted = field[dim].values, np.atleast_1d(ds[dim].values)
-            if dim == "lon":
-                have, wanted = (np.round(lon.astype("f8") % 360, 6) for lon in (have, wanted))
-            position = {value: index for index, value in enumerate(have)}
-            if absent := [i for i, value in enumerate(wanted) if value not in position]:
+            wanted = np.atleast_1d(ds[dim].values)
+            index = _matching(field[dim].values, wanted, dim)
+            if dim == "time" and field.sizes[dim] == 1 and _is_constant(field):
+                field = field.isel(time=0, drop=True)
+                continue
+            if (index < 0).any():
                 raise BadRequestError(
-                    f"{what} and the data differ: {dim}={np.atleast_1d(ds[dim])[absent[0]]} is "
-                    "in the data alone. Open both on the same grid, with the same box."
+                    f"{what} and the data differ: {dim}={wanted[index < 0][0]} is in the data "
+                    "alone. Open both on the same grid, with the same box."
                 )
-            index = np.array([position[value] for value in wanted])
             field = field.isel({dim: as_slice(index) if dim in ds.dims else index[0]})
         elif field.sizes[dim] != ds.sizes.get(dim):
             raise BadRequestError(
@@ -190,11 +250,28 @@ def on_grid_of(
     for name in HORIZONTAL_DIMS:
         if name in ds.coords and name in field.coords:
             apart = (field[name].variable - ds[name].variable + 180) % 360 - 180
-            if (abs(apart) > 1e-5).any():
+            if (abs(apart) > _SAME_DEGREES).any():
                 raise BadRequestError(
                     f"{what} and the data differ in {name}. Select the same points from both."
                 )
     return field
+
+
+def _matching(have: NDArray[Any], wanted: NDArray[Any], dim: Hashable) -> NDArray[np.intp]:
+    """Where in `have` each of `wanted` is, or -1."""
+    if have.dtype.kind not in "fiu" or wanted.dtype.kind not in "fiu" or not have.size:
+        position = {value: index for index, value in enumerate(have)}
+        return np.array([position.get(value, -1) for value in wanted], np.intp)
+    apart = wanted.astype("f8")[:, None] - have
+    apart = np.abs((apart + 180) % 360 - 180 if dim == "lon" else apart)
+    tolerance = _SAME_DEGREES if dim in HORIZONTAL_DIMS else 1e-6 * np.abs(wanted)
+    return np.where(apart.min(axis=1) <= tolerance, apart.argmin(axis=1), -1)
+
+
+def _is_constant(field: xr.DataArray) -> bool:
+    """Plain xarray leaves the constants their one meaningless time."""
+    holders = collections_with(str(field.name))
+    return any(holder.cadence.sampling == "constant" for holder in holders)
 
 
 def _mean(

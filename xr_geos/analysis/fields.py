@@ -18,6 +18,7 @@ SURFACE_PRESSURE = ("PS", "psfc", "sfc_pres", "p_srf_aver")
 _SURFACE_HEIGHT = ("zs", "zsfc")
 #: No surface pressure on Earth is above this in hPa, or below it in Pa.
 HIGHEST_HECTOPASCALS = 1200.0
+_USUAL_BOUNDS = ("time_bnds", "lat_bnds", "lon_bnds")
 _MOST_LISTED = 8
 
 #: About one 72-layer field of MERRA-2.
@@ -27,6 +28,17 @@ _VALUES_PER_BATCH = 16_000_000
 def collection_of(ds: xr.Dataset) -> Collection | None:
     esdt = ds.attrs.get("geos_collection")
     return None if esdt is None else registry.find_collection(esdt)
+
+
+def bounds_names(ds: xr.Dataset) -> list[Hashable]:
+    """The variables that hold the bounds of a coordinate, and so are no fields."""
+    named = {
+        described.get(key)
+        for coordinate in ds.coords.values()
+        for described in (coordinate.attrs, coordinate.encoding)
+        for key in ("bounds", "climatology")
+    }
+    return [name for name in ds.variables if name in named or name in _USUAL_BOUNDS]
 
 
 def find_name(ds: xr.Dataset, *names: str) -> Hashable | None:
@@ -73,12 +85,14 @@ def chosen_names(
     left_out: Sequence[str] = (),
 ) -> list[Hashable]:
     """The variables that the user named, or all that a calculation along `dims` can return."""
-    along = set(dims)
+    along, bounds = set(dims), bounds_names(ds)
 
     def obstacle(name: Hashable) -> str | None:
         variable = ds.variables[name]
         if str(name).upper() in left_out:
             return "describes the old levels, and is used without being named"
+        if name in bounds:
+            return "holds the bounds of a coordinate"
         if is_staggered(variable):
             return "lies on cell faces, not at cell centres"
         if variable.dtype.kind not in "fiub" and along & set(variable.dims):
@@ -164,7 +178,8 @@ def coords_after(ds: xr.Dataset, used_up: Iterable[Hashable]) -> dict[Hashable, 
 def coords_within(ds: xr.Dataset, dims: Iterable[Hashable]) -> dict[Hashable, xr.Variable]:
     """The coordinates of `ds` that an array with these dimensions can carry."""
     allowed = set(dims)
-    return {name: c.variable for name, c in ds.coords.items() if allowed.issuperset(c.dims)}
+    variables = {name: ds.variables[name] for name in (*ds.coords, *bounds_names(ds))}
+    return {name: each for name, each in variables.items() if allowed.issuperset(each.dims)}
 
 
 def in_time_batches(

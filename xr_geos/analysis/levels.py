@@ -16,7 +16,7 @@ from xr_geos.analysis.columns import Array, map_columns, with_new_dim
 from xr_geos.analysis.fields import collection_of
 from xr_geos.common.arrays import as_slice
 from xr_geos.common.constants import MODEL_TOP_PRESSURE
-from xr_geos.common.selection import VERTICAL_DIMS
+from xr_geos.common.selection import ORIGIN_ATTR, VERTICAL_DIMS
 from xr_geos.common.units import factor_to, units_of
 from xr_geos.errors import BadRequestError, GeosError, UnknownNameError
 from xr_geos.products.model import VerticalKind
@@ -66,11 +66,17 @@ def find_levels(ds: xr.Dataset, dim: str) -> Levels | None:
         return None
     coordinate = ds[dim]
     kind = coordinate.attrs.get("geos_vertical")
+    if kind != "pressure" and coordinate.attrs.get(ORIGIN_ATTR) == "ground":
+        raise BadRequestError(
+            f"{dim} counts from the ground, on a grid that is not known to be GEOS's 72 layers, so "
+            "its pressures cannot be worked out. Use the file's own pressure field."
+        )
     if kind not in ("pressure", "layer", "edge"):
         raise BadRequestError(
             f"Nothing says whether {dim} holds pressures or layer numbers. Open the file with "
             f'engine="geos", or set ds["{dim}"].attrs["geos_vertical"] to "pressure" (hPa), '
-            '"layer" or "edge".'
+            '"layer" or "edge". Layers must be numbered as in GEOS, with 1 at the top: '
+            "GEOS-Chem's count from the ground."
         )
     values = np.atleast_1d(coordinate.values).astype("f8")
     if kind == "pressure":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -17,9 +18,9 @@ from xr_geos.analysis.new_levels import as_numbers
 from xr_geos.analysis.sampling import bracket_degrees, bracket_times
 from xr_geos.common.dates import as_times
 from xr_geos.common.extras import require
-from xr_geos.common.selection import level_indexer
+from xr_geos.common.selection import depth_of, level_indexer
 from xr_geos.common.units import units_of
-from xr_geos.errors import BadRequestError
+from xr_geos.errors import BadRequestError, GeosWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -116,9 +117,9 @@ def _scale(view: xr.Dataset, dim: Hashable) -> _Scale:
     elif kind and "nominal_pressure" in view.coords and view["nominal_pressure"].dims == (dim,):
         values, label = view["nominal_pressure"].values, f"nominal pressure of {kind} (hPa)"
     else:
-        return _Scale(
-            dim, values, f"model {kind}" if kind else labels.quantity(coordinate), bool(kind)
-        )
+        depth = depth_of(coordinate) if dim in UPRIGHT_DIMS else None
+        label = f"model {kind}" if kind else labels.quantity(coordinate)
+        return _Scale(dim, values, label, depth is not None and np.array_equal(depth, values))
     return _Scale(dim, values, label, True, values.max() > _LINEAR_PRESSURE_RANGE * values.min())
 
 
@@ -253,10 +254,20 @@ def view_of(ds: xr.Dataset, name: str, chosen: dict[str, Any]) -> xr.Dataset:
     if view[field.name].ndim > 2 and "time" in view.dims:
         view = view.isel(time=0)
     if view[field.name].ndim > 2 and upright in view.dims:
-        values = view[upright].values
-        view = view.isel({upright: values.argmin() if upright == "height" else values.argmax()})
+        view = view.isel({upright: _lowest(view[upright])})
     _check_shape(field.name, view[field.name].dims)
     return view
+
+
+def _lowest(levels: xr.DataArray) -> int:
+    if (depth := depth_of(levels)) is None:
+        warnings.warn(
+            f"Nothing shows which end of {levels.name} is the ground, so level "
+            f"{levels.values.max():g} may be the top. Choose the level to draw.",
+            GeosWarning,
+            stacklevel=2,
+        )
+    return int((levels.values if depth is None else depth).argmax())
 
 
 def _index(view: xr.Dataset, dim: str, value: Any) -> int:

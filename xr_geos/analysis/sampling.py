@@ -23,13 +23,14 @@ from xr_geos.analysis.new_levels import (
 )
 from xr_geos.common.arrays import Times
 from xr_geos.common.dates import as_times
+from xr_geos.common.intervals import Claim
 from xr_geos.common.selection import VERTICAL_DIMS, require_grid
 from xr_geos.errors import BadRequestError
 
 _ATTRS = {
     "lon": {"long_name": "longitude", "standard_name": "longitude", "units": "degrees_east"},
     "lat": {"long_name": "latitude", "standard_name": "latitude", "units": "degrees_north"},
-    "time": {"long_name": "time", "standard_name": "time"},
+    "time": {"long_name": "time", "standard_name": "time", **Claim().attrs},
     "pressure": {"long_name": "pressure", "standard_name": "air_pressure", "units": "hPa"},
 }
 #: In values held at once: up to eight corners, each with indexes several times its own size.
@@ -274,7 +275,7 @@ def bracket_times(ds: xr.Dataset, wanted: Times, method: Method) -> Bracket:
             "Each step of a diurnal mean is an hour of many days, so no instant lies between "
             "two. Leave out `time`, and select hours from the result."
         )
-    stamps, spans = times.stamps(ds), times.intervals(ds)
+    stamps, spans = times.stamps(ds), times.intervals_to_sample(ds, method)
     if len(np.unique(stamps)) < len(stamps) or not len(stamps):
         raise BadRequestError("The dataset's times are absent or repeat. Keep one step of each.")
 

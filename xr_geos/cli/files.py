@@ -39,7 +39,7 @@ def _check(args: argparse.Namespace) -> int:
     from xr_geos.files.check import audit_folder
 
     audit = audit_folder(args.folder, reads_values=args.values)
-    if not audit.checked:
+    if not audit.checked and not audit.problems:
         raise MissingGranuleError(f"There is no data file under {args.folder}. Check the path.")
     if args.json:
         print_json(asdict(audit))
@@ -50,6 +50,8 @@ def _check(args: argparse.Namespace) -> int:
     if audit.problems:
         print_table(("problem", "detail"), [(p.kind, p.message) for p in audit.problems])
         print()
+    for what in audit.unchecked:
+        print(f"Not checked: {what}")
     print(f"Files checked: {audit.checked}. Problems: {len(audit.problems) or 'none'}.")
     return int(bool(audit.problems))
 
@@ -70,7 +72,7 @@ def _add_download(commands: Commands) -> None:
     )
     parser.add_argument("-o", "--dest", default="data", metavar="FOLDER", help="default: data")
     parser.add_argument("--workers", type=int, default=4, help="granules at once (default: 4)")
-    parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
+    parser.add_argument("--overwrite", action="store_true", help="fetch and replace every file")
     parser.add_argument("--dry-run", action="store_true", help="only estimate the size")
     parser.set_defaults(run=_download)
 
@@ -80,7 +82,7 @@ def _download(args: argparse.Namespace) -> int:
 
     for job in plan_downloads(args.esdt, dest=args.dest, **series_keywords(args)):
         if args.dry_run:
-            count, size = job.estimate()
+            count, size = job.estimate(args.overwrite)
             amount = "before compression" if job.subset else "in all"
             print(
                 f"Would fetch {count} of {len(job.granules)} granules into {job.folder}: "
@@ -110,14 +112,16 @@ def _add_export(commands: Commands) -> None:
 def _export(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
-    from xr_geos.files.export import export, exported_bytes
+    from xr_geos.files.export import export, exported_bytes, with_grid_mapping
     from xr_geos.opening import open_collection
 
     with (
         open_collection(args.esdt, vertical=args.vertical, **series_keywords(args)) as dataset,
         tqdm(total=exported_bytes(dataset), unit="B", unit_scale=True, disable=None) as bar,
     ):
-        export(dataset, args.output, overwrite=args.overwrite, on_written=bar.update)
+        export(
+            with_grid_mapping(dataset), args.output, overwrite=args.overwrite, on_written=bar.update
+        )
     shape = ", ".join(f"{dim} {length}" for dim, length in dataset.sizes.items() if dim != "bnds")
     print(f"Wrote {args.output}: {len(dataset.data_vars)} variables on {shape}.")
     return 0

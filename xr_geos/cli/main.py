@@ -1,6 +1,7 @@
 """Parses the command line, runs one command, and turns errors into messages and exit codes."""
 
 import argparse
+import io
 import os
 import re
 import sys
@@ -9,6 +10,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from xr_geos.cli import browse, extract, files, info, plot, varanal
+from xr_geos.cli.shared import Parser
 from xr_geos.errors import GeosError
 
 # Each has `add_parser(commands)`, which sets `run(args) -> exit code` as a default.
@@ -20,6 +22,8 @@ _KEYWORD = re.compile(r"(?<= )(init|variables|collection)=(?=[ :;]|$)")
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `xr-geos`. Exit codes: 0 done, 1 failed or found problems, 2 bad usage."""
     args = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A path need not be valid text.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -37,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="xr-geos", description="Read NASA GMAO's GEOS data.")
+    parser = Parser(prog="xr-geos", description="Read NASA GMAO's GEOS data.")
     parser.add_argument("--version", action="version", version=f"xr-geos {version('xr-geos')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in _COMMAND_MODULES:

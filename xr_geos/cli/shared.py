@@ -5,6 +5,8 @@ import datetime as dt
 import json
 import math
 import os
+import re
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -12,6 +14,8 @@ import numpy as np
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
+_NUMBER_LISTS = ("--bbox", "--levels")
+_NUMBERS = re.compile(r"[-+\d., e]+")
 _SERIES_KEYWORDS = (
     "start", "end", "variables", "bbox", "levels", "root", "init", "missing", "cache_dir",
 )  # fmt: skip
@@ -26,11 +30,18 @@ def add_series_arguments(parser: argparse.ArgumentParser, *, without: tuple[str,
         "variables": {"nargs": "+", "action": _CommaList, "metavar": "NAME", "help": "fields"},
         "bbox": {
             "nargs": 4,
+            "action": Once,
             "type": float,
             "metavar": ("WEST", "SOUTH", "EAST", "NORTH"),
             "help": "a box, in degrees",
         },
-        "levels": {"nargs": "+", "type": float, "metavar": "LEVEL", "help": "hPa or layer numbers"},
+        "levels": {
+            "nargs": "+",
+            "action": "extend",
+            "type": float,
+            "metavar": "LEVEL",
+            "help": "hPa or layer numbers",
+        },
         "root": {"help": "folder or URL of the files (default: $XR_GEOS_ROOT, then the archive)"},
         "init": {"help": "start time of a forecast run"},
         "missing": {
@@ -50,8 +61,39 @@ def series_keywords(args: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in _SERIES_KEYWORDS if hasattr(args, name)}
 
 
+class Parser(argparse.ArgumentParser):
+    """Takes the numbers of --bbox and --levels with commas too."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words, takes_numbers = list[str](), False
+        for word in sys.argv[1:] if args is None else args:
+            option, _, value = word.partition("=") if word.startswith("--") else ("", "", word)
+            if option:
+                takes_numbers = len(option) > 3 and any(o.startswith(option) for o in _NUMBER_LISTS)
+            if takes_numbers and _NUMBERS.fullmatch(value) and re.search("[, ]", value):
+                words += filter(None, [option, *value.replace(",", " ").split()])
+            else:
+                words.append(word)
+        return super().parse_known_args(words, namespace)
+
+
+class Once(argparse.Action):
+    """For an option whose repeats could be meant to add up, and cannot."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
+    ) -> None:
+        if getattr(namespace, self.dest) not in (None, values):
+            parser.error(f"{option_string} is given twice, and takes only one")
+        setattr(namespace, self.dest, values)
+
+
 class _CommaList(argparse.Action):
-    """Takes `A B` and `A,B` alike."""
+    """Takes `A B`, `A,B` and the option twice alike."""
 
     def __call__(
         self,
@@ -61,7 +103,7 @@ class _CommaList(argparse.Action):
         option_string: str | None = None,
     ) -> None:
         names = [name.strip() for value in values for name in value.split(",") if name.strip()]
-        setattr(namespace, self.dest, names)
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or ()), *names])
 
 
 def add_json_argument(parser: argparse.ArgumentParser) -> None:

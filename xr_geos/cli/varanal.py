@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xr_geos.cli.shared import Commands
+from xr_geos.cli.shared import Commands, Once
 from xr_geos.common.output import atomic_output
 from xr_geos.errors import MissingGranuleError
 
@@ -52,13 +52,19 @@ def add_parser(commands: Commands) -> None:
     grid.add_argument(
         "--bbox",
         nargs=4,
+        action=Once,
         type=float,
         metavar=("WEST", "SOUTH", "EAST", "NORTH"),
         help="outer edges of the cells, in degrees",
     )
     grid.add_argument("--resolution", type=float, metavar="DEGREES", help="size of a cell")
     grid.add_argument(
-        "--levels", nargs="+", type=float, metavar="HPA", help="for GEOS: 1000 to 100 by 25"
+        "--levels",
+        nargs="+",
+        action="extend",
+        type=float,
+        metavar="HPA",
+        help="for GEOS: 1000 to 100 by 25",
     )
     grid.add_argument("--start", help="first time, as 2011-04-22T06:00 (UTC)")
     grid.add_argument("--end", help="last time; a date is included whole")
@@ -89,6 +95,7 @@ def _run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
     grid = {name: value for name in _GRID_OPTIONS if (value := getattr(args, name)) is not None}
     _check_usage(parser, args, grid)
     from xr_geos import varanal
+    from xr_geos.common.netcdf import write_netcdf
 
     def say(line: str) -> None:
         if not args.quiet:
@@ -119,9 +126,9 @@ def _run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
             max_steps=args.max_steps,
             progress=say,
         )
-        result.to_netcdf(scratch[0], engine="netcdf4")
+        write_netcdf(result, scratch[0])
         if args.scam:
-            varanal.single_column(result).to_netcdf(scratch[1], format="NETCDF3_64BIT")
+            write_netcdf(varanal.single_column(result), scratch[1], "NETCDF3_64BIT")
     say(f"Wrote {' and '.join(targets)}")
     return 0
 

@@ -26,6 +26,8 @@ _SPELLINGS = [
         r"(?P<year>\d{4})(?:[-/ ](?P<month>\d\d?)(?:[-/ ](?P<day>\d\d?)" + _CLOCK + ")?)?",
         r"(?P<year>\d{4})\.(?P<month>\d\d?)\.(?P<day>\d\d?)" + _CLOCK,
         r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)" + _CLOCK,
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=\d\d(?:\d\d){0,2}z?$)"
+        + _CLOCK.replace("[T _]", ""),
         r"(?:(?P<day>\d\d?)[ -]?)?(?P<month>[a-z]{3,9})\.?[ -]?(?P<year>\d{4})" + _CLOCK,
         r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})" + _CLOCK,
     )
@@ -164,3 +166,12 @@ def tai_to_utc(elapsed: NDArray[Any]) -> NDArray[np.datetime64]:
 def utc_to_tai(utc: NDArray[np.datetime64]) -> NDArray[np.float64]:
     seconds = (utc.astype("M8[s]") - TAI_EPOCH).astype(np.int64)
     return np.asarray(seconds + np.searchsorted(_LEAPS, seconds, "right") - _BEFORE_EPOCH, "f8")
+
+
+def floor_to(times: Times | np.datetime64, unit: str) -> Times:
+    """The start of each time's day ("D") or month ("M")."""
+    return np.asarray(times).astype(f"M8[{unit}]").astype("M8[s]")
+
+
+def next_month(times: Times | np.datetime64) -> Times:
+    return np.asarray(np.asarray(times).astype("M8[M]") + np.timedelta64(1, "M"), "M8[s]")

@@ -16,15 +16,17 @@ def atomic_output(target: str | os.PathLike[str], *, overwrite: bool = False) ->
 
     The block may make a file or a folder there.
     """
-    final = Path(target).expanduser()
-    _refuse_existing(final, overwrite)
+    # Through a link, as a shell would write: what it points to is what is replaced.
+    final = Path(os.path.realpath(os.path.expanduser(target)))
     scratch = final.with_name(f".{secrets.token_hex(6)}.partial")
     with explained_write(final):
+        refuse_existing(final, overwrite)
         final.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
-            _refuse_existing(final, overwrite)
-            _move_into_place(scratch, final)
+            if overwrite or not _claim(scratch, final):
+                refuse_existing(final, overwrite)
+                _move_into_place(scratch, final)
         finally:
             _remove(scratch)
 
@@ -43,11 +45,20 @@ def explained_write(target: Path) -> Iterator[None]:
         ) from error
 
 
-def _refuse_existing(final: Path, overwrite: bool) -> None:
+def refuse_existing(final: Path, overwrite: bool) -> None:
     if final.exists() and not overwrite:
         raise OutputExistsError(
             f"{final} already exists. Choose another name, or ask to overwrite it (--overwrite)."
         )
+
+
+def _claim(scratch: Path, final: Path) -> bool:
+    """Give a file its name only if that is free, in one step, so that of two writers one fails."""
+    try:
+        os.link(scratch, final)
+    except OSError:  # It is taken; or this is a folder, or a file system that has no links.
+        return False
+    return True
 
 
 def _move_into_place(scratch: Path, final: Path) -> None:

@@ -15,6 +15,9 @@ Index = NDArray[np.intp]
 
 HORIZONTAL_DIMS = ("lat", "lon")
 VERTICAL_DIMS = ("lev", "lev_edge")
+#: Is "ground" on levels that count upward, and that cannot be given GEOS's numbers.
+ORIGIN_ATTR = "geos_counts_from"
+_GROWING_DOWNWARD = ("atmosphere_hybrid_sigma_pressure_coordinate", "atmosphere_sigma_coordinate")
 #: The dimensions of the cell faces of ARM's staggered grid.
 FACE_DIMS = {"lon": "lon_stag", "lat": "lat_stag"}
 
@@ -50,7 +53,7 @@ def parse_box(bbox: Sequence[float]) -> tuple[float, float, float, float]:
     """`bbox` as four checked numbers."""
     usage = "Give bbox=(west, south, east, north) in degrees."
     try:
-        west, south, east, north = (float(edge) for edge in np.atleast_1d(bbox))
+        west, south, east, north = (float(edge) for edge in np.atleast_1d(_split(bbox)))
     except (TypeError, ValueError):
         raise BadRequestError(f"bbox={bbox!r} is not four numbers. {usage}") from None
     if not (abs(south) <= 90 and abs(north) <= 90):
@@ -75,12 +78,13 @@ def _empty_box(
 
 
 def parse_levels(wanted: float | Iterable[float]) -> tuple[float, ...]:
-    is_one = not isinstance(wanted, Iterable) or getattr(wanted, "ndim", 1) == 0
+    listed = _split(wanted)
+    is_one = not isinstance(listed, Iterable) or getattr(listed, "ndim", 1) == 0
     try:
-        asked = np.array([wanted] if is_one else list(wanted), "f8")  # type: ignore[arg-type]
+        asked = np.array([listed] if is_one else list(listed), "f8")
     except (TypeError, ValueError):
         asked = np.empty(0)
-    if isinstance(wanted, str) or asked.ndim != 1 or not asked.size:
+    if asked.ndim != 1 or not asked.size:
         raise BadRequestError(f"levels={wanted!r} is not a list of numbers, such as [850, 500].")
     return tuple(asked.tolist())
 
@@ -97,6 +101,11 @@ def level_indexer(available: ArrayLike, wanted: float | Iterable[float]) -> Inde
     return np.array(list(dict.fromkeys(matches.argmax(axis=1))), np.intp)
 
 
+def _split(numbers: Any) -> Any:
+    """Numbers that were typed as one text, such as "850,500", as a list."""
+    return numbers.replace(",", " ").split() if isinstance(numbers, str) else numbers
+
+
 def _listed(values: Iterable[float]) -> str:
     return ", ".join(f"{value:g}" for value in values)
 
@@ -108,37 +117,30 @@ def check_order(order: str) -> None:
         )
 
 
-def vertical_order(kind: str | None, values: ArrayLike, order: str) -> slice | Index:
-    """The indexer that puts levels of this `kind` in `order`."""
-    levels = np.atleast_1d(np.asarray(values))
-    if kind not in ("pressure", "layer", "edge"):
-        raise BadRequestError(
-            f"The levels cannot be put {order}: nothing shows which end is the top. Open the file "
-            "with collection= if you know it, or keep the native order."
-        )
-    # Pressures and GEOS level numbers alike grow downward.
-    index = np.argsort(levels, kind="stable")
-    if order == "bottom_up":
-        index = index[::-1]
-    steps = np.diff(index)
-    if (steps == 1).all():
-        return slice(None)
-    return slice(None, None, -1) if (steps == -1).all() else index
+def depth_of(levels: xr.DataArray) -> NDArray[np.float64] | None:
+    """The levels as numbers that grow downward; None if nothing shows which end is the top."""
+    attrs, values = levels.attrs, np.atleast_1d(levels.values)
+    if levels.name == "height" or attrs.get(ORIGIN_ATTR) == "ground":
+        return -values.astype("f8")
+    is_known = attrs.get("geos_vertical") in ("pressure", "layer", "edge")
+    is_sigma = attrs.get("standard_name") in _GROWING_DOWNWARD and values.max(initial=0) < 1.1
+    return values.astype("f8") if is_known or is_sigma else None
 
 
 def orient(ds: xr.Dataset, order: str) -> xr.Dataset:
     """The dataset with its levels, or its heights, in `order`."""
     check_order(order)
-    if order == "native":
-        return ds
-    indexers = {
-        dim: vertical_order(ds[dim].attrs.get("geos_vertical"), ds[dim].values, order)
-        for dim in VERTICAL_DIMS
-        if dim in ds.dims
-    }
-    if "height" in ds.dims:
-        indexers["height"] = vertical_order("pressure", -ds["height"].values, order)
-    return ds.isel(indexers)
+    indexers = {}
+    for dim in ds.sizes.keys() & {*VERTICAL_DIMS, "ilev", "height"} if order != "native" else ():
+        if (depth := depth_of(ds[dim])) is not None:
+            top_down = np.argsort(depth, kind="stable")
+            indexers[dim] = as_slice(top_down if order == "top_down" else top_down[::-1])
+        elif dim != "ilev":
+            raise BadRequestError(
+                f"The levels cannot be put {order}: nothing shows which end is the top. Open the "
+                "file with collection= if you know it, or keep the native order."
+            )
+    return ds.isel(indexers) if indexers else ds
 
 
 def require_grid(ds: xr.Dataset, purpose: str, dims: Iterable[str] = HORIZONTAL_DIMS) -> None:

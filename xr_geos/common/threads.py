@@ -20,19 +20,32 @@ _NETWORK_THREADS = 48
 _DEFAULT_CAP = 8
 _DASK_RUNNERS = frozenset({"dask.local", "distributed.worker"})
 
+_fork_locks: list["threading.RLock"] = []
 _chosen_count: int | None = None
 _interrupted = threading.Event()
 _interrupt_of_task: ContextVar[threading.Event] = ContextVar("interrupt_of_task")
 
 
 def fork_safe_lock() -> "threading.RLock":
-    """A lock for the life of the process. A fork waits for it, so the child finds it free."""
-    lock = threading.RLock()
+    """A lock for the life of the process. A fork waits for it, so the child finds it free.
+
+    A fork takes them all, in the order made. So a thread that holds one may take only later ones.
+    """
+    _fork_locks.append(threading.RLock())
+    locks = tuple(_fork_locks)
+
+    def take() -> None:
+        for lock in locks:
+            lock.acquire()
+
+    def release() -> None:
+        for lock in locks:
+            lock.release()
+
     if hasattr(os, "register_at_fork"):
-        os.register_at_fork(
-            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
-        )
-    return lock
+        # The latest handler runs first, and so before h5py's, whose own lock is taken inside ours.
+        os.register_at_fork(before=take, after_in_parent=release, after_in_child=release)
+    return locks[-1]
 
 
 #: Held around every call into the netCDF library, which is not safe under threads.

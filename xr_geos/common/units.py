@@ -49,6 +49,8 @@ _SYMBOLS = {
     "1e-06": "umol mol-1",
     "ppmv": "umol mol-1",
     "Kg": "kg",
+    # The GrADS server writes in lower case.
+    **{symbol.lower(): symbol for symbol in ("K", "W", "N", "J", "Pa", "hPa")},
     "gpm": "m",
     "degK": "K",
     # To both libraries "mb" is a millibarn.

@@ -7,17 +7,20 @@ only if the stamps lie on its calendar and nothing shows that steps were combine
 import re
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from xr_geos.common.arrays import Times
+from xr_geos.common.dates import floor_to
+from xr_geos.common.intervals import CLAIM_ATTRS, INTERVAL_ATTR, UNKNOWN, Claim, meaning_of
 from xr_geos.conventions.identity import Identity, combines_times, history_text, selects_times
 from xr_geos.conventions.times import read_time_units
 from xr_geos.conventions.values import decoded_values
 from xr_geos.errors import GeosWarning
 from xr_geos.formats.raw import RawFile
 from xr_geos.products import registry
-from xr_geos.products.calendar import DAY_MINUTES, floor_to, interval_bounds
+from xr_geos.products.calendar import DAY_MINUTES, claim_of, interval_bounds
 from xr_geos.products.model import Cadence, Collection
 
 _TIME_METHOD = re.compile(r"\btime: (?!point\b)")
@@ -38,6 +41,52 @@ def find_averaging(
 ) -> Averaging | None:
     if own := _stored_bounds(raw, time_name, stamps):
         return own
+    saved, past = stored_claim(raw, time_name), history_text(raw)
+    if not saved:
+        return _from_cadence(raw, stamps, identity)
+    # We wrote this file, or the one that it was made from.
+    claim = None if combines_times(past) else Claim.read(saved)
+    spans = meaning_of(stamps, None, claim).spans
+    usual = _from_cadence(raw, stamps, identity)
+    if claim is None or spans is None:
+        return None
+    return (
+        usual
+        if usual and np.array_equal(usual.bounds, spans)
+        else Averaging(spans, claim.is_diurnal)
+    )
+
+
+def stored_claim(raw: RawFile, time_name: str | None) -> dict[str, Any]:
+    attrs = raw.variables[time_name].attrs if time_name in raw.variables else {}
+    return {key: attrs[key] for key in CLAIM_ATTRS if key in attrs and INTERVAL_ATTR in attrs}
+
+
+def interval_attrs(
+    raw: RawFile,
+    saved: dict[str, Any],
+    cadence: Cadence | None,
+    stamps: Times,
+    averaging: Averaging | None,
+) -> dict[str, Any]:
+    """The attributes by which `time` says what its stamps stand for. `saved` are the file's own."""
+    claim = Claim.read(saved)
+    if averaging and averaging.cadence and stamps.size:
+        claim = claim_of(averaging.cadence, stamps.flat[0])
+    elif averaging:
+        zone = claim.zone if claim else None
+        claim = Claim.of(stamps, averaging.bounds, averaging.is_climatology, zone) or claim
+    elif combines_times(history_text(raw)):
+        claim = None
+    elif not saved:
+        claim = claim_of(cadence) if cadence else None
+        if claim is None:
+            return {}
+        claim = claim if claim.is_instant else None
+    return claim.attrs if claim else dict(UNKNOWN)
+
+
+def _from_cadence(raw: RawFile, stamps: Times, identity: Identity) -> Averaging | None:
     claimed = identity.cadence
     if claimed is None or claimed.sampling == "constant":
         return None

@@ -87,6 +87,7 @@ def build_dataset(
     dropped |= {granule.renames.get(name, name) for name in dropped}
     variables = {name: v for name, v in (coords | variables).items() if name not in dropped}
     _mend_references(variables, granule.renames)
+    cell_bounds = {str(v.attrs["bounds"]) for v in coords.values() if "bounds" in v.attrs}
 
     attrs = without_placeholders(granule.raw.attrs)
     attrs.pop("geos_collection", None)
@@ -94,7 +95,9 @@ def build_dataset(
         attrs["geos_collection"] = collection.esdt
     long_texts = take_long_texts(attrs)
     try:
-        dataset = decode_variables(variables, {*coords, *ARM_TIME_NAMES}, attrs, decoding)
+        dataset = decode_variables(
+            variables, {*coords, *cell_bounds, *ARM_TIME_NAMES}, attrs, decoding
+        )
     except (ValueError, OverflowError, LookupError) as error:
         if isinstance(error, GeosError):
             raise
@@ -184,6 +187,7 @@ def _time_coordinates(granule: Granule, decoding: Decoding) -> tuple[Variables, 
             granule.field(name).dims, raw_time.values(), without_placeholders(stored)
         )
         coords = stored_time_coordinates(time, averaging, read_time_units(stored))
+    coords["time"].attrs |= granule.interval_attrs(stamps, averaging)
     if (init := granule.forecast_start) is not None:
         coords |= forecast_coordinates(stamps, init, calendar)
 
@@ -268,8 +272,12 @@ def horizontal_coordinate(axis: str, values: Array, stored: dict[str, Any]) -> x
 
 def vertical_coordinates(dim: str, levels: Levels, stored: dict[str, Any]) -> Variables:
     fixed: dict[str, str | None] = {"standard_name": None, **levels.attrs}
-    if levels.kind is None and "grads_dim" in stored:
-        fixed["units"] = None
+    if levels.kind is None:
+        described = describe_field(dim, stored, None)
+        fixed["standard_name"] = described.get("standard_name")
+        is_numbered = "formula_terms" in stored or levels.is_from_ground
+        if "grads_dim" in stored or is_numbered:
+            fixed["units"] = described.get("units") if is_numbered else None
     variables = {dim: _coordinate(dim, levels.values, stored, fixed)}
     if (nominal := levels.nominal_pressure()) is not None:
         where = "edge" if levels.kind == "edge" else "mid-layer"

@@ -1,14 +1,16 @@
 """One file with the conventions applied, short of building a dataset from it."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from xr_geos.common.arrays import Array, Times
-from xr_geos.common.selection import FACE_DIMS
+from xr_geos.common.intervals import CLAIM_ATTRS
+from xr_geos.common.selection import FACE_DIMS, ORIGIN_ATTR
 from xr_geos.common.threads import once
 from xr_geos.conventions import times
-from xr_geos.conventions.averaging import Averaging, find_averaging
+from xr_geos.conventions.averaging import Averaging, find_averaging, interval_attrs, stored_claim
 from xr_geos.conventions.identity import (
     GRANULE_NAME_ATTRS,
     HISTORY_ATTRS,
@@ -18,14 +20,8 @@ from xr_geos.conventions.identity import (
     has_foreign_fields,
     identify,
 )
-from xr_geos.conventions.layouts import fold_eos, reconcile_arm_times
-from xr_geos.conventions.space import (
-    coordinate_variable,
-    exact_degrees,
-    find_axes,
-    require_gridded,
-    signed_units,
-)
+from xr_geos.conventions.layouts import usual_layout
+from xr_geos.conventions.space import coordinate_variable, exact_degrees, find_axes, require_gridded
 from xr_geos.conventions.values import (
     FILL_ATTRS,
     PACKING_ATTRS,
@@ -40,14 +36,23 @@ _GRID = frozenset({"lat", "lon"})
 _COORDINATES = _GRID | {"time", "time_bnds", "taitime", "forecast_reference_time"}
 _LEVELS = frozenset({"lev", "lev_edge", "nominal_pressure", *GROWS_DOWNWARD})
 _DECODING_ATTRS = frozenset(
-    {*FILL_ATTRS, *PACKING_ATTRS, "units", "calendar", "positive", "geos_vertical", "grads_dim"}
+    {
+        *FILL_ATTRS,
+        *PACKING_ATTRS,
+        "units",
+        "calendar",
+        "positive",
+        "geos_vertical",
+        ORIGIN_ATTR,
+        "grads_dim",
+    }
 )
 
 # Reading headers is most of the cost of a long series, so each job asks for as little as it can.
 #: Enough to know a file's times and their intervals.
 TIMES = Focus(
     _COORDINATES,
-    variable_attrs=_DECODING_ATTRS | {"bounds", "climatology", "geos_time_scale"},
+    variable_attrs=_DECODING_ATTRS | {"bounds", "climatology", "geos_time_scale", *CLAIM_ATTRS},
     global_attrs=frozenset({*SHORT_NAME_ATTRS, *GRANULE_NAME_ATTRS, *HISTORY_ATTRS}),
     bare=_GRID,
 )
@@ -57,7 +62,7 @@ class Granule:
     """Each part is worked out when first asked for, so a series pays only for what it checks."""
 
     def __init__(self, raw: RawFile, hint: Hint | None = None) -> None:
-        self.raw = raw = reconcile_arm_times(fold_eos(raw))
+        self.raw = raw = usual_layout(raw)
         self.identity = identify(raw, hint)
         #: The file's own name for each axis.
         self.axes = find_axes(raw)
@@ -111,6 +116,11 @@ class Granule:
             return None
         return find_averaging(self.raw, self.axes.get("time"), self.stamps, self.identity)
 
+    def interval_attrs(self, stamps: Times, averaging: Averaging | None) -> dict[str, Any]:
+        """For its own times, or for those of a series that it stands for."""
+        saved = stored_claim(self.raw, self.axes.get("time"))
+        return interval_attrs(self.raw, saved, self.identity.cadence, stamps, averaging)
+
     @once
     def forecast_start(self) -> np.datetime64 | None:
         if self.stamps is None:
@@ -124,7 +134,7 @@ class Granule:
         for axis in ("lat", "lon"):
             if (stored := self._stored(axis)) is not None:
                 units = self.raw.variables[self.axes[axis]].attrs.get("units")
-                found[axis] = exact_degrees(stored, signed_units(self.raw.name, stored, units))
+                found[axis] = exact_degrees(stored, units)
             elif collection and collection.grid:
                 recovered = self._recovered(axis, getattr(collection.grid, axis))
                 if recovered is not None:

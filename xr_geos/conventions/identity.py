@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 from urllib.parse import unquote
 
+from xr_geos.conventions import geos_chem
 from xr_geos.formats.raw import RawFile
 from xr_geos.products import registry
 from xr_geos.products.calendar import DAY_MINUTES
@@ -62,6 +63,8 @@ class Identity:
     has_72_layers: bool
     #: The collection that the cadence is that of, even where the fields are now another's.
     claimed: Collection | None = None
+    #: For GEOS-Chem's files: where their level 1 is.
+    level_origin: geos_chem.Origin | None = None
 
 
 def identify(raw: RawFile, hint: Hint | None = None) -> Identity:
@@ -73,10 +76,16 @@ def identify(raw: RawFile, hint: Hint | None = None) -> Identity:
     if hint and not claimed and (overrides or raw.attrs.keys().isdisjoint(SHORT_NAME_ATTRS)):
         claimed = hint.collection
     if claimed is None:
+        origin = geos_chem.level_origin(raw, labels)
+        if (met := geos_chem.met_kind(raw, labels)) is not None:
+            vertical: VerticalKind | None = "edge" if met == "A3mstE" else "layer"
+            return Identity(None, names, geos_chem.met_cadence(met), vertical, True, None, origin)
         kind = _vertical_from(labels)
         is_released = any(_RELEASED_SYSTEM.search(label) for label in labels)
         has_72_layers = kind in ("layer", "edge") and is_released
-        return Identity(None, names, _cadence_from(labels, names), kind, has_72_layers)
+        return Identity(
+            None, names, _cadence_from(labels, names), kind, has_72_layers, None, origin
+        )
     collection = claimed if overrides or not _holds_another_collection(raw, claimed) else None
     has_72_layers = claimed.vertical in ("layer", "edge") and len(claimed.levels) in (72, 73)
     vertical = claimed.vertical if collection else None

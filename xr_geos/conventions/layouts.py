@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from xr_geos.common.arrays import Array, Key, Points, Times
+from xr_geos.conventions.sites import place_site
 from xr_geos.conventions.times import TimeUnits, read_time_units
 from xr_geos.conventions.values import decoded_values
 from xr_geos.errors import GeosWarning
@@ -20,6 +21,7 @@ from xr_geos.formats.raw import RawFile, RawVariable, Storage
 
 _AXES = {"XDim": "lon", "YDim": "lat", "Height": "lev", "TIME": "time"}
 _DIMENSION = re.compile(rf"({'|'.join(_AXES)})(?:[:_]EOSGRID)?")
+_PREFIXED = re.compile(r"(?:HDF5?|H5|NC)_GLOBAL\.(\w+)")
 _TEXTS = ("coremetadata", "archivedmetadata", "archivemetadata", "structmetadata")
 _IDENTITY = {
     "SHORTNAME": "ShortName",
@@ -41,6 +43,16 @@ _UNIT_NAMES = {1: "seconds", 60: "minutes", 3600: "hours", 86400: "days"}
 _TIMELESS = frozenset(
     {"lat", "lon", "lev", "lev_edge", "nominal_pressure", "forecast_reference_time"}
 )
+
+
+def usual_layout(raw: RawFile) -> RawFile:
+    return place_site(reconcile_arm_times(fold_eos(_without_prefixes(raw))))
+
+
+def _without_prefixes(raw: RawFile) -> RawFile:
+    """Old OPeNDAP servers name global attributes as in HDF5_GLOBAL.Filename."""
+    plain = {match[1]: raw.attrs[key] for key in raw.attrs if (match := _PREFIXED.fullmatch(key))}
+    return replace(raw, attrs=plain | raw.attrs) if plain else raw
 
 
 def fold_eos(raw: RawFile) -> RawFile:

@@ -1,6 +1,6 @@
 """A file's axes, whatever it calls them, and its exact latitudes and longitudes."""
 
-import warnings
+import re
 from functools import lru_cache
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_geos.common.arrays import Array
 from xr_geos.common.selection import FACE_DIMS
-from xr_geos.errors import BadFileError, GeosWarning
+from xr_geos.errors import BadFileError
 from xr_geos.formats.raw import RawFile, RawVariable
 
 _NAMES = {
@@ -22,6 +22,7 @@ _LEVEL_UNITS = frozenset({"layer", "level", "hpa", "millibar", "mb"})
 
 # Every GEOS grid spacing (1/2, 5/8, 5/16, 2/3, 1/10 of a degree...) is a multiple of 1/960.
 _STEPS_PER_DEGREE = 960
+_SOUTH_OR_WEST = re.compile(r"(?:deg[a-z]*[ _]|° ?)?(?:s|south|w|west)|deg[a-z]*(?-i:[SW])", re.I)
 _DOUBLE_NOISE = 1e-9
 
 AXIS_ATTRS: dict[str, dict[str, Any]] = {
@@ -83,24 +84,12 @@ def _axis_of(variable: RawVariable | None) -> str | None:
 def exact_degrees(values: Array, units: Any) -> Array:
     """Degrees north or east, without storage noise. Points really off the lattice stay put."""
     exact = _snapped(values.tobytes(), values.dtype).reshape(values.shape)
-    return np.asarray(0.0 - exact) if _is_reversed(units) else exact.copy()
+    return np.asarray(0.0 - exact) if is_reversed(units) else exact.copy()
 
 
-def signed_units(file: str, values: Array, units: Any) -> Any:
-    """The units to read a place in. A site at -97.5 degree_west says west twice, not east."""
-    if values.ndim or not _is_reversed(units) or not values < 0:
-        return units
-    warnings.warn(
-        f"{file} gives its site as {values:g} {units}. That is taken to mean {-values:g} {units}: "
-        "check the place.",
-        GeosWarning,
-        stacklevel=2,
-    )
-    return None
-
-
-def _is_reversed(units: Any) -> bool:
-    return str(units).lower().partition("_")[2][:1] in ("s", "w")
+def is_reversed(units: Any) -> bool:
+    """Whether they count south or west: degree_south, degrees_W, deg S, or just S."""
+    return bool(_SOUTH_OR_WEST.fullmatch(str(units).strip()))
 
 
 def without_single_noise(values: Array) -> Array:

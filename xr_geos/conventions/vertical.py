@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from xr_geos.common.arrays import Array
+from xr_geos.common.selection import ORIGIN_ATTR
 from xr_geos.conventions.identity import Identity
 from xr_geos.conventions.space import without_single_noise
 from xr_geos.conventions.values import decoded_values
@@ -19,6 +20,7 @@ _NUMBERED_UNITS = frozenset({"layer", "level", "edge", "sigma_level"})
 _LOW_PRESSURES = (1, 2, 3, 4, 5, 7, 10, 20, 30, 40, 50, 70)
 #: Fields that prove which end is the top: whether each grows toward the ground.
 GROWS_DOWNWARD = {"pl": True, "ple": True, "delp": True, "h": False, "zl": False, "zle": False}
+GROWS_DOWNWARD |= dict.fromkeys(("met_pmid", "met_pedge", "met_delp", "met_delpdry"), True)
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Levels:
     kind: VerticalKind | None
     values: Array
     on_72_layers: bool = False
+    #: For levels of no kind: whether they are known to be counted upward.
+    is_from_ground: bool = False
 
     @property
     def dim(self) -> str:
@@ -35,7 +39,7 @@ class Levels:
     @property
     def attrs(self) -> dict[str, str]:
         if self.kind is None:
-            return {}
+            return {ORIGIN_ATTR: "ground", "positive": "up"} if self.is_from_ground else {}
         is_pressure = self.kind == "pressure"
         return {
             "long_name": "pressure" if is_pressure else f"model {self.kind}, 1 at the top",
@@ -65,11 +69,19 @@ def decode_levels(
         per_hpa = _PER_HPA.get(str(attrs.get("units", "")).strip().lower(), 1)
         return Levels(kind, without_single_noise(without_single_noise(values) / per_hpa))
     numbers = values.astype(np.int32)
-    if numbers.min() < 1 or str(attrs.get("positive", "")).lower() == "up":
-        # Another tool's numbering: only the data can say where it starts from.
+    origin = None if "geos_vertical" in attrs else attrs.get(ORIGIN_ATTR, identity.level_origin)
+    is_upward = str(attrs.get("positive", "")).lower() == "up"
+    if numbers.min() < 1 or is_upward or origin in ("ground", "unsure"):
+        # Another tool's numbering. The data are the best witness to where it starts from.
         renumbered = _renumbered(raw, dim, numbers)
+        is_from_ground = origin == "ground" and numbers.min() >= 1
+        count = LAYER_COUNT + (kind == "edge")
+        # GEOS-Chem also runs on 47 layers, the upper ones lumped, which have no GEOS numbers.
+        is_native = numbers.max() == count or (identity.has_72_layers and numbers.size < 47)
+        if renumbered is None and is_from_ground and is_native and numbers.max() <= count:
+            renumbered = count + 1 - numbers
         if renumbered is None:
-            return Levels(None, values)
+            return Levels(None, values, is_from_ground=is_from_ground)
         numbers = renumbered
     last = LAYER_COUNT + (kind == "edge")
     is_proved = identity.has_72_layers or last in (numbers.size, attrs.get("maximum"))

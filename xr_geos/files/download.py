@@ -5,7 +5,7 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -84,7 +84,7 @@ def download(
         For granules that the archive lacks: "raise" after saving the others, or "skip"
         with a warning.
     overwrite
-        Replace a readable file that has a granule's name but other contents.
+        Fetch every granule anew, and replace whatever has its name.
     workers
         How many granules are fetched at once.
     progress
@@ -176,6 +176,9 @@ class Download:
                 if location:
                     return self._save(start, location, overwrite, advance)
             except MissingGranuleError as error:
+                if location and location.is_known_to_exist:
+                    stop.set()
+                    raise
                 causes.append(error)
             except BaseException:
                 stop.set()
@@ -185,10 +188,14 @@ class Download:
 
         with bar, ThreadPoolExecutor(workers) as pool:
             try:
-                futures = [pool.submit(interruptible(save), *pair) for pair in self.granules]
-                # Windows cannot interrupt a wait that has no time limit.
-                while wait(futures, timeout=0.5).not_done:
-                    pass
+                futures: list[Future[Path | None]] = []
+                # A subset's first granule goes alone: of two rival downloads, one then stops there.
+                alone = 1 if self.subset else 0
+                for batch in (self.granules[:alone], self.granules[alone:]):
+                    futures += [pool.submit(interruptible(save), *pair) for pair in batch]
+                    # Windows cannot interrupt a wait that has no time limit.
+                    while wait(futures, timeout=0.5).not_done:
+                        pass
             except KeyboardInterrupt:
                 stop.set()
                 abandon_pauses()
@@ -198,13 +205,14 @@ class Download:
             raise error
         paths = [future.result() for future in futures]
         absent = [start for (start, _), path in zip(self.granules, paths, strict=True) if not path]
+        transfer.remove_stale_parts(self.folder, [path for path in paths if path])
         if absent:
             self._report(absent, causes)
         return [path for path in paths if path]
 
-    def estimate(self) -> tuple[int, int]:
+    def estimate(self, overwrite: bool) -> tuple[int, int]:
         """How many granules are still to be fetched, and about how many bytes they come to."""
-        present = self._present()
+        present = {} if overwrite else self._present()
         needed = [
             location
             for start, location in self.granules
@@ -269,24 +277,31 @@ class Download:
         name = file_name(original.url)
         stem = name.removesuffix(".nc4").removesuffix(_SUBSET_SUFFIX)
         target = self.folder / (stem + _SUBSET_SUFFIX if self.subset else name)
-        if _header(target):
-            if self.subset:
-                is_same = not overwrite and self._is_good(target, start)
-            else:
-                is_same = transfer.is_copy_of(target, original)
-            if is_same:
-                advance(1)
-                return target
-            if not overwrite:
+        # The name is looked at first, so that a file which appears meanwhile is never replaced.
+        is_taken = os.path.lexists(target)
+        if is_taken and not overwrite and _header(target):
+            is_same = (
+                self._is_good(target, start)
+                if self.subset
+                else transfer.is_copy_of(target, original)
+            )
+            if not is_same:
                 raise OutputExistsError(
                     f"{target} is there already, with other contents. Choose another dest, or ask "
                     "to overwrite it (--overwrite)."
                 )
-        if self.subset:
+            advance(1)
+        elif self.subset:
             place = Url(original.url, location.cache_dir) if location.is_remote else location
             self._checked(open_raw(place.open()), start)
             identity = {"GranuleID": name, "Filename": name, SUBSET_ATTR: self.subset}
-            export(self._cut(place).assign_attrs(identity), target, overwrite=True)
+            try:
+                export(
+                    self._cut(place).assign_attrs(identity), target, overwrite=overwrite or is_taken
+                )
+            except OutputExistsError:
+                if not self._is_good(target, start):  # Otherwise the same download got there first.
+                    raise
             advance(1)
         else:
             share = 1 / original.size if original.size else 0

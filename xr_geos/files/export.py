@@ -13,9 +13,9 @@ import xarray as xr
 from xr_geos.common.arrays import Array
 from xr_geos.common.constants import UNDEFINED
 from xr_geos.common.extras import require
+from xr_geos.common.netcdf import netcdf_call, netcdf_file, write_netcdf
 from xr_geos.common.output import atomic_output
-from xr_geos.common.threads import NETCDF_LOCK
-from xr_geos.errors import BadRequestError, GeosError
+from xr_geos.errors import BadRequestError
 
 Block = tuple[slice, ...]
 Writer = Callable[[str, Block, Array], None]
@@ -25,6 +25,16 @@ _BLOCK_BYTES = 2**24
 _MOST_STEPS = 24 * 31
 _NETCDF_CHUNK_BYTES = 2**20
 _CONVENTIONS = "CF-1.9"
+# The model's Earth is a sphere, but its coasts and mountains stand at their WGS 84 coordinates.
+_WGS84 = {
+    "long_name": "coordinate reference system",
+    "grid_mapping_name": "latitude_longitude",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "longitude_of_prime_meridian": 0.0,
+    "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]',
+}
 
 
 def export(
@@ -58,6 +68,18 @@ def export(
                     values = field[block].values
                     write(name, block, values)
                     on_written(values.nbytes)
+
+
+def with_grid_mapping(dataset: xr.Dataset) -> xr.Dataset:
+    """With the coordinate `crs`, from which GIS programs learn that the grid is in degrees."""
+    fields = {
+        name: field.assign_attrs(grid_mapping="crs").variable
+        for name, field in dataset.items()
+        if {"lat", "lon"} <= set(field.dims) and "grid_mapping" not in field.attrs
+    }
+    if not fields or "crs" in dataset.variables:
+        return dataset
+    return dataset.assign(fields).assign_coords(crs=((), np.int32(0), _WGS84))
 
 
 def exported_bytes(dataset: xr.Dataset) -> int:
@@ -108,25 +130,17 @@ def _zarr_writer(
 def _netcdf_writer(
     dataset: xr.Dataset, large: dict[str, xr.Variable], path: Path
 ) -> Iterator[Writer]:
-    import netCDF4
-
-    with _netcdf_call():
-        dataset.drop_vars(large).to_netcdf(path, engine="netcdf4")
-        file = netCDF4.Dataset(path, "a")
-
     def write(name: str, block: Block, values: Array) -> None:
         stored = np.where(np.isnan(values), values.dtype.type(UNDEFINED), values)
-        with _netcdf_call():
+        with netcdf_call():
             file[name][block] = stored
 
-    try:
-        with _netcdf_call():
+    write_netcdf(dataset.drop_vars(large), path)
+    with netcdf_file(path, "a") as file:
+        with netcdf_call():
             for name in large:
                 _define(file, dataset[name], _steps_per_block(large))
         yield write
-    finally:
-        with _netcdf_call():
-            file.close()
 
 
 def _define(file: Any, field: xr.DataArray, steps: int) -> None:
@@ -151,15 +165,3 @@ def _define(file: Any, field: xr.DataArray, steps: int) -> None:
     variable.set_var_chunk_cache(size=0)
     auxiliary = " ".join(str(name) for name in field.coords if name not in field.dims)
     variable.setncatts({**field.attrs, **({"coordinates": auxiliary} if auxiliary else {})})
-
-
-@contextmanager
-def _netcdf_call() -> Iterator[None]:
-    with NETCDF_LOCK:
-        try:
-            yield
-        except RuntimeError as error:
-            if isinstance(error, GeosError):
-                raise
-            # This is how the library reports a full disk.
-            raise OSError(str(error)) from error

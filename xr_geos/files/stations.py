@@ -1,25 +1,20 @@
-"""Reads a table of stations as people and spreadsheets save it."""
+"""Reads a table of stations as people, spreadsheets and networks write it."""
 
-import codecs
 import csv
-import io
+import itertools
 import re
 import unicodedata
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-from xr_geos.errors import BadFileError, FileAccessError, GeosWarning
+import numpy as np
 
-# UTF-32's marks begin with UTF-16's, so they come first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+from xr_geos.common.dates import as_times, parse_instant
+from xr_geos.common.words import listing
+from xr_geos.errors import BadFileError, BadRequestError, GeosWarning
+from xr_geos.files.user_tables import read_lines
+
 _DELIMITERS = ",;\t| "
 _TITLES = {
     "latitude": ("lat", "latitude", "lats", "latitud", "breite", "breitengrad"),
@@ -33,6 +28,11 @@ _NAME_TITLES = (
     "station", "stationname", "name", "site", "sitename", "location", "place", "city", "label",
     "stationid", "siteid", "id", "code",
 )  # fmt: skip
+_ID_WORDS = {"id", "code", "number", "no", "num", "usaf", "wban", "wmo", "icao"}
+_TIME_WORDS = {"time", "date", "datetime", "timestamp"}
+_NOT_A_VISIT = {"start", "end", "begin", "first", "last", "zone", "established", "closed", "update"}
+#: USGS follows its header with a row of column widths.
+_WIDTHS = re.compile(r"(?:\d+[sdn]\t)+\d+[sdn]\s*")
 _SUMMARIES = ("total", "totals", "grand total", "sum", "average", "mean")
 _NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)"
 _ANGLE = re.compile(
@@ -49,6 +49,17 @@ class Station:
     name: str
     lat: float
     lon: float
+    time: np.datetime64 | None = None
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The titles of the columns, where the user names them. A time may be in two."""
+
+    lat: str | None = None
+    lon: str | None = None
+    name: str | None = None
+    time: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -56,116 +67,143 @@ class _Header:
     """What a header row says: how many cells a row has, and which hold what."""
 
     delimiter: str
-    width: int
+    titles: list[str]
     lat: int
     lon: int
-    name: int | None
 
 
 class _RowError(Exception):
     """What is wrong with a row, before the file and the row's number are added."""
 
 
-def read_stations(path: Path, encoding: str | None = None) -> list[Station]:
-    """The stations of a delimited text file that has columns of latitude and longitude."""
-    lines = io.StringIO(_decoded(path, encoding), newline=None).readlines()
-    header: _Header | None = None
-    stations: list[Station] = []
-    row_of: dict[str, int] = {}
-    for number, line in enumerate(lines, 1):
-        try:
-            if header is None:
-                header = _header_in(line)
-            elif station := _station_in(line, header, len(stations) + 1):
-                if row_of.setdefault(station.name, number) != number:
-                    raise _RowError(
-                        f"the name {station.name!r} is also on row {row_of[station.name]}. "
-                        "Give each station its own name"
-                    )
-                stations.append(station)
-        except _RowError as error:
-            raise BadFileError(f"{path}, row {number}: {error}.") from None
-    if header is None:
-        raise BadFileError(
-            f"{path} has no header row with a latitude and a longitude column. "
-            "Start it with a row such as: name,lat,lon"
-        )
+def read_stations(
+    path: Path, encoding: str | None = None, columns: Columns | None = None
+) -> list[Station]:
+    """The stations of a table that has columns of latitude and longitude."""
+    lines, columns, number = read_lines(path, encoding), columns or Columns(), 0
+    rows: dict[int, list[str]] = {}
+    try:
+        # Plain titles anywhere in the file outrank those that only hold the word, and X and Y.
+        for is_loose, number in itertools.product((False, True), range(1, len(lines) + 1)):
+            if header := _header_in(lines[number - 1], columns, is_loose):
+                break
+        else:
+            wanted = [title for title in (columns.lat, columns.lon) if title]
+            raise BadFileError(
+                f"{path} has no header row with {listing(wanted) if wanted else 'lat and lon'} "
+                "columns. Start it with a row such as name,lat,lon, or name its own titles with "
+                "--lat-column and --lon-column."
+            )
+        named = [_titled(header, columns.name)] if columns.name else None
+        timed = [_titled(header, title) for title in columns.time]
+        places, header_row = {}, number
+        for number, line in enumerate(lines[header_row:], header_row + 1):
+            if cells := _row_in(line, header):
+                rows[number] = cells
+                lat, lon = (
+                    _degrees(cells[header.lat], "latitude", 90),
+                    _degrees(cells[header.lon], "longitude", 360),
+                )
+                places[number] = (
+                    lat,
+                    lon,
+                    _time(" ".join(cells[i] for i in timed)) if timed else None,
+                )
+        named = named or _name_columns(header, list(rows.values()), must_differ=not timed)
+        stations, row_of = [], dict[str, int]()
+        for ordinal, (number, cells) in enumerate(rows.items(), 1):
+            name = (
+                _checked_name("-".join(filter(None, (cells[i] for i in named))))
+                or f"point {ordinal}"
+            )
+            if row_of.setdefault(name, number) != number and not timed:
+                raise _RowError(
+                    f"the name {name!r} is also on row {row_of[name]}. Give each station its own, "
+                    "or choose a column with --name-column; for visits, pass --time-column"
+                )
+            stations.append(Station(name, *places[number]))
+    except _RowError as error:
+        raise BadFileError(f"{path}, row {number}: {error}.") from None
     if not stations:
         raise BadFileError(f"{path} has a header but no stations. Add a row for each.")
+    if not timed and (title := _column_of_times(header, next(iter(rows.values())))):
+        warnings.warn(
+            f"{path} has a column of times, {title!r}, which is not used: each place gets the "
+            f"whole period. To sample each row at its own time, pass --time-column {title!r}.",
+            GeosWarning,
+            stacklevel=2,
+        )
     return stations
 
 
-def _decoded(path: Path, encoding: str | None) -> str:
-    try:
-        data = path.expanduser().read_bytes()
-    except OSError as error:
-        raise FileAccessError(
-            f"Could not read {path}: {error.strerror}. Check the name."
-        ) from error
-    if data.startswith(_WORKBOOKS):
-        raise BadFileError(f"{path} is a workbook or an archive. Save the sheet as CSV UTF-8.")
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    stated = marked or encoding or _unmarked_utf16(data)
-    try:
-        text = data.decode(stated or "utf-8")
-    except LookupError:
-        raise BadFileError(f"There is no encoding {encoding!r}. Try cp1252 or utf-8.") from None
-    except UnicodeError as error:
-        readable = data[: getattr(error, "start", 0)].decode(stated or "utf-8", "replace")
-        row = len(io.StringIO(f"{readable}.", newline=None).readlines())
-        # Accents that do decode show a damaged UTF-8 file, which a code page would garble.
-        if stated or re.search(rb"\xc3[\x80-\xbf]", data):
-            raise BadFileError(
-                f"{path}, row {row}: the text is not {stated or 'utf-8'}. "
-                "Save the file again as CSV UTF-8."
-            ) from None
-        text = _from_code_page(data, f"{path}, row {row}")
-    # Old editors end a file with Ctrl-Z, and joined files have a byte-order mark within.
-    return unicodedata.normalize("NFC", text.rstrip("\x1a\0").replace("\ufeff", ""))
-
-
-def _unmarked_utf16(data: bytes) -> str | None:
-    even, odd = data[0::2].count(0), data[1::2].count(0)
-    if max(even, odd) <= len(data) / 8:
-        return None
-    return "utf-16-be" if even > odd else "utf-16-le"
-
-
-def _from_code_page(data: bytes, where: str) -> str:
-    """No file says which code page it is in. Numbers read alike in all, but names do not."""
-    text = data.decode("cp1252", "replace")
-    advice = "name its encoding (--encoding cp1251, for one) or save it as CSV UTF-8."
-    # Western words have an accent here and there; other scripts come out as runs of them.
-    if re.search(r"\ufffd|[^\x00-\x7f]{4}", text):
-        raise BadFileError(
-            f"{where}: the text is neither UTF-8 nor Western European. Either {advice}"
-        )
-    if word := re.search(r"\w*[^\W\x00-\x7f]\w*", text):
-        warnings.warn(
-            f"{where}: the text is not UTF-8, so it was read as Windows-1252, which gives "
-            f"{word[0]!r}. If that is wrong, {advice}",
-            GeosWarning,
-            stacklevel=4,
-        )
-    return text
-
-
-def _header_in(line: str) -> _Header | None:
+def _header_in(line: str, columns: Columns, is_loose: bool) -> _Header | None:
     for delimiter in _DELIMITERS:
         titles = _cells(line.lstrip("# "), delimiter)
-        lat, lon = (_columns(titles, kind) for kind in _TITLES)
+        lat, lon = (
+            _called(titles, chosen) if chosen else _columns(titles, kind, is_loose)
+            for kind, chosen in zip(_TITLES, (columns.lat, columns.lon), strict=True)
+        )
         # A sentence splits at its spaces too, but holds more than titles.
-        if not lat or not lon or (delimiter == " " and not _are_known(titles)):
+        is_sentence = delimiter == " " and not (columns.lat or columns.lon or _are_known(titles))
+        if not lat or not lon or lat == lon or is_sentence:
             continue
         if len(lat) > 1 or len(lon) > 1:
-            raise _RowError("more than one column could be the latitude or longitude. Keep one")
-        keys = ["".join(_words(title)) for title in titles]
-        others = [index for index, key in enumerate(keys) if index not in (*lat, *lon) and key]
-        named = [keys.index(title) for title in _NAME_TITLES if title in keys]
-        # A column of another title holds the names only if it leads the row.
-        name = named[0] if named else 0 if 0 in others else None
-        return _Header(delimiter, len(titles), lat[0], lon[0], name)
+            raise _RowError(
+                "more than one column could be the latitude or longitude. Choose with "
+                "--lat-column and --lon-column"
+            )
+        return _Header(delimiter, titles, lat[0], lon[0])
     return None
+
+
+def _called(titles: list[str], title: str) -> list[int]:
+    return [
+        i for i, own in enumerate(titles) if own.casefold() == " ".join(title.casefold().split())
+    ]
+
+
+def _titled(header: _Header, title: str) -> int:
+    if not (found := _called(header.titles, title)):
+        raise _RowError(f"there is no column {title!r}, only {listing(header.titles)}")
+    return found[0]
+
+
+def _name_columns(header: _Header, rows: list[list[str]], must_differ: bool) -> list[int]:
+    """The column of names; or, if names repeat, the id or the ids together that tell rows apart."""
+    words = [_words(title) for title in header.titles]
+    keys = ["".join(each) for each in words]
+    others = [i for i, key in enumerate(keys) if i not in (header.lat, header.lon) and key]
+    named = [keys.index(title) for title in _NAME_TITLES if title in keys]
+    ids = [i for i in others if _ID_WORDS & set(words[i])]
+    # A column of another title holds the names only if it leads the row.
+    is_led = 0 in others and not _TIME_WORDS & set(words[0])
+    choices = [[i] for i in (*named, *[0] * is_led)] or [[]]
+    for choice in [*choices, *([i] for i in ids), ids] if must_differ and choices[0] else ():
+        names = [name for row in rows if any(name := tuple(row[i] for i in choice))]
+        if (names or choice == choices[0]) and len(set(names)) == len(names):
+            return choice
+    return choices[0]
+
+
+def _column_of_times(header: _Header, row: list[str]) -> str | None:
+    for title, cell in zip(header.titles, row, strict=False):
+        words = set(_words(title))
+        has_clock = re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:", cell)
+        if (
+            (words & _TIME_WORDS or has_clock)
+            and not words & _NOT_A_VISIT
+            and re.search(r"\d", cell)
+        ):
+            return title
+    return None
+
+
+def _time(cell: str) -> np.datetime64:
+    try:
+        parse_instant(cell)  # For its check of the year.
+        return np.datetime64(as_times([cell], "it")[0], "us")
+    except BadRequestError as error:
+        raise _RowError(str(error).removesuffix(".")) from None
 
 
 def _words(title: str) -> list[str]:
@@ -178,7 +216,7 @@ def _are_known(titles: list[str]) -> bool:
     return all("".join(_words(title)) in known for title in titles)
 
 
-def _columns(titles: list[str], kind: str) -> list[int]:
+def _columns(titles: list[str], kind: str, is_loose: bool) -> list[int]:
     positive, negative = _HEMISPHERES[kind]
     columns = []
     for index, title in enumerate(titles):
@@ -191,7 +229,21 @@ def _columns(titles: list[str], kind: str) -> list[int]:
                 f"the column {title!r} counts degrees {negative}. "
                 f"Give degrees {positive}, with a minus sign for {negative}"
             )
-    return columns
+    if columns or not is_loose:
+        return columns
+    holding = [
+        index
+        for index, words in enumerate(map(_words, titles))
+        if {*words} & {*_TITLES[kind]}
+        and len(words) <= 4
+        and not {negative, negative[0]} & {*words}
+    ]
+    axis = "y" if kind == "latitude" else "x"
+    return holding or [
+        i
+        for i, title in enumerate(titles)
+        if set(_words(title)) - {"point", "coord", "coordinate"} - _QUALIFIERS == {axis}
+    ]
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -204,16 +256,18 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [" ".join(cell.split()) for cell in cells]
 
 
-def _station_in(line: str, header: _Header, ordinal: int) -> Station | None:
-    """The station on this line; None for a blank row or a comment."""
+def _row_in(line: str, header: _Header) -> list[str] | None:
+    """A cell for each column; None for a blank row or a comment."""
+    if _WIDTHS.fullmatch(line):
+        return None
     cells = _cells(line, header.delimiter)
     if not any(cells) or (line.lstrip().startswith("#") and not _has_numbers(cells, header)):
         return None
     if line.count('"') % 2 and re.search(rf'(^|[{header.delimiter}]) *"[^"]*$', line):
         raise _RowError("a quote is not closed. Close it, or remove the line break in that cell")
-    if any(cells[header.width :]):
+    if any(cells[len(header.titles) :]):
         raise _RowError(
-            f"it has {len(cells)} cells and the header has {header.width}. "
+            f"it has {len(cells)} cells and the header has {len(header.titles)}. "
             "Put quotes around any name or number that holds the separator"
         )
     if len(cells) <= max(header.lat, header.lon):
@@ -221,14 +275,15 @@ def _station_in(line: str, header: _Header, ordinal: int) -> Station | None:
             f"{' '.join(cells)[:60]!r} lacks a latitude or a longitude. "
             "Complete the row or delete it, and check its separators and quotes"
         )
-    name = cells[header.name] if header.name is not None and header.name < len(cells) else ""
+    return cells + [""] * (len(header.titles) - len(cells))
+
+
+def _checked_name(name: str) -> str:
     if name.casefold().rstrip(":") in _SUMMARIES:
         raise _RowError(f"{name!r} looks like a summary, not a station. Delete or rename it")
     if any(unicodedata.category(letter) == "Cc" for letter in name):
         raise _RowError(f"the name {name!r} holds a control character. Type it again")
-    lat = _degrees(cells[header.lat], "latitude", 90)
-    lon = _degrees(cells[header.lon], "longitude", 360)
-    return Station(name or f"point {ordinal}", lat, lon)
+    return name
 
 
 def _has_numbers(cells: list[str], header: _Header) -> bool:

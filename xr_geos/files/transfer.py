@@ -15,7 +15,7 @@ from xr_geos.formats.raw import RawFile
 from xr_geos.sources.bad_files import HEAD_BYTES
 from xr_geos.sources.files import LocalFile
 from xr_geos.sources.remote import checked_pieces, transport_for
-from xr_geos.sources.transport import PassingFault, Reply, with_retries
+from xr_geos.sources.transport import PassingFault, Reply, asking_again, with_retries
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,22 @@ def transfer(
     with explained_write(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
-            while not with_retries(original.url, copier.advance):
+            while not asking_again(lambda: with_retries(original.url, copier.advance)):
                 pass
             copier.finish(check)
         except BaseException:
             if not copier.can_resume:
                 copier.part.unlink(missing_ok=True)
             raise
+
+
+def remove_stale_parts(folder: Path, saved: list[Path]) -> None:
+    """Parts of other versions of files that are whole now. The folder is listed once for all."""
+    labels = {_digest(path.name) for path in saved}
+    for part in folder.glob(".*-*.part"):
+        if part.name[1:].partition("-")[0] in labels:
+            with contextlib.suppress(OSError):
+                part.unlink()
 
 
 class _Copier:
@@ -115,17 +124,13 @@ class _Copier:
         except FileNotFoundError:
             if not self._target.exists():  # Otherwise another process has finished it.
                 raise
-        for stale in self._target.parent.glob(f".{self._label}-*.part"):
-            with contextlib.suppress(OSError):
-                stale.unlink()
 
     def _expect(self, size: int | None, version: str | None) -> None:
         self._size, self._version = size, version
         self.can_resume = size is not None and version is not None
         tag = _digest(f"{size} {version}") if self.can_resume else uuid.uuid4().hex[:16]
         # Nothing in the name looks like a granule, to us or to a user's glob.
-        self._label = _digest(self._target.name)
-        self.part = self._target.with_name(f".{self._label}-{tag}.part")
+        self.part = self._target.with_name(f".{_digest(self._target.name)}-{tag}.part")
 
     def _write(self, reply: Reply, position: int) -> int:
         pieces = reply.pieces if position else checked_pieces(self._url, reply)

@@ -6,6 +6,8 @@ is always an error.
 """
 
 import math
+import re
+from contextlib import suppress
 from typing import Any
 from urllib.parse import quote
 
@@ -14,13 +16,17 @@ import numpy as np
 from xr_geos.common.arrays import Array
 from xr_geos.common.extras import require
 from xr_geos.common.threads import fork_safe_lock
-from xr_geos.errors import BadFileError, GeosError
+from xr_geos.errors import BadFileError, GeosError, NetworkError
 from xr_geos.formats.raw import RawFile, RawVariable, SlabStorage
 from xr_geos.sources.bad_files import MAX_DIMENSION_LENGTH, changed, check_limit
+from xr_geos.sources.logins import UnexpectedStatusError
 from xr_geos.sources.opendap import DapDataset
 
 # Servers refuse, or time out on, much larger answers.
 _MOST_ANSWER_BYTES = 2**26
+# A passing fault must not leave a server being asked for a few values at a time.
+_FEWEST_VALUES = 64
+_SERVERS_MESSAGE = re.compile(r'message\s*(?:=\s*"|>)([^"<]{1,300})', re.IGNORECASE)
 _FIRST = (slice(0, 1, 1),)
 _LAST_CHUNK, _ERROR_CHUNK, _LITTLE_ENDIAN = 1, 2, 4
 # pydap's parsers call ast.literal_eval, which on Python 3.11 can fail in two threads at once.
@@ -115,28 +121,59 @@ class _DapStorage(SlabStorage):
         self.anchor: tuple[_DapStorage, Array] | None = None
 
     def read_slab(self, slices: tuple[slice, ...]) -> Array:
-        spans = [range(part.start, part.stop, part.step) for part in slices]
-        shape = tuple(map(len, spans))
-        axis = next((axis for axis, length in enumerate(shape) if length > 1), None)
-        if axis is not None and math.prod(shape) * self._dtype.itemsize > _MOST_ANSWER_BYTES:
-            middle = spans[axis][shape[axis] // 2]
-            whole = slices[axis]
-            halves = slice(whole.start, middle, whole.step), slice(middle, whole.stop, whole.step)
-            parts = [self.read_slab((*slices[:axis], half, *slices[axis + 1 :])) for half in halves]
-            return np.concatenate(parts, axis)
-
-        wanted = quote(self._name + "".join(f"[{s[0]}:{s.step}:{s[-1]}]" for s in spans), safe=":")
-        if self._served.is_dap4:
-            values = _values4(self._served.ask(f".dap?dap4.ce=/{wanted}"), self._dtype, shape)
-        else:
-            values = _values2(self._served.ask(f".dods?{wanted}"), self._dtype, shape)
-        if values is None:
-            raise BadFileError(
-                f"{self._served.name} gave an error, or too few values, for {self._name}. The "
-                "server may be overloaded, or the dataset may have moved on: open it again."
-            )
+        served, spans = self._served, [range(part.start, part.stop, part.step) for part in slices]
+        count = math.prod(map(len, spans))
+        if count > min(served.most_values, _MOST_ANSWER_BYTES // self._dtype.itemsize):
+            return self._in_halves(spans)
+        try:
+            values = self._ask(spans)
+        except (BadFileError, NetworkError):
+            if count == 1:
+                raise
+            # Servers set limits of their own. If one value comes, the request was too long.
+            self._ask([span[:1] for span in spans])
+            return self._after_refusal(spans)
         if self.anchor and not np.array_equal(self.anchor[0].read_slab(_FIRST), self.anchor[1]):
-            raise changed(self._served.name)
+            raise changed(served.name)
+        return values
+
+    def _after_refusal(self, spans: list[range]) -> Array:
+        count = math.prod(map(len, spans))
+        self._served.most_values = min(
+            self._served.most_values, max(count * 2 // 3, _FEWEST_VALUES)
+        )
+        return self._in_halves(spans)
+
+    def _in_halves(self, spans: list[range]) -> Array:
+        axis, whole = next((axis, span) for axis, span in enumerate(spans) if len(span) > 1)
+        halves = whole[: len(whole) // 2], whole[len(whole) // 2 :]
+        parts = ((*spans[:axis], half, *spans[axis + 1 :]) for half in halves)
+        slabs = [self.read_slab(tuple(slice(s.start, s.stop, s.step) for s in p)) for p in parts]
+        return np.concatenate(slabs, axis)
+
+    def _ask(self, spans: list[range]) -> Array:
+        served = self._served
+        if served.keeps_brackets is None and spans and not served.is_dap4:
+            for keeps_brackets in (False, True):
+                with suppress(BadFileError, UnexpectedStatusError):
+                    values = self._ask_spelled(spans, keeps_brackets)
+                    served.keeps_brackets = keeps_brackets
+                    return values
+        return self._ask_spelled(spans, bool(served.keeps_brackets))
+
+    def _ask_spelled(self, spans: list[range], keeps_brackets: bool) -> Array:
+        served, shape = self._served, tuple(map(len, spans))
+        wanted = quote(self._name) + "".join(f"[{s[0]}:{s.step}:{s[-1]}]" for s in spans)
+        suffix = f".dap?dap4.ce=/{wanted}" if served.is_dap4 else f".dods?{wanted}"
+        answer = served.ask(suffix, keeps_brackets=keeps_brackets)
+        values = (_values4 if served.is_dap4 else _values2)(answer, self._dtype, shape)
+        if values is None:
+            said = _SERVERS_MESSAGE.search(answer[-4096:].decode("utf-8", "replace"))
+            cause = f'It says: "{said[1].strip()}".' if said else "It may be overloaded."
+            raise BadFileError(
+                f"{served.name} gave an error, or too few values, for {self._name}. {cause} If "
+                "the dataset has moved on, open it again."
+            )
         return values.reshape(shape)
 
 

@@ -1,11 +1,13 @@
 """Which granules and time stamps a collection has, and the interval that each stamp stands for."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xr_geos.common.arrays import Times
+from xr_geos.common.dates import floor_to, next_month
+from xr_geos.common.intervals import Claim
 from xr_geos.errors import BadRequestError
 from xr_geos.products.model import Cadence, Collection
 
@@ -17,15 +19,6 @@ _MID_MONTH = np.timedelta64(14 * 24 + 12, "h")
 
 def minutes(count: int | NDArray[np.int64]) -> NDArray[np.timedelta64]:
     return (np.asarray(count, np.int64) * 60).astype("m8[s]")
-
-
-def floor_to(times: Times | np.datetime64, unit: str) -> Times:
-    """The start of each time's day ("D") or month ("M")."""
-    return np.asarray(times).astype(f"M8[{unit}]").astype("M8[s]")
-
-
-def next_month(times: Times | np.datetime64) -> Times:
-    return np.asarray(np.asarray(times).astype("M8[M]") + np.timedelta64(1, "M"), "M8[s]")
 
 
 def times_of_day(cadence: Cadence) -> NDArray[np.timedelta64]:
@@ -70,26 +63,36 @@ def granule_starts(collection: Collection, first: np.datetime64, last: np.dateti
     return np.sort(steps[(steps >= first) & (steps <= last)])
 
 
+def claim_of(cadence: Cadence, stamp: np.datetime64 | None = None) -> Claim | None:
+    """What the cadence's stamps stand for; None for constants.
+
+    Days and months are stamped in several ways, so `stamp` gives an example.
+    """
+    if cadence.sampling == "constant":
+        return None
+    window, unit = 60 * cadence.window, "M" if cadence.composite == "monthly" else "D"
+    if cadence.composite == "monthly" or cadence.window == DAY_MINUTES:
+        usual = (
+            60 * cadence.first if stamp is None else (stamp - floor_to(stamp, unit)).astype("i8")
+        )
+        return Claim(months=1, offset=int(usual)) if unit == "M" else Claim(0, window, int(usual))
+    offset = window if cadence.stamp == "end" else window // 2
+    step = 0 if window else 60 * cadence.step
+    return Claim(0, window, offset, step, is_diurnal=cadence.composite == "diurnal")
+
+
 def interval_bounds(cadence: Cadence, stamps: Times) -> Times | None:
     """The start and end of what each stamp stands for; None for instants and constants.
 
     For a diurnal mean these are CF's climatology bounds: from the start of the interval on the
     month's first day to its end on the last.
     """
-    if cadence.sampling == "constant":
+    claim = claim_of(cadence)
+    if claim is None or claim.is_instant:
         return None
-    if cadence.composite == "monthly":
-        return np.stack([floor_to(stamps, "M"), next_month(stamps)], axis=-1)
-    if cadence.window == DAY_MINUTES:
-        start = floor_to(stamps, "D")
-    else:
-        start = stamps - minutes(cadence.window) // (1 if cadence.stamp == "end" else 2)
-    end = start + minutes(cadence.window)
-    if cadence.composite == "diurnal":
-        day = floor_to(stamps, "D")
-        last_day = next_month(stamps) - minutes(DAY_MINUTES)
-        return np.stack([floor_to(stamps, "M") + (start - day), last_day + (end - day)], axis=-1)
-    return np.stack([start, end], axis=-1) if cadence.window else None
+    if claim.spacing >= 60 * DAY_MINUTES and not claim.is_diurnal:
+        stamps = floor_to(stamps, "M" if claim.months else "D") + np.timedelta64(claim.offset, "s")
+    return claim.bounds(stamps)
 
 
 def campaign_starts(
@@ -120,10 +123,8 @@ def needed_starts(collection: Collection, first: np.datetime64, last: np.datetim
     else:
         # A day's last stamp may be the midnight that ends it.
         starts = granule_starts(collection, first - np.timedelta64(1, "D"), last)
-        offsets = stamp_offsets(collection)
-        # Statistics are stamped at 00:30 by the specification, and at noon in some files.
-        latest = minutes(720) if collection.cadence.sampling == "statistics" else offsets[-1]
-        starts = starts[(starts + latest >= first) & (starts + offsets[0] <= last)]
+        earliest = starts + stamp_offsets(collection)[0]
+        starts = starts[(granule_end(collection, starts) >= first) & (earliest <= last)]
         if collection.start and first >= np.datetime64(collection.start):
             starts = starts[starts >= np.datetime64(collection.start)]
     if not starts.size:
@@ -155,3 +156,10 @@ def is_within(collection: Collection, start: np.datetime64, stamps: Times) -> bo
     end = next_month(start) if collection.granule == "month" else start + minutes(DAY_MINUTES)
     is_before_end = stamps <= end if collection.cadence.stamp == "end" else stamps < end
     return bool(((stamps >= start) & is_before_end).all())
+
+
+def granule_end(collection: Collection, start: Any) -> Any:
+    """A time that no stamp of that granule is after, and every stamp of the next one is."""
+    # Statistics are stamped at 00:30 by the specification, and at noon in some files.
+    is_statistics = collection.cadence.sampling == "statistics"
+    return start + (minutes(720) if is_statistics else stamp_offsets(collection)[-1])

@@ -1,18 +1,20 @@
 """Looks up products, collections, variables and file names, and explains a name that is wrong."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
 from urllib.parse import unquote
 
 import numpy as np
 
+from xr_geos.common.words import listing
 from xr_geos.errors import UnknownNameError
 from xr_geos.products.calendar import campaign_starts
 from xr_geos.products.model import Collection, GranuleName, Product, Variable
 from xr_geos.products.tables import load_collections, load_products
 
-_MOST_LISTED = 12
+_VERSIONED = re.compile(r"(?P<name>\w+?)[._ -]v?(?P<version>\d+(?:[._]\d+)*)")
 
 _LONGEST_NAME = 4096
 
@@ -156,6 +158,10 @@ def _unknown_collection_error(name: object, product: str | None) -> UnknownNameE
 
 def _matches(name: object, product: str | None) -> list[Collection]:
     matches = _by_label().get(_fold(name), [])
+    if not matches and (versioned := _VERSIONED.fullmatch(_fold(name))):
+        version = versioned["version"].replace("_", ".")
+        named = _by_label().get(versioned["name"], [])
+        matches = [found for found in named if product_of(found).version == version]
     return [found for found in matches if product in (None, found.product)]
 
 
@@ -199,13 +205,6 @@ def _with_products(matches: Sequence[Collection]) -> str:
     return listing([f"{found.esdt} ({found.product})" for found in matches], "or")
 
 
-def listing(names: Sequence[str], conjunction: str) -> str:
-    if len(names) > _MOST_LISTED:
-        return f"{', '.join(names[:_MOST_LISTED])} and {len(names) - _MOST_LISTED} more"
-    *most, last = names
-    return f"{', '.join(most)} {conjunction} {last}" if most else last
-
-
 def parse_name(text: str) -> GranuleName | None:
     """What the granule name inside `text` says, or None if there is none."""
     text = unquote(text[:_LONGEST_NAME])
@@ -237,6 +236,4 @@ def _collection_named(name: str, product: str) -> Collection | None:
 
 def is_folder_of_another(folder: str, wanted: Collection) -> bool:
     """Whether an archive keeps some other collection in a folder of that name."""
-    esdt, _, version = folder.partition(".")
-    other = find_collection(esdt) if version else None
-    return other is not None and other != wanted and version == product_of(other).version
+    return "." in folder and find_collection(folder) not in (None, wanted)

@@ -4,11 +4,10 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 from xr_geos.common.arrays import Array
-from xr_geos.common.threads import NETCDF_LOCK
+from xr_geos.common.netcdf import netcdf_call, netcdf_file
 from xr_geos.products.model import Variable
 from xr_geos.samples.plan import SYNTHETIC_NOTE, Plan
 
@@ -53,7 +52,7 @@ def write_varanal3d(plan: Plan, path: Path) -> None:
         "lat_stag": (_faces(plan.lat), "degrees_north"),
         "lon_stag": (_faces(plan.lon), "degrees_east"),
     }
-    with NETCDF_LOCK, netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
+    with netcdf_file(path, "w", "NETCDF3_64BIT_OFFSET") as file, netcdf_call():
 
         def define(name: str, dtype: str, dims: tuple[str, ...], **attrs: Any) -> None:
             file.createVariable(name, dtype, dims).setncatts(attrs)

@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_geos.common.constants import UNDEFINED
 from xr_geos.common.dates import utc_to_tai
-from xr_geos.common.threads import NETCDF_LOCK
+from xr_geos.common.netcdf import netcdf_call, netcdf_file
 from xr_geos.products.model import Variable
 from xr_geos.samples.plan import SYNTHETIC_NOTE, Plan
 
@@ -25,7 +25,7 @@ _AS_GEOS_SPELLS = {
 
 
 def write_netcdf(plan: Plan, path: Path) -> None:
-    with NETCDF_LOCK, netCDF4.Dataset(path, "w", format="NETCDF4") as file:
+    with netcdf_file(path, "w") as file, netcdf_call():
         file.setncatts(_global_attrs(plan))
         _write_coordinates(file, plan)
         for name, variable in plan.variables.items():

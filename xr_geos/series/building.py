@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xr_geos.analysis.times import without_time_bounds
 from xr_geos.common.arrays import Times, as_slice
 from xr_geos.common.xarray_internals import lazy_variable
 from xr_geos.conventions.averaging import cell_methods
@@ -25,8 +26,14 @@ from xr_geos.errors import BadRequestError, GeosWarning, GranuleMismatchError, U
 from xr_geos.formats import open_raw
 from xr_geos.products import registry
 from xr_geos.products.model import Collection
-from xr_geos.series.checks import FieldForm, Template, check_collection, describe_times
-from xr_geos.series.reading import Series, SeriesField, find_stored_name
+from xr_geos.series.checks import (
+    FieldForm,
+    Template,
+    check_collection,
+    describe_times,
+    find_stored_name,
+)
+from xr_geos.series.reading import Series, SeriesField
 from xr_geos.series.request import Request, select_space
 from xr_geos.series.timeline import Timeline
 from xr_geos.sources.locations import Location
@@ -68,11 +75,7 @@ def series_dataset(timeline: Timeline, request: Request) -> xr.Dataset:
     _warn_of_redefinitions(names, collection, timeline.stamps[steps])
 
     template = Template.of(granules[-1])
-    timeless = {
-        n: fields[n][0]
-        for n in names
-        if {"lat", "lon"} <= set(fields[n][0].dims) and "time" not in fields[n][0].dims
-    }
+    timeless = {name: fields[name][0] for name in names if "time" not in fields[name][0].dims}
     for end in earlier if timeless else ():
         _require_unchanging(timeless, end.with_fields(timeless), template)
     template = replace(template, axes=Template.of(granules[0]).axes | template.axes)
@@ -84,6 +87,11 @@ def series_dataset(timeline: Timeline, request: Request) -> xr.Dataset:
         latest.hint,
         request.init,
         request.fills_gaps,
+        seen={
+            n
+            for n, place in enumerate(timeline.locations)
+            if any(place is end.location for end in timeline.ends)
+        },
     )
     variables = {name: _along(series, name, fields[name], timeline, collection) for name in names}
     fixed = {
@@ -96,6 +104,8 @@ def series_dataset(timeline: Timeline, request: Request) -> xr.Dataset:
     dataset = select_space(dataset.isel(time=as_slice(steps)), request)
     shared = shared_attrs(datasets[-1].attrs, [p.granule.raw.attrs for p in earlier])
     dataset.attrs = _series_attrs(shared, collection, dataset)
+    if not request.time_bounds:
+        dataset = without_time_bounds(dataset)
     if request.chunks is not None:
         from xr_geos.series.dask_arrays import chunk_series
 
@@ -142,6 +152,8 @@ def select_from(
         dataset = dataset.isel(time=as_slice(_steps_within(granule.stamps, request)))
     dataset = select_space(dataset, request)
     dataset.attrs = _series_attrs(whole.attrs, collection, dataset)
+    if not request.time_bounds:
+        dataset = without_time_bounds(dataset)
     if request.chunks is None:
         return dataset
     from xr_geos.series.dask_arrays import chunk_series
@@ -156,20 +168,19 @@ def _require_unchanging(
     dataset = build_dataset(earlier, _UNDECODED)
     for name, field in fields.items():
         if name in dataset and not field.equals(dataset.variables[name]):  # type: ignore[no-untyped-call]
-            raise GranuleMismatchError(
+            problem = (
                 f"{name} has no time axis, yet differs between {earlier.raw.name} and "
                 f"{template.origin}. Leave it out with variables=, or save it with a time."
             )
+            if {"lat", "lon"} <= set(field.dims):
+                raise GranuleMismatchError(problem)
+            # It may be some tool's note, which should not stop the fields from being read.
+            warnings.warn(f"{problem} The latter's is used.", GeosWarning, stacklevel=4)
 
 
 def _steps_within(stamps: Times, request: Request) -> NDArray[np.intp]:
     """A file that another tool wrote may have its times out of order."""
-    is_within = np.ones(len(stamps), bool)
-    if request.first is not None:
-        is_within &= stamps >= request.first
-    if request.last is not None:
-        is_within &= stamps <= request.last
-    steps = np.flatnonzero(is_within)
+    steps = np.flatnonzero(request.is_within(stamps))
     if not steps.size:
         raise BadRequestError(
             f"No time step is stamped from {request.first or 'the start'} to "
@@ -180,6 +191,9 @@ def _steps_within(stamps: Times, request: Request) -> NDArray[np.intp]:
 
 def _time_coordinates(timeline: Timeline, init: np.datetime64 | None) -> dict[Any, xr.Variable]:
     encoded = time_coordinates(timeline.stamps, timeline.averaging, "standard")
+    encoded["time"].attrs |= timeline.ends[-1].granule.interval_attrs(
+        timeline.stamps, timeline.averaging
+    )
     if init is not None:
         encoded |= forecast_coordinates(timeline.stamps, init, "standard")
     decoded = decode_variables(encoded, set(encoded), {}, Decoding())

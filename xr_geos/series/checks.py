@@ -3,6 +3,8 @@
 Opening, reading, ensembles, downloads and `xr-geos check` all make their checks here.
 """
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +14,9 @@ from xr_geos.common.arrays import Array, Times
 from xr_geos.conventions.attributes import field_units
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.values import Field
-from xr_geos.errors import GranuleMismatchError
+from xr_geos.errors import GeosWarning, GranuleMismatchError
 from xr_geos.products.calendar import is_within
-from xr_geos.products.model import Collection
+from xr_geos.products.model import Collection, Variable
 
 _UNKNOWN = "no known collection"
 
@@ -132,6 +134,14 @@ class Template:
         units = field_units(name, field.raw.attrs.get("units"), granule.identity.collection)
         if units and form.units and units != form.units:
             raise self.mismatch(granule, f"unit for {name}", units, form.units)
+        if units != form.units:
+            warnings.warn(
+                f"{name} has {units or 'no units'} in {granule.raw.name}, but "
+                f"{form.units or 'no units'} in {self.origin}. If one of them was converted, the "
+                "series mixes units: check their values.",
+                GeosWarning,
+                stacklevel=2,
+            )
         return field
 
     def mismatch(
@@ -159,3 +169,26 @@ def _contrast(*axes: tuple[str | None, Array] | None) -> list[str]:
         for axis in axes
     ]
     return words if words[0] != words[1] else [f"{words[0]}, spaced otherwise", words[1]]
+
+
+def stored_names(name: str, listed: Variable | None) -> tuple[str, ...]:
+    """Every name under which a granule may hold the variable. `listed` is its row in the tables."""
+    known = (listed.name, listed.former_name) if listed else ()
+    return tuple(dict.fromkeys(filter(None, (name, *known))))
+
+
+def may_lack(listed: Variable | None, time: np.datetime64) -> bool:
+    """Whether files of that time are known not to have it. A day of change counts as both."""
+    if listed is None:
+        return False
+    day = time.astype("M8[D]").item()
+    return bool(
+        (listed.added and day <= listed.added) or (listed.removed and day >= listed.removed)
+    )
+
+
+def find_stored_name(available: Mapping[str, object], wanted: tuple[str, ...]) -> str | None:
+    """The first of `wanted` that is available, in its own letter case or else in another."""
+    exact = next((name for name in wanted if name in available), None)
+    folded = {} if exact else {name.lower(): name for name in available}
+    return exact or next((folded[name.lower()] for name in wanted if name.lower() in folded), None)

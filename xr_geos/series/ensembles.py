@@ -1,5 +1,6 @@
 """The files of an ensemble's members as one lazy dataset, along a `member` dimension."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from xr_geos.conventions.dataset import build_dataset
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.identity import Hint
 from xr_geos.conventions.values import Field
-from xr_geos.errors import MissingGranuleError
+from xr_geos.errors import GeosWarning, MissingGranuleError
 from xr_geos.products.calendar import campaign_starts, only_campaign
 from xr_geos.products.model import Collection
 from xr_geos.products.registry import members_of
@@ -20,7 +21,7 @@ from xr_geos.series.building import open_whole, select_from, shared_attrs
 from xr_geos.series.checks import FieldForm, Template, describe_times
 from xr_geos.series.finding import find_granules
 from xr_geos.series.request import Request
-from xr_geos.sources.locations import Location
+from xr_geos.sources.locations import Location, is_gap
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,13 @@ def ensemble_dataset(ensemble: Collection, request: Request) -> xr.Dataset:
     absences: dict[np.datetime64 | None, list[MissingGranuleError]] = {}
 
     def open_member(member: Collection, start: np.datetime64 | None) -> _Member | None:
+        location = None
         try:
             location = find_granules(member, replace(request, first=start, last=start)).only_file
             return _Member(location, open_whole(location, Hint(member)))
         except MissingGranuleError as error:
+            if location and not is_gap(location, error):
+                raise
             absences.setdefault(start, []).append(error)
             return None
 
@@ -50,11 +54,17 @@ def ensemble_dataset(ensemble: Collection, request: Request) -> xr.Dataset:
     start = only_campaign(ensemble, held or list(campaigns)[:1])
     members = campaigns[start]
     if start in absences and not (held and request.fills_gaps):
-        absent = ", ".join(label for label, member in members.items() if member is None)
+        lacking = ", ".join(label for label, member in members.items() if member is None)
         fill = ' Or pass missing="nan" to fill them with NaN.' if held else ""
         raise MissingGranuleError(
-            f"{ensemble.esdt} lacks the members {absent} of the campaign from {str(start)[:10]}. "
+            f"{ensemble.esdt} lacks the members {lacking} of the campaign from {str(start)[:10]}. "
             f"{absences[start][0]}{fill}"
+        )
+    if absent := [label for label, member in members.items() if member is None]:
+        warnings.warn(
+            f"The members {', '.join(absent)} of {ensemble.esdt} are missing, and are NaN.",
+            GeosWarning,
+            stacklevel=3,
         )
     present = [member for member in members.values() if member]
     whole = _stacked(members, [member.granule for member in present], request)

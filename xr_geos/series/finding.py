@@ -1,16 +1,18 @@
 """Where the granules of a span are. This is the one way in: a root is listed if it can be, with
 `folders`, and otherwise `servers` works out each address from its date."""
 
+import warnings
+
 import numpy as np
 
-from xr_geos.errors import BadRequestError, MissingGranuleError
-from xr_geos.products.calendar import campaign_starts, needed_starts, only_campaign, stamp_offsets
+from xr_geos.errors import BadRequestError, GeosWarning, MissingGranuleError
+from xr_geos.products.calendar import campaign_starts, granule_end, needed_starts, only_campaign
 from xr_geos.products.model import Collection, base_name
 from xr_geos.products.registry import archive_paths, collections
 from xr_geos.series import gaps
-from xr_geos.series.folders import Found, best_by_start, granules_under
+from xr_geos.series.folders import Found, LocalLister, best_by_start, differ, granules_under
 from xr_geos.series.request import Inventory, Request
-from xr_geos.sources.locations import LocalPath, Location, Url, is_url
+from xr_geos.sources.locations import LocalPath, Location, Url, file_name, is_url
 
 
 def find_granules(collection: Collection, request: Request) -> Inventory:
@@ -19,16 +21,31 @@ def find_granules(collection: Collection, request: Request) -> Inventory:
         c.has_forecasts for c in collections(collection.product)
     ):
         raise BadRequestError(f"{collection.esdt} has no forecast runs. Leave init out.")
-    root, lister = request.root, None
+    root = request.root
     if root is None or is_url(root):
         from xr_geos.series import servers
         from xr_geos.sources import filesystems
 
         if root is None or not filesystems.can_be_listed(root):
             return servers.find_by_date(collection, request)
-        lister = filesystems.list_folder
-    years = (None, None) if collection.granule == "record" else (request.first, request.last)
-    return _choose(collection, request, root, granules_under(collection, root, *years, lister))
+
+    def listed(first: np.datetime64 | None, last: np.datetime64 | None) -> list[Found]:
+        return granules_under(
+            collection, root, first, last, filesystems.list_folder if is_url(root) else local
+        )
+
+    first, last, local = request.first, request.last, LocalLister()
+    if first is not None and last is not None and collection.granule != "record":
+        # The quick way passes over the folders of other years. It does if nothing is missing.
+        found = listed(first, last)
+        held = np.array([f.name.start for f in found if f.name.init == request.init], "M8[s]")
+        if np.isin(needed_starts(collection, first, last), held).all():
+            return _choose(collection, request, root, found)
+    local = LocalLister()
+    found = listed(None, None)
+    if not (collection.granule == "record" and not collection.campaigns and found):
+        local.require_all_read()
+    return _choose(collection, request, root, found)
 
 
 def _choose(collection: Collection, request: Request, root: str, found: list[Found]) -> Inventory:
@@ -36,13 +53,15 @@ def _choose(collection: Collection, request: Request, root: str, found: list[Fou
     best = best_by_start([file for file in found if file.name.init == init])
 
     def location(file: Found) -> Location:
-        return Url(file.path, request.cache_dir) if is_url(root) else LocalPath(file.path)
+        return Url(file.path, request.cache_dir, True) if is_url(root) else LocalPath(file.path)
 
     if collection.granule == "record":
         held = [start for start in campaign_starts(collection, first, last) if start in best]
         if not held:
             raise _nothing_found(collection, request, [])
-        return Inventory(np.empty(0, "M8[s]"), [location(best[only_campaign(collection, held)])])
+        chosen = best[only_campaign(collection, held)]
+        _warn_of_namesakes([chosen], found)
+        return Inventory(np.empty(0, "M8[s]"), [location(chosen)])
     dated = np.array([start for start in best if start is not None], "M8[s]")
     if not dated.size:
         if first is not None and last is not None:
@@ -51,7 +70,7 @@ def _choose(collection: Collection, request: Request, root: str, found: list[Fou
 
     if init is not None and first is not None:
         first = max(first, min(init, dated.min()))
-    end_of_files = dated.max() + stamp_offsets(collection)[-1]
+    end_of_files = granule_end(collection, dated.max())
     first = dated.min() if first is None else first
     first, last = (first, max(end_of_files, first)) if last is None else (min(first, last), last)
     starts = needed_starts(collection, first, last)
@@ -61,7 +80,24 @@ def _choose(collection: Collection, request: Request, root: str, found: list[Fou
         gaps.require_in_record(collection, absent)
         if not request.fills_gaps or absent.size == starts.size:
             raise gaps.missing_error(collection, absent, len(starts), root)
-    return Inventory(starts, locations)
+    if len(found) > len(best):
+        _warn_of_namesakes([best[start] for start in starts if start in best], found)
+    outside = dated[(dated < starts[0]) | (dated > starts[-1])]
+    nearest = best[outside[np.abs(outside - starts[0]).argmin()]] if outside.size else None
+    return Inventory(starts, locations, location(nearest) if nearest else None)
+
+
+def _warn_of_namesakes(chosen: list[Found], found: list[Found]) -> None:
+    used = {file_name(file.path): file.path for file in chosen}
+    pairs = sorted((used.get(file_name(file.path), file.path), file.path) for file in found)
+    if rivals := next((pair for pair in pairs if pair[0] != pair[1] and differ(*pair)), None):
+        warnings.warn(
+            f"{rivals[0]} is read, and not {rivals[1]}, which has the same name but may hold other "
+            "values. Name a root that holds only the files that you mean; `xr-geos check` lists "
+            "all such pairs.",
+            GeosWarning,
+            stacklevel=5,
+        )
 
 
 def _nothing_found(

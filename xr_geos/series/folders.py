@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _NOT_DATA = re.compile(
     r"|part|partial|crdownload|download|tmp|aria2|lock|bak|gz|bz2|zip|parquet|zarr)$|~$",
     re.IGNORECASE,
 )
+_SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
+_MOST_COMPARED_BYTES = 2**24
 _YEAR_FOLDER = re.compile(r"Y?((?:19|20)\d\d)")
 
 
@@ -41,12 +44,12 @@ def may_be_data(path: str) -> bool:
 
 
 def walk(
-    root: str, lister: Lister | None = None, skip: Callable[[str], bool] = lambda name: False
+    root: str, lister: Lister, skip: Callable[[str], bool] = lambda name: False
 ) -> Iterator[str]:
     """Every file under `root` that could be data, outside the folders whose names `skip` picks."""
-    pending, list_folder = [root], lister or _LocalLister()
+    pending = [root]
     while pending:
-        folders, files = list_folder(pending.pop())
+        folders, files = lister(pending.pop())
         yield from filter(may_be_data, files)
         pending += [f for f in folders if may_be_data(f) and not skip(file_name(f))]
 
@@ -56,7 +59,7 @@ def granules_under(
     root: str,
     first: np.datetime64 | None,
     last: np.datetime64 | None,
-    lister: Lister | None = None,
+    lister: Lister,
 ) -> list[Found]:
     """The collection's files under `root`, leaving out folders for years far from the span."""
     years = [None if t is None else t.astype("M8[Y]").astype(int) + 1970 for t in (first, last)]
@@ -86,27 +89,66 @@ def best_by_start(found: list[Found]) -> dict[np.datetime64 | None, Found]:
     return best
 
 
-class _LocalLister:
+class LocalLister:
     """Follows links to folders, but enters no folder twice."""
 
     def __init__(self) -> None:
         self._seen: set[str] = set()
+        #: Each folder or link below the root that may hide granules, and the cause.
+        self.unreadable: dict[str, str] = {}
 
     def __call__(self, folder: str) -> tuple[list[str], list[str]]:
         is_root, real = not self._seen, os.path.realpath(folder)
         folders: list[str] = []
         files: list[str] = []
-        if real not in self._seen:
-            self._seen.add(real)
-            try:
-                with os.scandir(folder) as entries:
-                    for entry in entries:
-                        (folders if entry.is_dir() else files).append(entry.path)
-            except (FileNotFoundError, NotADirectoryError):
-                if is_root:
-                    raise MissingGranuleError(f"{folder} is not a folder. Check root.") from None
-            except OSError as error:
-                # A closed folder such as lost+found; granules inside it are reported as missing.
-                if is_root:
-                    raise FileAccessError(f"{folder} cannot be read: {error.strerror}.") from error
+        if real in self._seen or (not is_root and file_name(folder) in _SYSTEM_FOLDERS):
+            return folders, files
+        self._seen.add(real)
+        try:
+            with os.scandir(folder) as entries:
+                for entry in entries:
+                    self._sort(entry, folders, files)
+        except OSError as error:
+            if not is_root:
+                self.unreadable[folder] = str(error.strerror)
+            elif isinstance(error, FileNotFoundError | NotADirectoryError):
+                raise MissingGranuleError(f"{folder} is not a folder. Check root.") from None
+            else:
+                raise FileAccessError(f"{folder} cannot be read: {error.strerror}.") from error
         return folders, files
+
+    def require_all_read(self) -> None:
+        if self.unreadable:
+            raise hidden_granules(*min(self.unreadable.items()))
+
+    def _sort(self, entry: os.DirEntry[str], folders: list[str], files: list[str]) -> None:
+        try:
+            if entry.is_symlink():
+                entry.stat()
+            (folders if entry.is_dir() else files).append(entry.path)
+        except OSError as error:
+            # A bad link with a granule's name fails when it is read. Any other may be a folder's.
+            if parse_name(entry.name):
+                files.append(entry.path)
+            elif may_be_data(entry.path):
+                self.unreadable[entry.path] = f"a bad link: {error.strerror}"
+
+
+def hidden_granules(path: str, cause: str) -> FileAccessError:
+    return FileAccessError(
+        f"{path} cannot be read ({cause}), so granules may be hidden there. Mend or remove it, or "
+        "name a folder that does not hold it."
+    )
+
+
+def differ(first: str, second: str) -> bool:
+    """Whether two files of one name are not plainly copies. Large ones are not compared whole."""
+    try:
+        one, other = os.stat(first), os.stat(second)
+        if os.path.samestat(one, other) or one.st_size != other.st_size:
+            return one.st_size != other.st_size
+        if one.st_size > _MOST_COMPARED_BYTES:
+            return int(one.st_mtime) != int(other.st_mtime)
+        return Path(first).read_bytes() != Path(second).read_bytes()
+    except OSError:
+        return True

@@ -1,19 +1,23 @@
 """Words and errors for granules that are not there."""
 
+import warnings
+
 import numpy as np
 
 from xr_geos.common.arrays import Times
-from xr_geos.errors import BadRequestError, GeosError, MissingGranuleError
+from xr_geos.common.dates import floor_to
+from xr_geos.errors import BadRequestError, GeosError, GeosWarning, MissingGranuleError
 from xr_geos.products.calendar import granule_starts
 from xr_geos.products.model import Collection
 from xr_geos.products.registry import product_of
 
+FILL_ADVICE = ', or pass missing="nan" to fill it'
 _MOST_STRETCHES = 12
 _LABEL_UNITS = {"month": "M", "day": "D", "step": "m", "record": "D"}
 
 
-def label(collection: Collection, start: np.datetime64) -> str:
-    return str(start.astype(f"M8[{_LABEL_UNITS[collection.granule]}]"))
+def label(collection: Collection | None, start: np.datetime64) -> str:
+    return str(start.astype(f"M8[{_LABEL_UNITS[collection.granule if collection else 'step']}]"))
 
 
 def stretches(collection: Collection, starts: Times) -> list[str]:
@@ -63,3 +67,13 @@ def missing_error(collection: Collection, starts: Times, total: int, root: str) 
         message += f" The latest may be outside the record, not published yet: {latency}."
     fill = ', or pass missing="nan" to fill them with NaN' if len(starts) < total else ""
     return MissingGranuleError(f"{message} Download them or change the dates{fill}.")
+
+
+def warn_of_filling(collection: Collection | None, stamps: Times) -> None:
+    """Name the dates at which a read has put NaN for want of a granule, or of part of one."""
+    if collection and collection.granule != "record":
+        starts = np.unique(floor_to(stamps, _LABEL_UNITS[collection.granule]))
+        whose, dates = f" of {collection.esdt}", dates_text(collection, starts)
+    else:
+        whose, dates = "", f"from {stamps.min()} to {stamps.max()}"
+    warnings.warn(f"Missing steps{whose} were filled with NaN: {dates}.", GeosWarning, stacklevel=2)

@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +12,13 @@ import xarray as xr
 
 from xr_geos.conventions.identity import Hint
 from xr_geos.errors import BadRequestError, GranuleMismatchError, MissingGranuleError
-from xr_geos.products.calendar import needed_starts, stamp_offsets
+from xr_geos.products.calendar import granule_end, needed_starts
 from xr_geos.products.model import Collection, GranuleName
 from xr_geos.products.registry import collection_of, parse_name
 from xr_geos.series import gaps
 from xr_geos.series.building import one_file_dataset, series_dataset
 from xr_geos.series.checks import MisnamedError
-from xr_geos.series.folders import may_be_data, walk
+from xr_geos.series.folders import LocalLister, hidden_granules, may_be_data, walk
 from xr_geos.series.request import Inventory, Request
 from xr_geos.series.timeline import (
     Timeline,
@@ -26,6 +27,7 @@ from xr_geos.series.timeline import (
     unnamed_timeline,
     with_gaps_filled,
 )
+from xr_geos.sources.bad_files import HEAD_BYTES, is_link_list, text_of
 from xr_geos.sources.locations import Location, file_name, is_url, locate
 
 
@@ -52,33 +54,79 @@ def named_files_dataset(granules: Any, hint: Hint | None, request: Request) -> x
 
 def _expanded(granules: Any) -> list[Any]:
     is_one = isinstance(granules, str | bytes | os.PathLike) or hasattr(granules, "read")
+    is_one = is_one or hasattr(granules, "data_links")
     if not is_one and not isinstance(granules, Iterable):
         raise BadRequestError(f"{granules!r} is not a glob, a folder or a list of files.")
-    found: list[Any] = []
-    for item in [granules] if is_one else granules:
-        is_pattern = is_url(item) and "*" in item and not item.startswith(("http", "dap"))
-        if not isinstance(item, str | os.PathLike) or (is_url(item) and not is_pattern):
-            found.append(item)
-            continue
-        path = locate(item).name
-        if is_pattern:
-            from xr_geos.sources.filesystems import matching_urls
-
-            matches = list(filter(may_be_data, matching_urls(path)))
-        elif os.path.isfile(path):
-            matches = [path]
-        elif os.path.isdir(path):
-            matches = list(walk(path))
-        else:
-            matches = [
-                m for m in glob.glob(path, recursive=True) if may_be_data(m) and os.path.isfile(m)
-            ]
-        if not matches:
-            raise MissingGranuleError(f"No file matches {path}. Check the path.")
-        found += sorted(matches)
+    found = [each for item in ([granules] if is_one else granules) for each in _files_of(item)]
     if not found:
         raise BadRequestError("The list of granules is empty.")
     return list({item if isinstance(item, str) else id(item): item for item in found}.values())
+
+
+def _files_of(item: Any) -> list[Any]:
+    if hasattr(item, "data_links"):  # A result of earthaccess.search_data.
+        if links := [link for link in item.data_links() if _is_data_link(link)]:
+            return links[:1]
+        raise BadRequestError("A result of the search has no link to a data file. Leave it out.")
+    is_pattern = is_url(item) and "*" in item and not item.startswith(("http", "dap"))
+    if not isinstance(item, str | os.PathLike) or (is_url(item) and not is_pattern):
+        return list(filter(_is_data_link, [item.strip()])) if is_url(item) else [item]
+    path, lister = locate(item).name, LocalLister()
+    if is_pattern:
+        from xr_geos.sources.filesystems import matching_urls
+
+        matches = list(filter(may_be_data, matching_urls(path)))
+    elif os.path.isfile(path):
+        return _links_in(path) or [path]
+    elif os.path.isdir(path):
+        matches = list(walk(path, lister))
+    else:
+        matches = _matching_files(path)
+    lister.require_all_read()
+    if not matches:
+        raise MissingGranuleError(f"No file matches {path}. Check the path.")
+    return sorted(matches)
+
+
+def _matching_files(pattern: str) -> list[str]:
+    """As `glob`, which would pass over closed folders and bad links in silence."""
+    parents = os.path.dirname(pattern)
+    while glob.has_magic(parents):
+        for folder in filter(may_be_data, glob.glob(parents, recursive=True)):
+            if not os.path.isfile(folder):
+                try:
+                    os.scandir(folder).close()
+                except OSError as error:
+                    raise hidden_granules(folder, str(error.strerror)) from None
+        parents = os.path.dirname(parents)
+    return [
+        m for m in glob.glob(pattern, recursive=True) if may_be_data(m) and not os.path.isdir(m)
+    ]
+
+
+def _links_in(path: str) -> list[str]:
+    """The data files in a list of links, as GES DISC hands out. Empty for any other file."""
+    if path.lower().endswith((".nc", ".nc4", ".hdf")):
+        return []
+    with suppress(OSError), open(path, "rb") as file:
+        if is_link_list(head := file.read(HEAD_BYTES)):
+            lines = text_of(head + file.read()).splitlines()
+            links = [line.strip() for line in lines if line.strip() and line.strip()[0] != "#"]
+            if strays := [number for number, link in enumerate(links, 1) if not is_url(link)]:
+                raise BadRequestError(f"Link {strays[0]} of {path} is not an address. Remove it.")
+            if not (links := list(filter(_is_data_link, links))):
+                raise BadRequestError(f"{path} is a list of links, but none is to a data file.")
+            return links
+    return []
+
+
+def _is_data_link(url: str) -> bool:
+    """Lists of links start with the collection's README, and may name sidecars."""
+    name = file_name(url).lower()
+    return (
+        not name.endswith((".pdf", ".xml", ".txt", ".html", ".dmrpp", ".md5"))
+        and "readme" not in name
+    )
 
 
 def _only_collection(
@@ -112,7 +160,7 @@ def _from_names(files: list[tuple[Any, Location]], hint: Hint, request: Request)
         return None
     starts = np.sort(np.array(list(by_start), "M8[s]"))
     first = starts[0] if request.first is None else request.first
-    latest = starts[-1] + stamp_offsets(collection)[-1]
+    latest = granule_end(collection, starts[-1])
     last = latest if request.last is None else request.last
     wanted = needed_starts(collection, min(first, last), last)
     held = np.intersect1d(starts, wanted)
@@ -124,6 +172,6 @@ def _from_names(files: list[tuple[Any, Location]], hint: Hint, request: Request)
     starts = np.union1d(held, wanted) if request.fills_gaps else held
     places = [by_start.get(start) for start in starts]
     try:
-        return named_timeline(Inventory(starts, places), hint, request.fills_gaps)
+        return named_timeline(Inventory(starts, places), hint, request)
     except MisnamedError:
         return None

@@ -1,7 +1,7 @@
 """Many granules read as one array. Each is opened only when needed, and checked then."""
 
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -17,10 +17,12 @@ from xr_geos.conventions.values import Field
 from xr_geos.errors import BadFileError, FileChangedError, GranuleMismatchError, MissingGranuleError
 from xr_geos.formats.chunks import ChunkedStorage
 from xr_geos.products.model import Variable
-from xr_geos.series.checks import FieldForm, Template
+from xr_geos.products.registry import find_collection
+from xr_geos.series import gaps
+from xr_geos.series.checks import FieldForm, Template, find_stored_name, may_lack, stored_names
 from xr_geos.series.timeline import granule_of_series
 from xr_geos.sources.files import Source
-from xr_geos.sources.locations import Location, any_remote
+from xr_geos.sources.locations import Location, any_remote, is_gap
 
 #: How many chunk indexes a series remembers. It holds no file open.
 MAX_CACHED = 128
@@ -50,6 +52,8 @@ class Series:
     hint: Hint | None
     init: np.datetime64 | None
     fills_gaps: bool
+    #: The granules that have been opened, and so cannot be gaps.
+    seen: set[int]
     _parts: OrderedDict[tuple[int, str], Part] = field(default_factory=OrderedDict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,10 +73,23 @@ class Series:
             others = self._parts.items() if location.is_remote else ()
             visited = next((p.source for (n, _), p in others if n == number and p.source), None)
         if part is None or (part.source and not part.source.is_current()):
-            opened = visited or location.open()
+            try:
+                opened = visited or location.open()
+            except MissingGranuleError as error:
+                if number in self.seen or location.is_known_to_exist:
+                    raise MissingGranuleError(
+                        f"{error} It was there when the series was opened, so it is not taken for "
+                        "a gap."
+                    ) from None
+                if self.fills_gaps and is_gap(location, error):
+                    return Part()
+                raise
+            self.seen.add(number)
             source = opened if isinstance(opened, Source) else None
             try:
-                granule = granule_of_series(opened, self.hint, values_of(variable.stored_names))
+                granule = granule_of_series(
+                    opened, self.hint, values_of(stored_names(variable.name, variable.listed))
+                )
                 part = Part(source, *self._checked(number, granule, variable))
             except (GranuleMismatchError, BadFileError):
                 # An unusual file may need its whole header to be understood.
@@ -88,12 +105,14 @@ class Series:
         self, number: int, granule: Granule, variable: "SeriesField"
     ) -> tuple[Field | None, Array | None]:
         template, wanted = self.template, self.stamps[self.splits[number] : self.splits[number + 1]]
-        name = find_stored_name(granule.raw.variables, variable.stored_names)
+        name = find_stored_name(granule.raw.variables, stored_names(variable.name, variable.listed))
         template.check_grid(granule, variable.form.dims if name else ())
         if self.init is not None and granule.forecast_start not in (None, self.init):
             raise template.mismatch(granule, "forecast run", granule.forecast_start, self.init)
         steps = template.match_times(granule, wanted, self.fills_gaps)
-        if name is None and variable.may_lack(wanted[0] if self.init is None else self.init):
+        if name is None and may_lack(
+            variable.listed, wanted[0] if self.init is None else self.init
+        ):
             return None, None
         return template.checked_field(granule, name or variable.name, variable.form), steps
 
@@ -105,6 +124,7 @@ class _Block:
     key: Key
     out: Array
     time_axis: int
+    filled: list[Array] = field(default_factory=list)
 
     @property
     def times(self) -> Array:
@@ -133,6 +153,7 @@ class _Scatter:
     points: Points
     out: Array
     time_axis: int
+    filled: list[Array] = field(default_factory=list)
 
     @property
     def times(self) -> Array:
@@ -166,20 +187,6 @@ class SeriesField:
     def dtype(self) -> np.dtype[Any]:
         return self.form.dtype
 
-    @property
-    def stored_names(self) -> tuple[str, ...]:
-        known = (self.listed.name, self.listed.former_name) if self.listed else ()
-        return tuple(dict.fromkeys(filter(None, (self.name, *known))))
-
-    def may_lack(self, time: np.datetime64) -> bool:
-        """Whether files of that time are known not to have it. A day of change counts as both."""
-        listed, day = self.listed, time.astype("M8[D]").item()
-        if listed is None:
-            return False
-        return bool(
-            (listed.added and day <= listed.added) or (listed.removed and day >= listed.removed)
-        )
-
     def read(self, key: Key, out: Array) -> None:
         self._read(_Block(key, out, self.form.dims.index("time")))
 
@@ -200,20 +207,20 @@ class SeriesField:
                 read(visit)
         else:
             run_each(read, visits, network=network)
+        if selection.filled:
+            gaps.warn_of_filling(
+                find_collection(self.series.template.esdt or ""),
+                self.series.stamps[times[np.concatenate(selection.filled)]],
+            )
 
     def _read_granule(self, selection: _Block | _Scatter, visit: tuple[int, Array, Array]) -> Part:
         """`visit` is a granule's number, its rows in the result, and their steps within it."""
         number, rows, steps = visit
         try:
-            try:
-                return _fill(selection, rows, self.series.part(number, self), steps)
-            except FileChangedError:
-                self.series.forget()
-                return _fill(selection, rows, self.series.part(number, self), steps)
-        except MissingGranuleError:
-            if not self.series.fills_gaps:
-                raise
-            return _fill(selection, rows, Part(), steps)
+            return _fill(selection, rows, self.series.part(number, self), steps)
+        except FileChangedError:
+            self.series.forget()
+            return _fill(selection, rows, self.series.part(number, self), steps)
 
 
 def _fill(selection: _Block | _Scatter, rows: Array, part: Part, steps: Array) -> Part:
@@ -226,6 +233,8 @@ def _fill(selection: _Block | _Scatter, rows: Array, part: Part, steps: Array) -
         )
         if (steps < 0).any():
             selection.blank(rows[steps < 0])
+            if part.field or not part.source:
+                selection.filled.append(rows[steps < 0])
         rows, steps = rows[steps >= 0], steps[steps >= 0]
     if part.field and rows.size:
         selection.fill(rows, part.field, steps)
@@ -235,10 +244,3 @@ def _fill(selection: _Block | _Scatter, rows: Array, part: Part, steps: Array) -
 def _has_small_chunks(part: Part) -> bool:
     storage = part.field.raw.storage if part.field else None
     return isinstance(storage, ChunkedStorage) and storage.index.chunk_bytes <= _SMALL_CHUNK_BYTES
-
-
-def find_stored_name(available: Mapping[str, object], wanted: tuple[str, ...]) -> str | None:
-    """The first of `wanted` that is available, in its own letter case or else in another."""
-    exact = next((name for name in wanted if name in available), None)
-    folded = {} if exact else {name.lower(): name for name in available}
-    return exact or next((folded[name.lower()] for name in wanted if name.lower() in folded), None)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_geos.common.arrays import Times, as_slice
+from xr_geos.common.arrays import Array, Times, as_slice
 from xr_geos.common.dates import DateLike, parse_instant, parse_span
 from xr_geos.common.selection import (
     VERTICAL_DIMS,
@@ -38,6 +38,15 @@ class Request:
     chunks: Any
     cache_dir: str | None
     vertical: str
+    time_bounds: bool
+
+    def is_within(self, stamps: Times) -> Array:
+        is_inside = np.ones(stamps.shape, bool)
+        if self.first is not None:
+            is_inside &= stamps >= self.first
+        if self.last is not None:
+            is_inside &= stamps <= self.last
+        return is_inside
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,8 @@ class Inventory:
     starts: Times
     #: None for a granule that is known to be missing.
     locations: Sequence[Location | None]
+    #: A granule beside the span, which shows whether a short one is short like its neighbours.
+    neighbour: Location | None = None
 
     @property
     def only_file(self) -> Location:
@@ -68,6 +79,7 @@ def parse_request(
     chunks: Any = None,
     cache_dir: Root = None,
     vertical: str = "native",
+    time_bounds: bool = True,
 ) -> Request:
     """Check all that can be checked before a file is touched."""
     if missing not in ("raise", "nan"):
@@ -95,6 +107,7 @@ def parse_request(
         chunks=chunks,
         cache_dir=None if cache_dir is None else absolute_path(cache_dir),
         vertical=vertical,
+        time_bounds=time_bounds,
     )
 
 

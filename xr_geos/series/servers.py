@@ -2,24 +2,36 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeVar
 from urllib.parse import quote
 
 import numpy as np
 
+from xr_geos.common.dates import floor_to
+from xr_geos.common.words import listing
 from xr_geos.errors import BadRequestError, MissingGranuleError
 from xr_geos.products import registry
-from xr_geos.products.calendar import campaign_starts, floor_to, needed_starts, only_campaign
+from xr_geos.products.calendar import (
+    campaign_starts,
+    granule_end,
+    granule_starts,
+    needed_starts,
+    only_campaign,
+)
 from xr_geos.products.model import Collection, Product, base_name
-from xr_geos.products.registry import archive_paths, listing, product_of
+from xr_geos.products.registry import archive_paths, product_of
 from xr_geos.series import gaps
 from xr_geos.series.request import Inventory, Request
 from xr_geos.sources.addresses import public_root, set_aside
+from xr_geos.sources.bad_files import NotStagedError
 from xr_geos.sources.locations import Location, Opened, open_url
 from xr_geos.sources.logins import ForbiddenError
+from xr_geos.sources.transport import asking_again
 
 T = TypeVar("T")
 
+_ASSIMILATION_WINDOW = np.timedelta64(3, "h")
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -33,7 +45,11 @@ class Archive:
 
     def first_found(self, start: np.datetime64 | None, visit: Callable[[str], T]) -> T:
         """`visit` each address that the granule could have, until one exists."""
-        collection = registry.collection(self.esdt)
+        return asking_again(partial(self._search, registry.collection(self.esdt), start, visit))
+
+    def _search(
+        self, collection: Collection, start: np.datetime64 | None, visit: Callable[[str], T]
+    ) -> T:
         paths = [path.split("/") for path in archive_paths(collection, start, self.init)]
         tried, refusal = [], None
         for depth in [self.depth] if self.depth is not None else self._depths(paths[0]):
@@ -41,6 +57,8 @@ class Archive:
                 tried.append(self._url("/".join(path[depth:])))
                 try:
                     result = visit(tried[-1])
+                except NotStagedError:
+                    raise
                 except MissingGranuleError:
                     continue
                 except ForbiddenError as error:
@@ -49,6 +67,16 @@ class Archive:
                 self.depth = depth
                 return result
         raise refusal or self._absence(collection, start, tried)
+
+    def has(self, start: np.datetime64, cache_dir: str | None) -> bool:
+        """Asks only once: it is for finding where a record ends, where a 404 is to be expected."""
+        try:
+            self._search(
+                registry.collection(self.esdt), start, partial(open_url, cache_dir=cache_dir)
+            )
+        except MissingGranuleError:
+            return False
+        return True
 
     def _depths(self, path: list[str]) -> list[int]:
         """The whole tree, or what is left of it below the root; or a flat folder."""
@@ -73,8 +101,10 @@ class Archive:
             state = f"is not published yet: {latency}. Choose an earlier date"
         elif self.init is not None:
             state = "is missing: the run may be shorter, or no longer kept. Check init and end"
+        elif collection.granule == "record":
+            state = "is missing from the archive. Check root"
         else:
-            state = 'is missing from the archive. Check root, or pass missing="nan" to fill it'
+            state = f"is missing from the archive. Check root{gaps.FILL_ADVICE}"
         places = " and ".join([tried[0], *map(base_name, tried[1:2])])
         return MissingGranuleError(f"The granule of {self.esdt}{when} {state}. Tried {places}.")
 
@@ -87,6 +117,7 @@ class ServerGranule(Location):
     start: np.datetime64 | None
     cache_dir: str | None
     is_remote = True
+    is_known_to_exist = False
     name = "a granule on a server"
 
     def open(self) -> Opened:
@@ -108,7 +139,12 @@ def find_by_date(collection: Collection, request: Request) -> Inventory:
         start = only_campaign(collection, campaign_starts(collection, first, last))
         return Inventory(np.empty(0, "M8[s]"), [ServerGranule(archive, start, cache_dir)])
     if init is not None:
-        first, last = _span_of_forecast(product, init, first, last)
+        last = _end_of_forecast(product, init, last)
+        first = _start_of_forecast(collection, archive, init, first, cache_dir)
+        if last < min(first, init):
+            raise BadRequestError(
+                f"end ({last}) is before the forecast starts ({init}). Change one."
+            )
     if first is None and collection.start:
         first = np.datetime64(collection.start, "s")
     if first is None:
@@ -128,9 +164,9 @@ def find_by_date(collection: Collection, request: Request) -> Inventory:
     return Inventory(starts, locations)
 
 
-def _span_of_forecast(
-    product: Product, init: np.datetime64, first: np.datetime64 | None, last: np.datetime64 | None
-) -> tuple[np.datetime64, np.datetime64]:
+def _end_of_forecast(
+    product: Product, init: np.datetime64, last: np.datetime64 | None
+) -> np.datetime64:
     hour = (init - floor_to(init, "D")) / np.timedelta64(1, "h")
     if product.forecast_hours and hour not in product.forecast_hours:
         hours = listing([f"{start:02}" for start in product.forecast_hours], "and")
@@ -139,27 +175,43 @@ def _span_of_forecast(
         if not product.forecast_hours:
             raise BadRequestError(f"How long {product.title} forecasts run is not known. Give end.")
         last = init + np.timedelta64(product.forecast_hours[int(hour)], "h")
-    if last < init:
-        raise BadRequestError(f"end ({last}) is before the forecast starts ({init}). Change one.")
-    return init if first is None else max(first, init), last
+    return last
+
+
+def _start_of_forecast(
+    collection: Collection,
+    archive: Archive,
+    init: np.datetime64,
+    first: np.datetime64 | None,
+    cache_dir: str | None,
+) -> np.datetime64:
+    """A run may have steps from the hours in which it was still assimilating, before its start."""
+    if first is None or first >= init:
+        return init if first is None else first
+    earlier = granule_starts(collection, max(first, init - _ASSIMILATION_WINDOW), init - _SECOND)
+    return next((start for start in earlier if archive.has(start, cache_dir)), init)
 
 
 def _latest_published(
     collection: Collection, archive: Archive, cache_dir: str | None
 ) -> np.datetime64:
-    """The end of the last month that is there; for files of one step, of the last six hours."""
+    """The last second of the newest granule that is there."""
     now = np.datetime64("now")
     if collection.granule == "step":
-        ends = now.astype("M8[6h]") - np.arange(12).astype("m8[6h]")
+        ends = now.astype("M8[3h]") - np.arange(24).astype("m8[3h]")
     else:
         ends = now.astype("M8[M]") - np.arange(4).astype("m8[M]")
-    for end in ends.astype("M8[s]") - _SECOND:
-        start = needed_starts(collection, end - np.timedelta64(32, "D"), end)[-1]
-        try:
-            ServerGranule(archive, start, cache_dir).open()
-        except MissingGranuleError:
-            continue
-        return np.datetime64(end)
+    starts = granule_starts(collection, ends[-1].astype("M8[s]") - np.timedelta64(32, "D"), now)
+    absent = len(starts)
+    # Back in strides to one that is there, and then by halves to the newest.
+    for present in dict.fromkeys((np.searchsorted(starts, ends.astype("M8[s]")) - 1).tolist()):
+        if archive.has(starts[present], cache_dir):
+            while absent - present > 1:
+                middle = (present + absent) // 2
+                is_there = archive.has(starts[middle], cache_dir)
+                present, absent = (middle, absent) if is_there else (present, middle)
+            return np.datetime64(granule_end(collection, starts[present]))
+        absent = present
     raise BadRequestError(
         f"{archive.root} has no recent granule of {collection.esdt}, and cannot be listed to find "
         "its last one. Give start and end."

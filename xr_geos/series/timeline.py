@@ -1,6 +1,7 @@
 """The time axis of a series: from names and the calendar if the first and last granule bear that
 out, and otherwise from each file."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,28 +10,31 @@ from typing import Any
 import numpy as np
 
 from xr_geos.common.arrays import Array, Times
+from xr_geos.common.dates import floor_to
 from xr_geos.common.threads import run_each
 from xr_geos.conventions.averaging import Averaging, averaging_of
 from xr_geos.conventions.granule import TIMES, Granule, outline_with
 from xr_geos.conventions.identity import Hint
 from xr_geos.conventions.layouts import with_time_axis
-from xr_geos.errors import BadFileError, BadRequestError, GranuleMismatchError, MissingGranuleError
+from xr_geos.errors import (
+    BadFileError,
+    BadRequestError,
+    GeosError,
+    GeosWarning,
+    GranuleMismatchError,
+    MissingGranuleError,
+)
 from xr_geos.formats import open_raw
 from xr_geos.formats.raw import Focus
-from xr_geos.products.calendar import (
-    floor_to,
-    granule_starts,
-    is_within,
-    stamp_offsets,
-    times_of_day,
-)
+from xr_geos.products.calendar import granule_starts, is_within, stamp_offsets, times_of_day
 from xr_geos.products.model import Cadence
-from xr_geos.series.checks import Template, check_collection, check_date
-from xr_geos.series.request import Inventory
-from xr_geos.sources.locations import Location, Opened, any_remote
+from xr_geos.series.checks import Template, check_collection, check_date, describe_times
+from xr_geos.series.gaps import FILL_ADVICE
+from xr_geos.series.request import Inventory, Request
+from xr_geos.sources.locations import Location, Opened, any_remote, is_gap
 
-# How far to look along a remote span for a granule that exists.
-_MOST_TRIED = 64
+# How many granules to try across a span on a server, in search of any that exists.
+_MOST_TRIED, _MOST_TRIED_AT_ONCE = 512, 32
 
 
 def granule_of_series(opened: Opened, hint: Hint | None, focus: Focus | None) -> Granule:
@@ -41,7 +45,7 @@ class Outline:
     """A granule of which the coordinates and global attributes are read, but perhaps no field."""
 
     def __init__(self, location: Location, hint: Hint | None, focus: Focus) -> None:
-        self._opened, self.hint = location.open(), hint
+        self.location, self._opened, self.hint = location, location.open(), hint
         with suppress(BadFileError):
             self.granule = granule_of_series(self._opened, hint, focus)
             if self.granule.stamps is not None and {"lat", "lon"} <= self.granule.degrees.keys():
@@ -77,9 +81,10 @@ class _FileTimes:
     init: np.datetime64 | None
 
 
-def named_timeline(inventory: Inventory, hint: Hint, fills_gaps: bool) -> Timeline:
+def named_timeline(inventory: Inventory, hint: Hint, request: Request) -> Timeline:
     """For granules whose names give their dates."""
     collection, starts, locations = hint.collection, inventory.starts, inventory.locations
+    fills_gaps = request.fills_gaps
     ends = _open_ends(locations, hint, fills_gaps)
     seen = {number: _times_of(end.granule) for number, end in ends.items()}
     offsets = [times.stamps - starts[number] for number, times in seen.items()]
@@ -100,11 +105,47 @@ def named_timeline(inventory: Inventory, hint: Hint, fills_gaps: bool) -> Timeli
     for start, times in zip(starts, each, strict=True):
         if times:
             check_date(times.name, times.stamps, collection, start)
-    # A gap gets the steps that the other granules have, if they agree.
-    patterns = {(t.stamps - s).tobytes() for s, t in zip(starts, each, strict=True) if t}
-    usual = offsets[0] if len(patterns) == 1 else whole
+    usual = _usual_offsets(inventory, each, hint)
     pieces = [t.stamps if t else start + usual for start, t in zip(starts, each, strict=True)]
-    return _joined(locations, pieces, each, list(ends.values()))
+    lacking = {
+        n: np.setdiff1d(starts[n] + usual, t.stamps)
+        for n, t in enumerate(each)
+        if t and len(t.stamps) < len(usual)
+    }
+    short = {
+        n: wanted
+        for n, lacked in lacking.items()
+        if (wanted := lacked[request.is_within(lacked)]).size
+    }
+    timeline = _joined(locations, pieces, each, list(ends.values()))
+    if short and fills_gaps and not (timeline.averaging and timeline.averaging.cadence is None):
+        pieces = [np.union1d(piece, short.get(n, piece)) for n, piece in enumerate(pieces)]
+        return _joined(locations, pieces, each, list(ends.values()))
+    if short:
+        names = [times.name for number in short if (times := each[number])]
+        more = f" {len(names) - 1} more of the granules lack steps too." * (len(names) > 1)
+        warnings.warn(
+            f"{names[0]} lacks {describe_times(short[min(short)])}, which other granules have, so "
+            f'the series lacks them.{more} Replace it, or pass missing="nan" to fill them.',
+            GeosWarning,
+            stacklevel=4,
+        )
+    return timeline
+
+
+def _usual_offsets(inventory: Inventory, each: list[_FileTimes | None], hint: Hint) -> Array:
+    """The steps that a granule has here, from its name's time. All may be cut to the same hours."""
+    collection, pairs = hint.collection, zip(inventory.starts, each, strict=True)
+    whole, patterns = stamp_offsets(collection), [t.stamps - start for start, t in pairs if t]
+    is_agreed = len({pattern.tobytes() for pattern in patterns}) == 1
+    if is_agreed and len(whole) > 1 and len(patterns) < 3 and inventory.neighbour:
+        with suppress(GeosError):  # It was not asked for, so its faults stop nothing.
+            stamps = _times_of(Outline(inventory.neighbour, hint, TIMES).granule).stamps
+            theirs = stamps - floor_to(stamps[:1], "M" if collection.granule == "month" else "D")
+            if np.isin(patterns[0], theirs).all():
+                return theirs
+    together = np.unique(np.concatenate(patterns))
+    return together if is_agreed or np.isin(together, whole).all() else whole
 
 
 def unnamed_timeline(locations: Sequence[Location | None], hint: Hint | None) -> Timeline:
@@ -160,24 +201,39 @@ def _open_ends(
     locations: Sequence[Location | None], hint: Hint | None, fills_gaps: bool
 ) -> dict[int, Outline]:
     """The first and the last granule that exist, by their places in `locations`."""
-    present = [(number, place) for number, place in enumerate(locations) if place]
+    present = {number: place for number, place in enumerate(locations) if place}
     opened: dict[int, Outline] = {}
-    absences: list[MissingGranuleError] = []
+    absences: dict[int, MissingGranuleError] = {}
 
-    def open_first(candidates: list[tuple[int, Location]]) -> None:
-        for number, location in candidates[:_MOST_TRIED]:
-            try:
-                if number not in opened:
-                    opened[number] = Outline(location, hint, outline_with(()))
-                return
-            except MissingGranuleError as error:
-                if not fills_gaps:
-                    raise
-                absences.append(error)
+    def try_opening(number: int) -> None:
+        try:
+            opened[number] = Outline(present[number], hint, outline_with(()))
+        except MissingGranuleError as error:
+            if not (fills_gaps and is_gap(present[number], error)):
+                raise
+            absences[number] = error
 
-    run_each(open_first, [present, present[::-1]][: len(present)], network=any_remote(locations))
+    def try_until_one_opens(numbers: list[int]) -> None:
+        """In ever larger batches, since a gap on a server is mostly short, but may be years."""
+        at, size = 0, 1
+        while at < len(numbers) and opened.keys().isdisjoint(numbers[:at]):
+            untried = [n for n in numbers[at : at + size] if n not in opened and n not in absences]
+            run_each(try_opening, untried, network=True)
+            at, size = at + size, min(2 * size, _MOST_TRIED_AT_ONCE)
+
+    numbers = list(present)
+    run_each(try_opening, sorted({numbers[0], numbers[-1]}), network=any_remote(locations))
     if not opened:
-        raise absences[0]
+        # A wrong root must not cost a request for every day of the record.
+        spread = numbers[:: -(-len(numbers) // _MOST_TRIED)]
+        try_until_one_opens(sorted(spread, key=lambda number: f"{number:032b}"[::-1]))
+    if not opened:
+        raise MissingGranuleError(
+            f"{str(absences[numbers[0]]).replace(FILL_ADVICE, '')} None of the "
+            f"{len(absences)} granules that were tried across the span is there."
+        )
+    try_until_one_opens(numbers)
+    try_until_one_opens(numbers[::-1])
     ends = {number: opened[number] for number in sorted({min(opened), max(opened)})}
     first, *rest = (end.granule for end in ends.values())
     check_collection(first, hint.collection if hint else None)
@@ -198,8 +254,8 @@ def _read_times(
     def read(number: int) -> None:
         try:
             found[number] = _times_of(Outline(wanted[number], hint, TIMES).granule)
-        except MissingGranuleError:
-            if not fills_gaps:
+        except MissingGranuleError as error:
+            if not (fills_gaps and is_gap(wanted[number], error)):
                 raise
 
     run_each(read, list(wanted), network=any_remote(locations))

@@ -5,7 +5,6 @@ was taken out stays in this process, and is put back only on the request itself.
 """
 
 import hashlib
-import logging
 import os
 import re
 from functools import cache, lru_cache
@@ -42,11 +41,13 @@ def public_root(product: Product) -> str | None:
     return setting(f"{product.key}_url", product.url)
 
 
+@lru_cache(maxsize=256)
 def origin(url: str) -> str:
     """The scheme, host and port: what must match before a credential is sent."""
     try:
         parts = urlsplit(url)
-        return f"{parts.scheme}://{parts.hostname}:{parts.port or _DEFAULT_PORTS.get(parts.scheme)}"
+        name = f"[{parts.hostname}]" if ":" in (parts.hostname or "") else parts.hostname
+        return f"{parts.scheme}://{name}:{parts.port or _DEFAULT_PORTS.get(parts.scheme)}"
     except ValueError:
         raise BadRequestError("A URL has a host or port that cannot be read. Check it.") from None
 
@@ -81,7 +82,8 @@ def set_aside(url: str) -> str:
     """`url` without its secrets, which `restored` and `user_info` can give back."""
     clean = redacted(url)
     if match := _USER_INFO.search(url):
-        _user_info[_authority(clean)] = match[1]
+        _user_info.pop(_place(clean), None)
+        _user_info[_place(clean)] = match[1]
     for _, value in _SECRET_PARAMETER.findall(_USER_INFO.sub("", url)):
         if not _TAG.fullmatch(value):
             _values[_tag(value)] = value
@@ -103,25 +105,20 @@ def _tag(value: str) -> str:
 
 
 def user_info(url: str) -> tuple[str, str] | None:
-    """The name and password that came in a URL of this host."""
-    text = _user_info.get(_authority(url))
-    if text is None:
+    """The name and password that came in the nearest URL above this one, or else of this host."""
+    place = _place(url)
+    host = "/".join(place.split("/")[:3]) + "/"
+    known = [given for given in reversed(list(_user_info)) if given.startswith(host)]
+    if not known:
         return None
-    user, _, password = text.partition(":")
+    above = [given for given in known if place.startswith(given)]
+    user, _, password = _user_info[max(above, key=len) if above else known[0]].partition(":")
     return unquote(user), unquote(password)
 
 
-def _authority(url: str) -> str:
-    return "/".join(http_address(url).partition("?")[0].split("/")[:3]).lower()
-
-
-def _redact_record(record: logging.LogRecord) -> bool:
-    message = record.getMessage()
-    if (clean := redacted(message)) != message:
-        record.msg, record.args = clean, ()
-    return True
-
-
-# urllib3 logs each request line, and with it ARM's token or a presigned address.
-for _logger in ("urllib3.connectionpool", "urllib3.connection", "urllib3.poolmanager"):
-    logging.getLogger(_logger).addFilter(_redact_record)
+def _place(url: str) -> str:
+    """The URL as a folder, without its query or a suffix that asks an OPeNDAP server for a part."""
+    parts = re.sub(r"\.(?:dds|das|dods|dmr|dap)$", "", http_address(url).partition("?")[0]).split(
+        "/"
+    )
+    return "/".join([*map(str.lower, parts[:3]), *map(unquote, parts[3:])]).rstrip("/") + "/"

@@ -2,10 +2,11 @@
 
 import html
 import math
+import os
 import re
 from typing import Literal
 
-from xr_geos.errors import BadFileError, FileChangedError
+from xr_geos.errors import BadFileError, FileChangedError, MissingGranuleError
 
 Format = Literal["hdf5", "classic", "hdf4"]
 
@@ -28,6 +29,7 @@ _OTHER_SIGNATURES = {
     b"version https://git-lfs": "a Git LFS pointer: run `git lfs pull`",
 }
 _LOGIN = re.compile(r"log ?in|sign ?in|oauth|unauthori[sz]ed|access denied|password", re.IGNORECASE)
+_LINK_LIST = re.compile(r"\s*(?:#[^\n]*\n\s*){0,50}(?:https?|s3|dap[24])://\S+[ \t]*(?:[\r\n]|$)")
 _NOT_FOUND = re.compile(r"\b404\b|not found|no such", re.IGNORECASE)
 
 # What a file may declare. All lie far above anything real, so that a damaged header is refused
@@ -37,6 +39,10 @@ MAX_CHUNK_COUNT = 20_000_000
 MAX_DIMENSION_LENGTH = 10_000_000
 MAX_VALUES = 10**12
 MAX_ATTRIBUTE_BYTES = 2**24
+
+
+class NotStagedError(MissingGranuleError):
+    """The archive has the file, but not at hand. So it is no gap, and is never filled."""
 
 
 def detect_format(name: str, head: bytes, size: int) -> Format:
@@ -69,6 +75,15 @@ def page_text(head: bytes) -> str | None:
     return " ".join(html.unescape(text).split())
 
 
+def text_of(data: bytes) -> str:
+    is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
+    return data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+
+
+def is_link_list(head: bytes) -> bool:
+    return bool(_LINK_LIST.match(text_of(head)))
+
+
 def is_login_page(text: str) -> bool:
     # Other pages link to the login in their menus, so a title that says otherwise wins.
     return bool(_LOGIN.search(text)) and not _NOT_FOUND.search(_title(text))
@@ -83,6 +98,8 @@ def _describe(head: bytes) -> str:
     for signature, description in _OTHER_SIGNATURES.items():
         if head.startswith(signature):
             return description
+    if is_link_list(head):
+        return "a list of links, not data. Pass it to xr_geos.open_granules, which opens them"
     text = page_text(head)
     if text is None:
         return (
@@ -166,3 +183,13 @@ def check_attribute(file: str, name: str, length: int) -> None:
 def check_chunks(file: str, variable: str, chunk_bytes: int, count: int) -> None:
     check_limit(file, f"for {variable} a chunk size", chunk_bytes, MAX_CHUNK_BYTES)
     check_limit(file, f"for {variable} a chunk count", count, MAX_CHUNK_COUNT)
+
+
+def has_data_signature(path: str) -> bool:
+    if not os.path.isfile(path):
+        return False
+    try:
+        with open(path, "rb") as file:
+            return file.read(8).startswith(tuple(_SIGNATURES))
+    except OSError:
+        return True  # It may have, and opening it will say what is wrong.

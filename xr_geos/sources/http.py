@@ -1,58 +1,32 @@
-"""HTTP requests that follow login redirects, and send each credential only to its own host.
-
-urllib3 is used directly: a point's series is hundreds of small requests, and `requests` would
-double their cost in processor time.
-"""
+"""HTTP requests that follow redirects and log in, sending each credential only to its own host."""
 
 import email.utils
-import os
 import re
 import time
-import urllib.request
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
-from http.cookiejar import CookieJar
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from http.client import HTTPResponse as Response
 from typing import Any
-from urllib.parse import unquote, urljoin, urlsplit
+from urllib.parse import parse_qsl, unquote, urljoin, urlsplit
 
-import certifi
-import urllib3
-from urllib3 import BaseHTTPResponse as Response
-
-from xr_geos.errors import BadRequestError, GeosError, LoginError, NetworkError
+from xr_geos.sources import logins
 from xr_geos.sources.addresses import origin
 from xr_geos.sources.bad_files import HEAD_BYTES
-from xr_geos.sources.logins import (
-    EARTHDATA_HELP,
-    authorization,
-    for_status,
-    is_earthdata_login,
-    no_login,
-    with_query_credentials,
-)
-from xr_geos.sources.transport import (
-    PIECE_BYTES,
-    PassingFault,
-    Reply,
-    connections_to,
-    host_slots,
-    timeout_seconds,
-    with_retries,
-)
+from xr_geos.sources.connections import body, host_of, is_encoded, send
+from xr_geos.sources.logins import check_not_a_page, for_status
+from xr_geos.sources.transport import PassingFault, Reply, with_retries
 
 _MOST_REDIRECTS = 10
+_MOST_LOGINS = 3
+_REDIRECTS = (301, 302, 303, 307, 308)
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
-
-_HEADERS = {"User-Agent": "xr-geos", "Accept-Encoding": "identity"}
-_LIBRARY_ERRORS = (urllib3.exceptions.HTTPError, OSError)
-# An unread answer up to this size is read, so that its connection can be kept.
-_WORTH_DRAINING_BYTES = 2**14
 
 
 class HttpTransport:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, *, keeps_brackets: bool = False) -> None:
         self.url = url
+        self._send = partial(send, keeps_brackets=keeps_brackets)
         # Where the last request ended, and its login. Often a presigned address, good for an hour.
         self._shortcut: tuple[str, dict[str, str]] | None = None
 
@@ -65,17 +39,16 @@ class HttpTransport:
         with self._respond(span) as response:
             headers = response.headers
             version = headers.get("ETag") or headers.get("Last-Modified")
-            is_encoded = headers.get("Content-Encoding", "identity") != "identity"
             if response.status == 416:
                 # The file ends before `start`: it is empty, or it has shrunk.
                 yield Reply(0, version, True, iter(()))
             elif response.status == 206:
                 match = _CONTENT_RANGE.fullmatch(headers.get("Content-Range", "").strip())
-                if not match or int(match[1]) != start or is_encoded:
+                if not match or int(match[1]) != start or is_encoded(response):
                     raise PassingFault("the server sent another range than the one asked for")
                 yield Reply(int(match[3]), version, True, body(response, int(match[2]) + 1 - start))
             else:
-                size = None if is_encoded else response.length_remaining
+                size = None if is_encoded(response) else response.length
                 yield Reply(size, version, False, body(response, size))
 
     def get(self) -> bytes:
@@ -90,36 +63,83 @@ class HttpTransport:
     @contextmanager
     def _respond(self, headers: dict[str, str]) -> Iterator[Response]:
         if shortcut := self._shortcut:
-            with send(shortcut[0], headers | shortcut[1]) as response:
+            with self._send(shortcut[0], headers | shortcut[1]) as response:
                 _raise_if_passing(response)
                 if response.status in (200, 206):
                     yield response
                     return
             self._shortcut = None
 
-        url = first = with_query_credentials(self.url)
+        first = logins.with_query_credentials(self.url)
+        lock = host_of(first).logging_in
+        with ExitStack() as answer:
+            with lock:  # While another thread logs in, a request could undo its work.
+                pass
+            outcome = self._follow(first, headers, answer)
+            if isinstance(outcome, str):
+                # Cloud OPeNDAP sends every request that is logging in to the address of the last.
+                # So one thread logs in, and then each repeats its own request.
+                with lock:
+                    outcome = self._follow(first, headers, answer)
+                    for _ in range(_MOST_LOGINS):
+                        if isinstance(outcome, str):
+                            self._log_in(outcome, first)
+                            outcome = self._follow(first, headers, answer)
+            if isinstance(outcome, str):
+                raise logins.endless_redirects(self.url)
+            yield outcome
+
+    def _follow(self, first: str, headers: dict[str, str], answer: ExitStack) -> Response | str:
+        """The answer, which `answer` is to close; or the address at which to log in for it."""
+        url = first
         for _ in range(_MOST_REDIRECTS):
             # A host that redirects within itself is still the one that the user named.
             is_redirect = origin(url) != origin(first)
-            at_login = is_redirect and is_earthdata_login(url)
-            header = authorization(url, is_redirect=is_redirect)
-            if at_login and header is None:
-                raise no_login(self.url)
+            if is_redirect and logins.is_earthdata_login(url):
+                return url
+            header = None if is_redirect else logins.authorization(first)
             login = {"Authorization": header} if header else {}
-            with send(url, login if at_login else headers | login) as response:
+            with ExitStack() as hop:
+                response = hop.enter_context(self._send(url, headers | login))
                 _raise_if_passing(response)
-                if location := response.get_redirect_location():
+                if location := _redirect(response):
                     url = urljoin(url, location)
-                elif response.status in (200, 206, 416) and not at_login:
+                elif response.status not in (200, 206, 416):
+                    refusal = self._refusal(response, url, False, is_redirect)
+                    if not (
+                        isinstance(refusal, logins.TokenError) and logins.give_up_token(header)
+                    ):
+                        raise refusal
+                elif is_redirect or _asks_the_same(url, first):
                     self._shortcut = url, login
-                    yield response
-                    return
+                    answer.enter_context(hop.pop_all())
+                    return response
                 else:
-                    raise self._refusal(response, url, at_login, is_redirect)
-        raise LoginError(
-            f"{self.url} redirects without end, which is how a login that does not hold looks. "
-            f"{EARTHDATA_HELP}"
-        )
+                    check_not_a_page(self.url, next(body(response, None), b""))
+                    raise PassingFault("it was redirected to the answer to another request")
+        raise logins.endless_redirects(self.url)
+
+    def _log_in(self, url: str, first: str) -> None:
+        """Go by the login host and back, for the cookies.
+
+        Where the way back ends is not trusted.
+        """
+        logins.give_up_token(logins.authorization(first))
+        for _ in range(_MOST_REDIRECTS):
+            at_login = logins.is_earthdata_login(url)
+            login = {"Authorization": logins.password_header(self.url)} if at_login else {}
+            with self._send(url, login) as response:
+                _raise_if_passing(response)
+                if not (location := _redirect(response)):
+                    if at_login or response.status in (401, 403):
+                        refusal = self._refusal(response, url, at_login, False)
+                        logins.note_refusal(login.get("Authorization"), refusal)
+                        raise refusal
+                    return
+            url = urljoin(url, location)
+            is_back = origin(url) == origin(first) and not at_login and _asks_the_same(url, first)
+            if is_back or (not at_login and origin(url) != origin(first)):
+                return
 
     def _refusal(
         self, response: Response, url: str, at_login: bool, is_redirect: bool
@@ -136,6 +156,20 @@ class HttpTransport:
         return for_status(self.url, status, text[:HEAD_BYTES], at_login)
 
 
+def _redirect(response: Response) -> str | None:
+    return response.headers.get("Location") if response.status in _REDIRECTS else None
+
+
+def _asks_the_same(url: str, first: str) -> bool:
+    """Whether a redirect within a host has only moved the file, or added a signature."""
+    if url == first:
+        return True
+    found, asked = urlsplit(url), urlsplit(first)
+    names = {unquote(parts.path).rpartition("/")[2] for parts in (found, asked)}
+    had, has = (set(parse_qsl(parts.query, keep_blank_values=True)) for parts in (asked, found))
+    return len(names) == 1 and had <= has
+
+
 def _raise_if_passing(response: Response) -> None:
     status = response.status
     if status in (408, 429) or (status >= 500 and status != 501):
@@ -148,97 +182,3 @@ def _retry_after(response: Response) -> float:
         return float(text)
     date = email.utils.parsedate_tz(text)
     return max(email.utils.mktime_tz(date) - time.time(), 0.0) if date else 0.0
-
-
-@contextmanager
-def send(url: str, headers: dict[str, str]) -> Iterator[Response]:
-    """GET `url`, with no retry and no redirect. The body is left to `body`."""
-    host = origin(url)
-    manager, cookies = _client(os.getpid(), host)
-    if len(cookies):
-        request = urllib.request.Request(url)
-        cookies.add_cookie_header(request)
-        headers = {**headers, **request.unredirected_hdrs}
-    with host_slots(host):
-        failure = None
-        try:
-            response = manager.urlopen(
-                "GET",
-                url,
-                headers=_HEADERS | headers,
-                redirect=False,
-                retries=False,
-                preload_content=False,
-                timeout=timeout_seconds(),
-            )
-        except _LIBRARY_ERRORS as error:
-            failure = _fault(error, urlsplit(url).hostname)
-        # Raised out here so that the library's error, which may quote the address, is not chained.
-        if failure:
-            raise failure
-        try:
-            if "Set-Cookie" in response.headers:
-                cookies.extract_cookies(response, urllib.request.Request(url))  # type: ignore[arg-type]
-            yield response
-        finally:
-            _finish(response)
-
-
-def body(response: Response, length: int | None) -> Iterator[bytes]:
-    """The pieces of an answer as they come, so that a download keeps what preceded a reset."""
-    received, failure = 0, None
-    try:
-        while piece := response.read1(PIECE_BYTES, decode_content=True):
-            received += len(piece)
-            if length is not None and received > length:
-                break
-            yield piece
-    except _LIBRARY_ERRORS as error:
-        failure = _fault(error, "the server")
-    if failure:
-        raise failure
-    if length not in (None, received):
-        raise PassingFault(f"the server sent {received:,} bytes in place of {length:,}")
-
-
-def _finish(response: Response) -> None:
-    left = response.length_remaining
-    if left is not None and left <= _WORTH_DRAINING_BYTES:
-        response.drain_conn()
-    else:
-        response.close()
-    response.release_conn()
-
-
-def _fault(error: Exception, host: str | None) -> GeosError | PassingFault:
-    if isinstance(error, urllib3.exceptions.SSLError) and "CERTIFICATE" in str(error):
-        return NetworkError(
-            f"The certificate of {host} could not be verified. Behind a company proxy, point "
-            "SSL_CERT_FILE at its certificate."
-        )
-    if isinstance(error, ValueError):
-        return BadRequestError(f"An address on {host or 'no host'} is not a valid URL. Check it.")
-    # urllib3 counts a refused connection among its time-outs.
-    is_refused = isinstance(error, urllib3.exceptions.NewConnectionError)
-    if isinstance(error, urllib3.exceptions.TimeoutError | TimeoutError) and not is_refused:
-        return PassingFault(f"{host} timed out")
-    return PassingFault(f"the connection to {host} failed or was cut")
-
-
-@cache
-def _client(process: int, host: str) -> tuple[urllib3.PoolManager, CookieJar]:
-    """One for each host, so that its cookies stay with it; and none is shared across a fork."""
-    bundles = (os.environ.get(name) for name in ("REQUESTS_CA_BUNDLE", "SSL_CERT_FILE"))
-    bundle = next(filter(None, bundles), certifi.where())
-    options: dict[str, Any] = {
-        "maxsize": connections_to(host),
-        "ca_cert_dir" if os.path.isdir(bundle) else "ca_certs": bundle,
-    }
-    parts, proxies = urlsplit(host), urllib.request.getproxies()
-    proxy = proxies.get(parts.scheme)
-    if not proxy or urllib.request.proxy_bypass(parts.netloc):
-        return urllib3.PoolManager(**options), CookieJar()
-    proxy = proxy if "://" in proxy else f"http://{proxy}"
-    if login := urllib3.util.parse_url(proxy).auth:
-        options["proxy_headers"] = urllib3.make_headers(proxy_basic_auth=unquote(login))
-    return urllib3.ProxyManager(proxy, **options), CookieJar()

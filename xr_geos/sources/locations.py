@@ -11,11 +11,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 from urllib.parse import unquote, urlsplit
 
 from xr_geos.errors import BadFileError, BadRequestError, GeosError, MissingGranuleError
 from xr_geos.products.model import base_name
+from xr_geos.products.registry import parse_name
+from xr_geos.sources.bad_files import NotStagedError
 from xr_geos.sources.files import LocalFile, MemoryFile, Source
 
 if TYPE_CHECKING:
@@ -36,6 +39,8 @@ class Location(ABC):
     name: str
     is_remote = False
     cache_dir: str | None = None
+    #: Whether it was seen in a listing or by its path. Its absence is then a fault, not a gap.
+    is_known_to_exist = True
 
     @abstractmethod
     def open(self) -> Opened:
@@ -69,14 +74,17 @@ class LocalPath(Location):
 class Url(Location):
     name: str
     cache_dir: str | None = None
+    is_known_to_exist: bool = False
     is_remote = True
 
     def open(self) -> Opened:
         from xr_geos.sources.logins import UnexpectedStatusError
         from xr_geos.sources.opendap import DapDataset, is_opendap
+        from xr_geos.sources.transport import asking_again
 
         try:
-            return open_url(self.name, self.cache_dir)
+            opening = partial(open_url, self.name, self.cache_dir)
+            return asking_again(opening) if parse_name(self.name) else opening()
         except (BadFileError, MissingGranuleError, UnexpectedStatusError):
             # An OPeNDAP server under any other name answers for the bare address with an error.
             if self.name.startswith("http") and not is_opendap(self.name):
@@ -150,14 +158,20 @@ def absolute_path(path: str | os.PathLike[str]) -> str:
 
 
 def file_name(place: str) -> str:
-    """The file's name in a path or URL: for a chain, the innermost; for ARM, the query's."""
+    """The file's name in a path or URL: for a chain, the innermost; for a service, the query's."""
     if not is_url(place):
         return base_name(place)
     links = (link for link in place.split("::") if "://" in link)
     path, _, query = next(links, place).partition("?")
-    return base_name(unquote(query.removeprefix("file=") if query.startswith("file=") else path))
+    named = re.search(r"(?:^file|(?:^|&)FILENAME)=([^&]+)", query)
+    return base_name(unquote(named[1] if named else path))
 
 
 def any_remote(locations: Iterable[Location | None]) -> bool:
     """Whether a series waits on a network, to judge by its first granule."""
     return next((location.is_remote for location in locations if location), False)
+
+
+def is_gap(location: Location, absence: MissingGranuleError) -> bool:
+    """Whether that shows that the granule does not exist, so that `missing="nan"` may fill it."""
+    return not location.is_known_to_exist and not isinstance(absence, NotStagedError)

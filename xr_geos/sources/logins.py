@@ -1,17 +1,18 @@
 """Logins: finding them afresh in each process, which host gets which, and what a refusal means."""
 
 import base64
+import hashlib
 import json
 import netrc
 import os
 import re
-from pathlib import Path
+import time
 from urllib.parse import quote, urlsplit
 
 from xr_geos.errors import BadFileError, GeosError, LoginError, MissingGranuleError, NetworkError
 from xr_geos.products.registry import products
-from xr_geos.sources.addresses import is_one_of, public_root, redacted, restored, user_info
-from xr_geos.sources.bad_files import is_login_page, page_text
+from xr_geos.sources.addresses import is_one_of, public_root, redacted, restored, setting, user_info
+from xr_geos.sources.bad_files import NotStagedError, is_login_page, page_text
 
 EARTHDATA_HELP = (
     "Set EARTHDATA_TOKEN, or EARTHDATA_USERNAME and EARTHDATA_PASSWORD, or add "
@@ -23,7 +24,16 @@ ARM_HELP = (
     "~/.netrc. ARM Live shows the token once you sign in."
 )
 
+# As long as a locked account stays locked.
+_REFUSAL_SECONDS = 600.0
+#: When and how each credential was refused, by its hash.
+_refusals: dict[bytes, tuple[float, str]] = {}
+
 _UNAPPROVED = re.compile(r"approv|\bEULA\b|licen[sc]e agreement|pre.?authoriz", re.IGNORECASE)
+_ON_TAPE = (
+    "The file is probably on tape: order it in ARM's Data Discovery, and pass the folder that you "
+    "save it in as root."
+)
 _APPROVE = (
     "Sign in to Earthdata Login, and approve the NASA GESDISC DATA ARCHIVE application under "
     "Applications, Authorized Apps"
@@ -40,25 +50,59 @@ def is_arm_live(url: str) -> bool:
 
 
 def has_token() -> bool:
-    return bool(_environment("EARTHDATA_TOKEN"))
+    token = _environment("EARTHDATA_TOKEN")
+    return bool(token) and not _refusal_of(f"Bearer {token}")
 
 
-def authorization(url: str, *, is_redirect: bool) -> str | None:
-    """The Authorization header that is meant for `url`, if there is one.
-
-    Only the login host gets one after a redirect, and it gets only the password.
-    """
-    if is_redirect and is_earthdata_login(url):
-        user, password = _environment("EARTHDATA_USERNAME"), os.environ.get("EARTHDATA_PASSWORD")
-        return _basic((user, password) if user and password else _from_netrc(url))
-    if is_redirect or is_arm_live(url):
+def authorization(url: str) -> str | None:
+    """The Authorization header for the host that the user named, if there is one."""
+    if is_arm_live(url):
         return None
     if is_one_of(url, "earthdata_hosts"):
         token = _environment("EARTHDATA_TOKEN")
         if not (token.isascii() and token.isprintable()):
             raise LoginError("EARTHDATA_TOKEN has a line break or odd character. Copy it again.")
-        return f"Bearer {token}" if token else None
+        return f"Bearer {token}" if has_token() else None
     return _basic(user_info(url) or _from_netrc(url))
+
+
+def password_header(url: str) -> str:
+    """For Earthdata's login host alone, on the way to `url`."""
+    if (header := _password()) is None:
+        raise no_login(url)
+    if refusal := _refusal_of(header):
+        raise LoginError(
+            f"{refusal} They were not sent again, as six failures can lock an account."
+        )
+    return header
+
+
+def note_refusal(header: str | None, refusal: Exception) -> None:
+    if header and isinstance(refusal, PasswordError):
+        _refusals[_refusal_key(header)] = time.monotonic(), str(refusal)
+
+
+def give_up_token(header: str | None) -> bool:
+    """Stop sending a token that has failed, if there is a password to use instead."""
+    if not (header and header.startswith("Bearer ") and _password()):
+        return False
+    _refusals[_refusal_key(header)] = time.monotonic(), "The token failed."
+    return True
+
+
+def _refusal_of(header: str) -> str:
+    when, message = _refusals.get(_refusal_key(header), (0.0, "")) if _refusals else (0.0, "")
+    return message if time.monotonic() - when < _REFUSAL_SECONDS else ""
+
+
+def _refusal_key(header: str) -> bytes:
+    return hashlib.sha256(f"{setting('earthdata_login_url')} {header}".encode()).digest()
+
+
+def _password() -> str | None:
+    user, password = _environment("EARTHDATA_USERNAME"), os.environ.get("EARTHDATA_PASSWORD")
+    login_host = setting("earthdata_login_url") or ""
+    return _basic((user, password) if user and password else _from_netrc(login_host))
 
 
 def with_query_credentials(url: str) -> str:
@@ -82,7 +126,8 @@ def _basic(login: tuple[str, str] | None) -> str | None:
 
 def _from_netrc(url: str) -> tuple[str, str] | None:
     names = [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]
-    path = next((p for name in names if (p := Path(name).expanduser()).is_file()), None)
+    # Unlike Path's methods, these take a closed or unknown home for one with no such file.
+    path = next(filter(os.path.isfile, map(os.path.expanduser, names)), None)
     if path is None:
         return None
     try:
@@ -105,6 +150,21 @@ class ForbiddenError(LoginError):
     """A mirror's 403, which a bucket that cannot be listed also gives for a wrong path."""
 
 
+class PasswordError(LoginError):
+    """Earthdata Login refused the user name and password."""
+
+
+class TokenError(LoginError):
+    """A host refused what it was sent, which for Earthdata's hosts is the token."""
+
+
+def endless_redirects(url: str) -> LoginError:
+    return LoginError(
+        f"{url} redirects without end, which is how a login that does not hold looks. "
+        f"{EARTHDATA_HELP}"
+    )
+
+
 def no_login(url: str) -> LoginError:
     if has_token() and not is_one_of(url, "earthdata_hosts"):
         return LoginError(
@@ -121,14 +181,16 @@ def for_status(url: str, status: int, body: bytes, at_login: bool) -> GeosError:
         return _unapproved(url, text)
     if at_login and status in (200, 400, 401, 403):
         answer = "its login page" if status == 200 else f"status {status}"
-        return LoginError(
+        return PasswordError(
             f"Earthdata Login refused the user name and password for {url}, with {answer}. Check "
             "EARTHDATA_USERNAME and EARTHDATA_PASSWORD, or ~/.netrc, by signing in in a browser."
         )
     if status in (401, 403) or (status == 400 and _was_sent_token(url)):
         is_unlisted = status == 403 and not is_one_of(url, "earthdata_hosts")
-        kind = ForbiddenError if is_unlisted else LoginError
+        kind = ForbiddenError if is_unlisted else TokenError
         return kind(f"{url} refused the login (status {status}). {_login_help(url)}")
+    if status == 404 and is_arm_live(url):
+        return NotStagedError(f"ARM Live does not have {url} at hand. {_ON_TAPE}")
     if status == 404 and not at_login:
         return MissingGranuleError(f"{url} was not found (status 404). Check the address.")
     if status == 410:
@@ -148,10 +210,7 @@ def check_not_a_page(url: str, head: bytes) -> None:
     if is_arm_live(url) and not head.startswith((b"CDF", b"\x89HDF")):
         if text and (text.startswith("<") or is_login_page(text)):
             raise LoginError(f"ARM Live refused the login for {url}. {ARM_HELP}")
-        raise BadFileError(
-            f"ARM Live sent a notice in place of {url}. The file is probably on tape: order it in "
-            "ARM's Data Discovery, and pass the folder that you save it in as root."
-        )
+        raise BadFileError(f"ARM Live sent a notice in place of {url}. {_ON_TAPE}")
     if text and _UNAPPROVED.search(text):
         raise _unapproved(url, text)
     if text and is_login_page(text):

@@ -34,15 +34,20 @@ class DapDataset:
         self.is_dap4 = is_cloud or url.startswith("dap4://")
         #: A granule stays as it is, but an address such as ".latest" moves on to the next run.
         self.may_move = parse_name(url) is None
+        #: Hyrax refuses bare brackets, and the GrADS server escaped ones. None until it is known.
+        self.keeps_brackets: bool | None = None
+        #: The most values that it is known to give at once, once it has refused more.
+        self.most_values = 2**62
         #: Its arrays and their shapes; in DAP4, their attributes too.
         self.description = self.ask(".dmr" if self.is_dap4 else ".dds").decode("utf-8", "replace")
 
-    def ask(self, suffix: str) -> bytes:
+    def ask(self, suffix: str, *, keeps_brackets: bool = False) -> bytes:
         url = self.name + suffix
-        answer = HttpTransport(url).get()
+        answer = HttpTransport(url, keeps_brackets=keeps_brackets).get()
         if b"<html" in answer[:256].lower():
             check_not_a_page(url, answer[:HEAD_BYTES])
         return answer
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "description": ""}  # Keeps dask graphs small.
+        # Keeps dask graphs small, and their tokens the same before and after a read.
+        return {**vars(self), "description": "", "keeps_brackets": None, "most_values": 2**62}

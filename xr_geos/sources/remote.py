@@ -26,6 +26,7 @@ from xr_geos.sources.transport import (
     PassingFault,
     Reply,
     Transport,
+    asking_again,
     attempts,
     gave_up,
     with_retries,
@@ -155,7 +156,7 @@ class RemoteFile(BlockSource):
 
     def _while_it_exists(self, attempt: Callable[[], T]) -> T:
         try:
-            return with_retries(self.name, attempt)
+            return asking_again(lambda: with_retries(self.name, attempt))
         except MissingGranuleError:
             raise changed(self.name) from None
 

@@ -1,5 +1,6 @@
 """What HTTP and fsspec have in common: a request for a span of a file, tried again politely."""
 
+import itertools
 import os
 import random
 import threading
@@ -9,11 +10,10 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Protocol, TypeVar
 
-import tenacity
-
 from xr_geos.common.threads import pauser
-from xr_geos.errors import BadRequestError, NetworkError
+from xr_geos.errors import BadRequestError, MissingGranuleError, NetworkError
 from xr_geos.sources.addresses import is_one_of
+from xr_geos.sources.bad_files import NotStagedError
 
 PIECE_BYTES = 2**20
 
@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 # Object stores are built for many small reads at once; the centres' own servers are not.
 _CONNECTIONS, _GENTLE_CONNECTIONS = 32, 4
+_ASKS_FOR_ABSENT = 3
 _FIRST_WAIT_SECONDS, _LONGEST_BACKOFF_SECONDS = 0.25, 20.0
 # A server that asks for a longer wait than this is reported, not waited for.
 _LONGEST_RETRY_AFTER_SECONDS = 300.0
@@ -74,20 +75,30 @@ def host_slots(origin: str) -> threading.Semaphore:
 
 
 def with_retries(name: str, attempt: Callable[[], T]) -> T:
-    retrying = tenacity.Retrying(
-        retry=tenacity.retry_if_exception(_is_worth_retrying),
-        stop=tenacity.stop_after_attempt(attempts()),
-        wait=_wait,
-        sleep=pauser(),
-        reraise=True,
-    )
-    try:
-        return retrying(attempt)
-    except PassingFault as fault:
-        tries = retrying.statistics["attempt_number"]
-        wait = f", and asks to wait {fault.retry_after:.0f} s" if fault.retry_after else ""
-        cause = f"{fault}{wait}"
+    pause = pauser()
+    for tries in itertools.count(1):
+        try:
+            return attempt()
+        except PassingFault as fault:
+            asked = fault.retry_after
+            cause = f"{fault}, and asks to wait {asked:.0f} s" if asked else str(fault)
+        if tries >= attempts() or asked > _LONGEST_RETRY_AFTER_SECONDS:
+            break
+        pause(_wait(tries, asked))
     raise gave_up(name, cause, tries)
+
+
+def asking_again(attempt: Callable[[], T]) -> T:
+    """For a file that ought to be there. Earthdata's gateway answers 404 for its own faults too."""
+    pause = pauser()
+    for tries in range(1, max(min(attempts(), _ASKS_FOR_ABSENT), 2)):
+        try:
+            return attempt()
+        except NotStagedError:
+            raise
+        except MissingGranuleError:
+            pause(_wait(tries, 0))
+    return attempt()
 
 
 def gave_up(name: str, cause: str, tries: int) -> NetworkError:
@@ -98,16 +109,9 @@ def gave_up(name: str, cause: str, tries: int) -> NetworkError:
     )
 
 
-def _is_worth_retrying(error: BaseException) -> bool:
-    return isinstance(error, PassingFault) and error.retry_after <= _LONGEST_RETRY_AFTER_SECONDS
-
-
-def _wait(state: tenacity.RetryCallState) -> float:
-    backoff = min(
-        _FIRST_WAIT_SECONDS * 2.0 ** min(state.attempt_number - 1, 20), _LONGEST_BACKOFF_SECONDS
-    )
-    fault = state.outcome.exception() if state.outcome else None
-    return max(backoff * random.uniform(0.5, 1), getattr(fault, "retry_after", 0.0))
+def _wait(tries: int, asked: float) -> float:
+    backoff = min(_FIRST_WAIT_SECONDS * 2.0 ** min(tries - 1, 20), _LONGEST_BACKOFF_SECONDS)
+    return max(backoff * random.uniform(0.5, 1), asked)
 
 
 @cache

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from xr_geos.analysis.times import intervals_to_sample
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal.domain import Axis, apply, log_pressure_weights, lowest, to_seconds, used_by
 from xr_geos.varanal.fields import (
@@ -243,8 +244,8 @@ class _Source:
         ds, grid, who = self.ds, self.grid, self.who
         require_axes(ds, ("time", "lat", "lon"), who)
         time, seconds = Axis.of(ds, "time", who), to_seconds(grid.times)
-        if "time_bnds" in ds.variables:
-            bounds = to_seconds(ds["time_bnds"].transpose("time", ...).values)
+        if (spans := intervals_to_sample(ds, "linear")) is not None:
+            bounds = to_seconds(spans)
             if np.diff(bounds).max() > max(_LONGEST_MEAN, np.diff(seconds).max()):
                 raise BadRequestError(
                     f"The means in {who} span over a day, too long to constrain each time step. "

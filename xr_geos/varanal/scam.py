@@ -10,6 +10,7 @@ from importlib.metadata import version
 import numpy as np
 import xarray as xr
 
+from xr_geos.analysis.cells import on_grid_of
 from xr_geos.common.constants import GRAVITY
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal import domain
@@ -127,7 +128,7 @@ def _cell_weights(
     if cells is not None:
         try:
             fits = cells.dtype == bool and set(cells.dims) <= {"lat", "lon"}
-            area = area * xr.align(area, cells, join="exact")[1]
+            area = area * on_grid_of(ds, cells, "cells").variable
         except (ValueError, AttributeError):
             fits = False
         if not fits:

@@ -55,6 +55,15 @@ class Merra2(Product):
             for digit in (version, 1 - version)
         ]
 
+    def read_grads_address(self, address: str) -> GranuleName | None:
+        match = re.search(r"/dods/(M2\w{7})$", address)
+        return GranuleName(self.key, match[1], None) if match else None
+
+    def read_grads_title(self, title: str) -> str | None:
+        # "MERRA-2 tavg1_2d_flx_Nx: 2d,1-Hourly,..." or "const_2d_asm_Nx : MERRA-2 DAS...".
+        match = re.search(r"\b[a-z]{4}\w_[23]d_[a-z]{3}_N[xpve]\b", title, re.IGNORECASE)
+        return match[0] if match and re.search(r"MERRA-?2(?![ _-]?GMI)", title, re.I) else None
+
     def misstates_units(self, collection: Collection) -> bool:
         # The specification's footnote on the first COSP files.
         return "_csp_" in collection.name
