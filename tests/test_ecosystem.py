@@ -104,7 +104,9 @@ def test_the_ioos_checker_finds_nothing_in_an_export(tmp_path, cli, esdt, date, 
         *(("--init", init) if init else ()),
     )
     assert cli("export", esdt, *options, "-o", tmp_path / "out.nc")[0] == 0
-    assert cf_findings(tmp_path / "out.nc") == []
+    # CF allows a second longitude for a staggered grid's faces, but the checker does not.
+    allowed = "requires exactly one variable" if "varanal" in esdt else "nothing"
+    assert [found for found in cf_findings(tmp_path / "out.nc") if allowed not in found] == []
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning:compliance_checker")
@@ -113,6 +115,4 @@ def test_the_ioos_checker_finds_nothing_in_an_export(tmp_path, cli, esdt, date, 
 )
 def test_the_ioos_checker_on_an_export_of_real_files(real, tmp_path, cli, esdt, folder):
     assert cli("export", esdt, "--root", real / folder, "-o", tmp_path / "out.nc")[0] == 0
-    # CF allows a second longitude for a staggered grid's faces, but the checker does not.
-    allowed = "requires exactly one variable" if "varanal" in esdt else "nothing"
-    assert [found for found in cf_findings(tmp_path / "out.nc") if allowed not in found] == []
+    assert cf_findings(tmp_path / "out.nc") == []
