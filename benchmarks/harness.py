@@ -6,12 +6,16 @@ import shutil
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import deflate
+
 from xr_geos import samples
+from xr_geos.common.threads import thread_count
 
 _missed: list[str] = []
 
@@ -58,6 +62,18 @@ def best_times(trials: Mapping[str, Callable[[], float]], rounds: int = 5) -> di
     for name, took in best.items():
         print(f"  {name:<58}{took * 1000:>10.1f} ms")
     return best
+
+
+def inflate(chunks: Sequence[tuple[bytes, int]]) -> None:
+    """The floor under any reader: inflate each chunk to its size on our threads, and drop it."""
+    threads = thread_count()
+
+    def work(share: int) -> None:
+        for data, size in chunks[share::threads]:
+            deflate.zlib_decompress(data, size)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, range(threads)))
 
 
 def peak_bytes(work: Callable[[], Any]) -> int:

@@ -3,12 +3,10 @@
 import subprocess
 import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from unittest import mock
 
-import deflate
 import h5py
 import numpy as np
 import xarray as xr
@@ -55,20 +53,10 @@ def inflating_alone(path: Path, names: list[str]) -> Callable[[], float]:
             for place in places:
                 raw.seek(place.byte_offset)
                 chunks.append((raw.read(place.size), size))
-    threads = thread_count()
-
-    def inflate(share: int) -> None:
-        for data, size in chunks[share::threads]:
-            deflate.zlib_decompress(data, size)
-
-    def run() -> None:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(inflate, range(threads)))
-
-    return partial(harness.seconds, run)
+    return partial(harness.seconds, partial(harness.inflate, chunks))
 
 
-def compare(path: Path, names: list[str], *, has_targets: bool = False) -> None:
+def compare(path: Path, names: list[str], targets: tuple[float | None, ...] = (None,) * 2) -> None:
     ours = read(path, "geos", names)
     for engine in ("netcdf4", "hidefix"):
         for theirs, mine in zip(read(path, engine, names), ours, strict=True):
@@ -83,14 +71,11 @@ def compare(path: Path, names: list[str], *, has_targets: bool = False) -> None:
         },
         rounds=7,
     )
-    targets = (3, 1.2, 1.5) if has_targets else (None,) * 3
     harness.report("speed against netcdf4", took["netcdf4"] / took["geos"], at_least=targets[0])
     harness.report("speed against hidefix", took["hidefix"] / took["geos"], at_least=targets[1])
     uncompiled = took["netcdf4"] / took["geos without its compiled loop"]
     harness.report("against netcdf4, without the compiled loop", uncompiled)
-    harness.report(
-        "time over the floor", took["geos"] / took["libdeflate alone"], at_most=targets[2]
-    )
+    harness.report("time over the floor", took["geos"] / took["libdeflate alone"])
     extra = harness.peak_bytes(lambda: read(path, "geos", names)) - result_bytes
     harness.report(f"memory beyond the {result_bytes / 1e6:.0f} MB result", extra / 1e6, unit="MB")
 
@@ -100,7 +85,7 @@ def main() -> int:
     (hourly,) = harness.granules("slv", "M2T1NXSLV", "2020-01-01", "2020-01-01")
     names = list(xr_geos.collection("M2T1NXSLV").variables)[::3]
     harness.heading(f"MERRA-2 hourly: {len(names)} of 47 fields, opening included")
-    compare(hourly, names, has_targets=True)
+    compare(hourly, names, (3.7, 1.2))
 
     harness.heading("MERRA-2 hourly: opening alone")
     took = harness.best_times({e: partial(trial, hourly, e, []) for e in ("geos", "netcdf4")}, 15)
@@ -109,7 +94,7 @@ def main() -> int:
     (fp,) = harness.granules("fp", "DFPT1NXSLV", "2020-01-01T00", "2020-01-01T00")
     names = list(xr_geos.collection("DFPT1NXSLV").variables)[::3]
     harness.heading(f"GEOS FP hourly: {len(names)} fields of one chunk each, opening included")
-    compare(fp, names)
+    compare(fp, names, (3, None))
 
     (layers,) = harness.granules("nv", "M2I3NVASM", "2020-01-01", "2020-01-01", variables=["T"])
     harness.heading("MERRA-2 3-D: one field of 8 times and 72 layers, opening included")

@@ -1,4 +1,7 @@
-"""A loopback file server that serves ranges, waits before each answer, and counts its bytes."""
+"""A loopback file server that serves ranges, waits before each answer, and counts what it sends.
+
+Like Earthdata's gateway, it answers a file's own address with a redirect to a signed one.
+"""
 
 import multiprocessing
 import re
@@ -10,15 +13,22 @@ from pathlib import Path
 from typing import Any
 
 
-def serve(folder: Path, delay: float, sent: Any, ports: Any) -> None:
+def serve(folder: Path, delay: float, redirect_delay: float, sent: Any, ports: Any) -> None:
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
         disable_nagle_algorithm = True
 
         def do_GET(self) -> None:
-            time.sleep(delay)
-            path = folder / self.path.lstrip("/")
+            name, is_signed, _ = self.path.lstrip("/").partition("?")
+            path = folder / name
             exists = path.is_file() and path.parent == folder
+            time.sleep(delay if is_signed else redirect_delay)
+            if exists and not is_signed:
+                self.send_response(303)
+                self.send_header("Location", f"/{name}?Signature=synthetic")
+                self.send_header("Content-Length", "0")
+                self.end_headers()
+                return
             size = path.stat().st_size if exists else 0
             wanted = exists and re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
             start, stop = (
@@ -49,11 +59,13 @@ def serve(folder: Path, delay: float, sent: Any, ports: Any) -> None:
 
 
 @contextmanager
-def slow_server(folder: Path, delay: float) -> Iterator[tuple[str, Any]]:
+def slow_server(folder: Path, delay: float, redirect_delay: float) -> Iterator[tuple[str, Any]]:
     """The server's URL, and a shared counter of the bytes that it has sent."""
     context = multiprocessing.get_context("spawn")
     sent, ports = context.Value("q", 0), context.Queue()
-    process = context.Process(target=serve, args=(folder, delay, sent, ports), daemon=True)
+    process = context.Process(
+        target=serve, args=(folder, delay, redirect_delay, sent, ports), daemon=True
+    )
     process.start()
     try:
         yield f"http://127.0.0.1:{ports.get(timeout=60)}", sent

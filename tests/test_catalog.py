@@ -116,6 +116,7 @@ def test_every_keyword_arrives_with_its_type(cat, calls):
         "cache_dir": "cache",
         "vertical": "bottom_up",
         "time_bounds": False,
+        "storage_options": None,
     }
     cat.DFPI3NPASM(**keywords).to_dask()
     assert calls == [{"esdt": "DFPI3NPASM", **keywords}]

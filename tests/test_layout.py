@@ -14,6 +14,7 @@ PRIVATE = {
     ],
     r"dask\.(array\.core|utils|blockwise|highlevelgraph)|\._meta\b": ["series/dask_arrays.py"],
     r"dask\.local|distributed\.worker": ["common/threads.py"],
+    r"_call_s3": ["sources/filesystems.py"],
     r"_captured_init|intake\.(source|catalog)\.\w": ["catalog.py"],
 }
 

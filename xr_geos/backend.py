@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from xarray import Dataset
@@ -19,6 +19,7 @@ class GeosBackend(BackendEntrypoint):
     Beside xarray's own keywords it takes `vertical`, the order of the levels ("native",
     "top_down" or "bottom_up"), and `collection`, the ESDT of a file that has lost its identity.
     With `time_bounds=False`, averages have no `time_bnds` coordinate and so no `bnds` dimension.
+    `storage_options` go to the fsspec file system of a URL such as `s3://bucket/file`.
     """
 
     description = "Read NASA GMAO's GEOS products: MERRA-2, GEOS FP, GEOS-5, GEOS-3 and VARANAL3D"
@@ -37,6 +38,7 @@ class GeosBackend(BackendEntrypoint):
         vertical: VerticalOrder = "native",
         collection: str | Collection | None = None,
         time_bounds: bool = True,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> Dataset:
         from xr_geos.opening import open_file
 
@@ -45,6 +47,7 @@ class GeosBackend(BackendEntrypoint):
             collection=collection,
             vertical=vertical,
             time_bounds=time_bounds,
+            storage_options=storage_options,
             drop_variables=drop_variables,
             mask_and_scale=mask_and_scale,
             decode_times=decode_times,

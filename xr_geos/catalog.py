@@ -17,6 +17,7 @@ from intake.source.base import DataSource, Schema
 
 import xr_geos
 from xr_geos.products import registry
+from xr_geos.sources.access import Access, StorageOptions
 from xr_geos.sources.addresses import set_aside
 
 
@@ -60,6 +61,7 @@ class GeosSource(DataSource):  # type: ignore[misc]
         vertical: Literal["native", "top_down", "bottom_up"] = "native",
         time_bounds: bool = True,
         metadata: Mapping[str, object] | None = None,
+        storage_options: StorageOptions = None,
     ) -> None:
         # Intake makes a source, without dates, whenever an entry is named: so only store.
         super().__init__(metadata=dict(metadata or {}))
@@ -69,6 +71,9 @@ class GeosSource(DataSource):  # type: ignore[misc]
         if isinstance(variables, Iterable) and not isinstance(variables, str | list | tuple):
             # An iterator would be empty on the second read.
             variables = self._captured_init_kwargs["variables"] = list(variables)
+        if storage_options is not None:
+            storage_options = Access.of(None, storage_options)
+            self._captured_init_kwargs["storage_options"] = storage_options
         self.esdt = esdt
         self._chunks = chunks
         self._options: dict[str, Any] = {
@@ -83,6 +88,7 @@ class GeosSource(DataSource):  # type: ignore[misc]
             "cache_dir": cache_dir,
             "vertical": vertical,
             "time_bounds": time_bounds,
+            "storage_options": storage_options,
         }
         self._handed_out: weakref.WeakValueDictionary[int, xr.Dataset] = (
             weakref.WeakValueDictionary()

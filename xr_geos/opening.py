@@ -1,6 +1,6 @@
 """The ways in, side by side: one file, files that the user names, and a span of a collection."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import xarray as xr
@@ -20,6 +20,7 @@ from xr_geos.series.finding import find_granules
 from xr_geos.series.named_files import named_files_dataset
 from xr_geos.series.request import parse_request
 from xr_geos.series.timeline import named_timeline
+from xr_geos.sources.access import Access
 from xr_geos.sources.locations import Root, locate
 
 
@@ -29,11 +30,12 @@ def open_file(
     collection: str | Collection | None,
     vertical: str,
     time_bounds: bool,
+    storage_options: Mapping[str, Any] | None,
     drop_variables: str | Iterable[str] | None,
     **decoding: Any,
 ) -> xr.Dataset:
     hint = _overriding(collection)
-    granule = Granule(open_raw(locate(source).open()), hint)
+    granule = Granule(open_raw(locate(source, Access.of(None, storage_options)).open()), hint)
     dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
     # The levels are needed to put the fields in order, so they go last.
     levels = dropped & {"lev", "lev_edge"}
@@ -61,6 +63,7 @@ def open_granules(
     cache_dir: Root = None,
     vertical: VerticalOrder = "native",
     time_bounds: bool = True,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Open files of one collection as one lazy dataset, in time order.
 
@@ -80,7 +83,7 @@ def open_granules(
     request = parse_request(
         start, end, variables, bbox, levels,
         missing=missing, chunks=chunks, cache_dir=cache_dir, vertical=vertical,
-        time_bounds=time_bounds,
+        time_bounds=time_bounds, storage_options=storage_options,
     )  # fmt: skip
     return named_files_dataset(granules, _overriding(collection), request)
 
@@ -100,6 +103,7 @@ def open_collection(
     cache_dir: Root = None,
     vertical: VerticalOrder = "native",
     time_bounds: bool = True,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Open a span of a collection as one lazy dataset.
 
@@ -135,12 +139,14 @@ def open_collection(
     time_bounds
         Whether averages have the coordinate `time_bnds`. Pass False before making tables or
         rasters of a whole dataset: xarray would repeat each row for both ends of the interval.
+    storage_options
+        For a root such as `s3://bucket`: the options of its fsspec file system.
     """
     collection = registry.collection(esdt)
     request = parse_request(
         start, end, variables, bbox, levels, root=root, init=init,
         missing=missing, chunks=chunks, cache_dir=cache_dir, vertical=vertical,
-        time_bounds=time_bounds,
+        time_bounds=time_bounds, storage_options=storage_options,
     )  # fmt: skip
     if collection.members:
         return ensemble_dataset(collection, request)

@@ -3,7 +3,6 @@ import threading
 from unittest import mock
 
 import dask
-import deflate
 import h5py
 import numpy as np
 import pytest
@@ -126,14 +125,14 @@ def full_size(tmp_path_factory):
 
 @pytest.fixture
 def inflating_threads(monkeypatch):
-    """The thread of each call that inflates a chunk."""
-    calls, inflate = [], deflate.zlib_decompress
+    """The thread of each chunk that is inflated."""
+    calls, inflate = [], decoder._inflated
 
-    def noting(*arguments):
-        calls.append(threading.current_thread().name)
-        return inflate(*arguments)
+    def noting(index, stored):
+        calls.extend([threading.current_thread().name] * len(stored))
+        return inflate(index, stored)
 
-    monkeypatch.setattr(deflate, "zlib_decompress", noting)
+    monkeypatch.setattr(decoder, "_inflated", noting)
     yield calls
     xr_geos.set_threads(None)
 

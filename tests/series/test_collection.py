@@ -11,7 +11,6 @@ import textwrap
 from unittest import mock
 
 import cftime
-import deflate
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,8 +20,9 @@ from hypothesis import strategies as st
 
 import xr_geos
 from tests.support.files import geos, minutes, plain_values, rewrite, write
-from xr_geos import formats, open_collection, open_granules, samples
-from xr_geos.series import reading
+from xr_geos import open_collection, open_granules, samples
+from xr_geos.formats import chunks as decoder
+from xr_geos.sources.locations import LocalPath
 
 SLV = "M2T1NXSLV"
 
@@ -40,14 +40,14 @@ def days(shared_days, tmp_path):
 
 @pytest.fixture
 def opened(monkeypatch):
-    """The names of the files whose headers are read."""
-    names, open_raw = [], formats._open_bytes
+    """The names of the files that are opened."""
+    names, open_path = [], LocalPath.open
 
-    def noting(source, focus=None):
-        names.append(os.path.basename(source.name))
-        return open_raw(source, focus)
+    def noting(location):
+        names.append(os.path.basename(location.name))
+        return open_path(location)
 
-    monkeypatch.setattr(formats, "_open_bytes", noting)
+    monkeypatch.setattr(LocalPath, "open", noting)
     return names
 
 
@@ -317,15 +317,6 @@ def test_a_replaced_file_is_noticed(days, tmp_path):
     assert open_collection(SLV, root=tmp_path, chunks={})["PS"].data.name != name
 
 
-def test_cached_indexes_are_bounded(days, tmp_path, opened, monkeypatch):
-    monkeypatch.setattr(reading, "MAX_CACHED", 2)
-    dataset = open_collection(SLV, root=tmp_path)
-    opened.clear()
-    for step in (0, 24, 0, 48, 24):
-        dataset["PS"][step].load()
-    assert opened == [days[number].name for number in (0, 1, 2, 1)]
-
-
 def test_attributes_describe_the_series(shared_days):
     attrs = open_collection(
         SLV, "2020-01-02", "2020-01-04", root=shared_days[0].parent, bbox=(0, 0, 30, 15)
@@ -420,9 +411,9 @@ def tiled(tmp_path_factory):
 def test_a_selection_on_dask_decodes_only_the_chunks_that_it_touches(tiled, key, count):
     dataset = xr_geos.open_catalog()[SLV](root=tiled).to_dask()
     assert dataset["T2M"].chunks == ((24, 24, 24), (101,), (153,))
-    with mock.patch.object(deflate, "zlib_decompress", wraps=deflate.zlib_decompress) as inflate:
+    with mock.patch.object(decoder, "_inflated", wraps=decoder._inflated) as inflate:
         (dataset.isel(key)["T2M"] + 1).compute(scheduler="synchronous")
-    assert inflate.call_count == count
+    assert sum(len(call.args[1]) for call in inflate.call_args_list) == count
 
 
 def test_the_dask_arrays_mix_with_ordinary_ones_and_can_be_assigned_to(shared_days):

@@ -38,7 +38,7 @@ def test_no_index_is_kept_for_a_server_that_gives_no_version(server, url, cache_
 def test_cache_dir_overrides_the_default_and_holds_a_versioned_format(server, cache_dir, tmp_path):
     xr_geos.open_collection(*SPAN, root=server.url, cache_dir=tmp_path / "mine").load()
     assert not cache_dir.exists()
-    stored = entries(tmp_path / "mine")
+    stored = [path for path in entries(tmp_path / "mine") if path.parent.name != "chunks"]
     assert [path.parent for path in stored] == [tmp_path / "mine/xr-geos-v1/headers"] * 4
     assert all(path.read_bytes().startswith(b"xr-geos headers 1\n") for path in stored)
 

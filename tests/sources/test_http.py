@@ -68,8 +68,8 @@ def test_one_point_of_a_cold_granule_costs_little_and_less_the_second_time(tmp_p
             )
             costs.append((len(server.log), server.sent))
     assert costs[0][1] < 1_000_000
-    # One request to check the version, and one for each chunk.
-    assert costs[1][0] == 1 + 24 < costs[0][0]
+    # One request to check the version, and nothing else.
+    assert costs[1] == (1, 8192)
 
 
 def test_adjacent_chunks_come_in_one_request(tmp_path):

@@ -2,12 +2,15 @@
 
 import pickle
 import shutil
+import subprocess
 import sys
+from unittest import mock
 
 import boto3
 import numpy as np
 import pytest
 import xarray as xr
+from s3fs import S3FileSystem
 
 import xr_geos
 from tests.support import pydap_server
@@ -153,3 +156,55 @@ def test_opendap_in_the_grads_servers_manner(pydap):
     assert dataset["lev"].attrs["geos_vertical"] == "layer"
     np.testing.assert_array_equal(dataset["t"][0, 0, 0], [280, np.nan, 280, np.nan])
     assert dataset["flag"].values.tolist() == [-3, 0, 3]
+
+
+def test_s3_is_asked_once_for_each_range(s3, tree, days):
+    dataset = geos(f"s3://mirror/{days[0].relative_to(tree).as_posix()}")
+    dataset["T2M"][0].load()
+    with mock.patch.object(
+        S3FileSystem, "_call_s3", autospec=True, side_effect=S3FileSystem._call_s3
+    ) as call:
+        assert np.array_equal(dataset["T2M"][20], plain_values(days[:1], "T2M")[20])
+    assert [made.args[1] for made in call.call_args_list] == ["get_object"]
+
+
+def test_storage_options_reach_every_route_and_their_keys_stay_here(moto, tree, days, tmp_path):
+    options = {"endpoint_url": moto[0], "key": "mine", "secret": "SECRET"}
+    given, first = {"storage_options": options}, days[0].relative_to(tree).as_posix()
+    source = xr_geos.open_catalog()[SPAN[0]](root="s3://mirror", **given)
+    for dataset in (
+        xr_geos.open_collection(SPAN[0], root="s3://mirror", **given),
+        xr_geos.open_granules("s3://mirror/MERRA2/**/*.nc4", **given),
+        source.to_dask(),
+        geos(f"s3://mirror/{first}", **given),
+    ):
+        assert b"SECRET" not in pickle.dumps(dataset)
+        assert np.array_equal(dataset["PS"][:24], plain_values(days[:1], "PS"))
+    assert b"SECRET" not in pickle.dumps(source) + repr(source).encode() + source.yaml().encode()
+    (saved,) = xr_geos.download(
+        SPAN[0], SPAN[2], SPAN[2], tmp_path / "to", root="s3://mirror", **given
+    )
+    assert saved.read_bytes() == days[-1].read_bytes()
+
+
+def test_public_storage_options_travel_to_another_process(moto, tree, days):
+    options = {"client_kwargs": {"endpoint_url": moto[0]}, "anon": True}
+    dataset = xr_geos.open_collection(SPAN[0], root="s3://mirror", storage_options=options)
+    code = "import pickle, sys; print(float(pickle.load(sys.stdin.buffer).PS[30, 0, 0]))"
+    printed = subprocess.check_output([sys.executable, "-c", code], input=pickle.dumps(dataset))
+    assert float(printed) == plain_values(days, "PS")[30, 0, 0]
+
+
+def test_storage_options_are_refused_where_they_would_do_nothing(url):
+    with pytest.raises(xr_geos.BadRequestError, match="logins come from the environment"):
+        geos(url, storage_options={"headers": {}})
+    with pytest.raises(xr_geos.BadRequestError, match="must be a dict"):
+        geos(url, storage_options="anon")
+
+
+def test_an_empty_s3_object_and_a_folder(s3):
+    s3.put_object(Bucket="mirror", Key="empty.nc4", Body=b"", ACL="public-read")
+    with pytest.raises(xr_geos.BadFileError, match="is empty"):
+        geos("s3://mirror/empty.nc4")
+    with pytest.raises(xr_geos.BadRequestError, match="is a folder"):
+        geos("s3://mirror/MERRA2")

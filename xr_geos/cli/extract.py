@@ -13,6 +13,10 @@ if TYPE_CHECKING:
     from xr_geos.files.stations import Station
 
 
+#: A job resumes though these have changed.
+_BESIDE_THE_RESULT = ("run", "output", "overwrite", "quiet", "cache_dir", "points", "end")
+
+
 def add_parser(commands: Commands) -> None:
     summary = "write series at stations as CSV, Parquet or netCDF"
     parser = commands.add_parser(
@@ -70,13 +74,17 @@ def add_parser(commands: Commands) -> None:
 
 def _extract(args: argparse.Namespace) -> int:
     import xr_geos
-    from xr_geos.common.output import atomic_output
     from xr_geos.files.extract import open_around_visits, sample_in_pieces
+    from xr_geos.files.pieces import resumable_output
     from xr_geos.files.point_tables import writer_for
 
     write, stations = writer_for(args.output), _stations(args)
     opening = partial(xr_geos.open_collection, args.esdt, **series_keywords(args))
-    with atomic_output(args.output, overwrite=args.overwrite) as scratch:
+    job = repr((stations, {k: v for k, v in vars(args).items() if k not in _BESIDE_THE_RESULT}))
+    with resumable_output(args.output, job, overwrite=args.overwrite, quiet=args.quiet) as (
+        scratch,
+        pieces,
+    ):
         if args.time_column and not (args.start or args.end):
             cadence = xr_geos.collection(args.esdt).cadence
             ds = open_around_visits(
@@ -86,7 +94,7 @@ def _extract(args: argparse.Namespace) -> int:
             ds = opening()
         history = f"xr-geos extract {args.esdt} --method {args.method}"
         named = bool(args.variables)
-        write(sample_in_pieces(ds, stations, args.method, named, history, args.quiet), scratch)
+        write(sample_in_pieces(ds, stations, args.method, named, history, pieces), scratch)
     if not args.quiet:
         times = 1 if args.time_column else ds.sizes.get("time", 1)
         print(f"Wrote {args.output}: {len(stations)} x {times} (places x times)")

@@ -153,6 +153,7 @@ def _cache(args: argparse.Namespace) -> int:
         {
             "Folder": cache.folder,
             "Chunk indexes": held["headers"],
+            "Values": held["chunks"],
             "Whole files": held["files"],
             "Limit": f"{size_in_words(size_limit())} (XR_GEOS_CACHE_SIZE)",
         }

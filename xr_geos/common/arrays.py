@@ -23,7 +23,7 @@ def as_slice(positions: NDArray[np.intp]) -> slice | NDArray[np.intp]:
     if not len(positions):
         return slice(0, 0, 1)
     step = int(positions[1] - positions[0]) if len(positions) > 1 else 1
-    if step and (len(positions) <= 2 or (np.diff(positions) == step).all()):
+    if step and not np.count_nonzero(positions[1:] - positions[:-1] - step):
         return spaced_slice(int(positions[0]), len(positions), step)
     return positions
 

@@ -11,14 +11,16 @@ from xr_geos.errors import FileAccessError, GeosError, OutputExistsError
 
 
 @contextmanager
-def atomic_output(target: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+def atomic_output(
+    target: str | os.PathLike[str], *, overwrite: bool = False, scratch_folder: Path | None = None
+) -> Iterator[Path]:
     """Yield a scratch path beside `target`, and rename it into place if the block succeeds.
 
-    The block may make a file or a folder there.
+    The block may make a file or a folder there. A `scratch_folder` must be on the same disk.
     """
     # Through a link, as a shell would write: what it points to is what is replaced.
     final = Path(os.path.realpath(os.path.expanduser(target)))
-    scratch = final.with_name(f".{secrets.token_hex(6)}.partial")
+    scratch = (scratch_folder or final.parent) / f".{secrets.token_hex(6)}.partial"
     with explained_write(final):
         refuse_existing(final, overwrite)
         final.parent.mkdir(parents=True, exist_ok=True)

@@ -3,24 +3,26 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from functools import cache
 from types import FrameType
 from typing import Any, Generic, TypeVar
+from weakref import WeakValueDictionary
 
 from xr_geos.errors import BadRequestError
 
 T = TypeVar("T")
 
 #: Threads that wait on the network. They cost no processor time, so they are not the user's count.
-_NETWORK_THREADS = 48
+_NETWORK_THREADS = 128
 # Past this, more threads only queue for the interpreter's lock.
 _DEFAULT_CAP = 8
 _DASK_RUNNERS = frozenset({"dask.local", "distributed.worker"})
 
 _fork_locks: list["threading.RLock"] = []
+_turns: "WeakValueDictionary[Hashable, threading.RLock]" = WeakValueDictionary()
 _chosen_count: int | None = None
 _interrupted = threading.Event()
 _interrupt_of_task: ContextVar[threading.Event] = ContextVar("interrupt_of_task")
@@ -50,6 +52,14 @@ def fork_safe_lock() -> "threading.RLock":
 
 #: Held around every call into the netCDF library, which is not safe under threads.
 NETCDF_LOCK = fork_safe_lock()
+_TURNS_LOCK = fork_safe_lock()
+
+
+def turn_for(thing: Hashable) -> "threading.RLock":
+    """The lock that threads take turns with over `thing`. It lasts only while it is in use."""
+    # By process, since a fork must not find one held by a thread that it does not have.
+    with _TURNS_LOCK:
+        return _turns.setdefault((os.getpid(), thing), threading.RLock())
 
 
 class once(Generic[T]):
@@ -95,6 +105,10 @@ def thread_count() -> int:
     return min(usable or 1, _DEFAULT_CAP)
 
 
+def usable_threads() -> int:
+    return 1 if _inside_dask() else thread_count()
+
+
 def run_each(work: Callable[[T], object], tasks: Sequence[T], *, network: bool = False) -> None:
     """Call `work` on every task, and raise the error of the first task that fails.
 
@@ -103,7 +117,7 @@ def run_each(work: Callable[[T], object], tasks: Sequence[T], *, network: bool =
     """
     width = 1
     if len(tasks) > 1:
-        width = _NETWORK_THREADS if network else 1 if _inside_dask() else thread_count()
+        width = _NETWORK_THREADS if network else usable_threads()
     if width == 1:
         for task in tasks:
             work(task)

@@ -17,6 +17,8 @@ from xr_geos.common.arrays import Array, AxisKey, Key, Points, as_slice
 
 
 class Readable(Protocol):
+    """It may also have `take(key)`, which hands over values that it has ready, or gives None."""
+
     @property
     def shape(self) -> tuple[int, ...]: ...
 
@@ -104,6 +106,8 @@ class _LazyArray(BackendArray):
 
     def _outer(self, indexers: tuple[Any, ...]) -> Array:
         key = tuple(axis_key(*pair) for pair in zip(indexers, self.shape, strict=True))
+        if hasattr(self.readable, "take") and (ready := self.readable.take(key)) is not None:
+            return np.asarray(ready)
         out = np.empty(tuple(map(len, key)), self.dtype)
         if out.size:
             self.readable.read(key, out)

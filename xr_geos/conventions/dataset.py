@@ -25,6 +25,7 @@ from xr_geos.conventions.attributes import (
 from xr_geos.conventions.averaging import Averaging, cell_methods
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.layouts import ARM_TIME_NAMES, take_long_texts
+from xr_geos.conventions.read_ahead import ReadAhead
 from xr_geos.conventions.space import AXIS_ATTRS, coordinate_variable
 from xr_geos.conventions.times import TIME_SCALE_ATTR, TimeUnits, exact_encoding, read_time_units
 from xr_geos.conventions.values import FILL_ATTRS, PACKING_ATTRS, Field
@@ -79,8 +80,9 @@ def build_dataset(
         time_coords, time_names = _time_coordinates(granule, decoding)
         coords |= time_coords
         used |= time_names
+    ahead = ReadAhead()
     variables = {
-        granule.renames.get(name, name): _data_variable(granule, name, decoding)
+        granule.renames.get(name, name): _data_variable(granule, name, decoding, ahead)
         for name in granule.raw.variables
         if name not in used and name not in dropped and name not in coords
     }
@@ -205,7 +207,9 @@ def _time_coordinates(granule: Granule, decoding: Decoding) -> tuple[Variables, 
     return coords, {name, tai_name, averaging.stored_as if averaging else None}
 
 
-def _data_variable(granule: Granule, name: str, decoding: Decoding) -> xr.Variable:
+def _data_variable(
+    granule: Granule, name: str, decoding: Decoding, ahead: ReadAhead | None = None
+) -> xr.Variable:
     field = granule.field(name, unpack=bool(_setting(decoding.mask_and_scale, name)))
     stored = field.raw.attrs
     attrs = describe_field(name, stored, granule.identity.collection)
@@ -226,7 +230,7 @@ def _data_variable(granule: Granule, name: str, decoding: Decoding) -> xr.Variab
         if cadence and (methods := cell_methods(cadence, name, granule.identity.claimed)):
             _add_cell_methods(attrs, methods)
         encoding |= _preferred_chunks(field)
-    return lazy_variable(field.dims, field, attrs, encoding)
+    return lazy_variable(field.dims, ahead.add(field) if ahead else field, attrs, encoding)
 
 
 def _has_fill(attrs: dict[str, Any]) -> bool:

@@ -62,7 +62,8 @@ class Granule:
     """Each part is worked out when first asked for, so a series pays only for what it checks."""
 
     def __init__(self, raw: RawFile, hint: Hint | None = None) -> None:
-        self.raw = raw = usual_layout(raw)
+        self.raw = usual_layout(raw)
+        self._is_as_stored, raw = self.raw is raw, self.raw
         self.identity = identify(raw, hint)
         #: The file's own name for each axis.
         self.axes = find_axes(raw)
@@ -172,6 +173,20 @@ class Granule:
             if self.identity.vertical == "edge" and "lev" in self.axes and not self.levels:
                 names[self.axes["lev"]] = "lev_edge"
         return names
+
+    @once
+    def own_coordinates(self) -> list[str]:
+        """The variables that its axes are read from. None if any is worked out in another way."""
+        is_plain = self._is_as_stored and self.stored_stamps is not None and self.stored_stamps.ndim
+        if not is_plain or any(self._stored(axis) is None for axis in self.axes):
+            return []
+        return [name for name in self.raw.variables if coordinate_variable(self.raw, name)]
+
+    def twin(self, raw: RawFile, hint: Hint | None) -> "Granule":
+        """The granule of a file with the same stored latitudes and longitudes."""
+        other = Granule(raw, hint)
+        vars(other)["degrees"] = self.degrees
+        return other
 
     def field(self, name: str, *, unpack: bool = True) -> Field:
         variable = self.raw.variables[name]

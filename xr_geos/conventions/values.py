@@ -10,7 +10,7 @@ import numpy as np
 from xr_geos.common.arrays import Array, Key, Points
 from xr_geos.common.constants import UNDEFINED
 from xr_geos.errors import BadFileError
-from xr_geos.formats.raw import RawVariable, mask_in_place
+from xr_geos.formats.raw import RawVariable, Storage, mask_in_place
 
 FILL_ATTRS = ("_FillValue", "missing_value", "fmissing_value")
 PACKING_ATTRS = ("scale_factor", "add_offset", "_Unsigned")
@@ -148,6 +148,12 @@ class Field:
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.unpacking.decoded if self.unpacking else self.raw.dtype
+
+    def stored_in(self, storage: Storage) -> "Field":
+        """The same field of another file."""
+        raw = self.raw
+        variable = RawVariable(raw.dims, raw.shape, raw.dtype, raw.attrs, storage)
+        return Field(variable, self.dims, self.unpacking, self.dropped_axis)
 
     def read(self, key: Key, out: Array) -> None:
         if (axis := self.dropped_axis) is not None:

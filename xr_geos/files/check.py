@@ -32,6 +32,7 @@ from xr_geos.series.checks import (
     find_stored_name,
     may_lack,
     stored_names,
+    units_of,
 )
 from xr_geos.series.folders import Found, LocalLister, best_by_start, differ, walk
 from xr_geos.sources.bad_files import has_data_signature
@@ -264,6 +265,7 @@ def _compare(granule: Granule, model: Granule, series: _Series) -> None:
         found = find_stored_name(variables, stored_names(name, listed))
         if found or not may_lack(listed, when):
             template.checked_field(granule, found or name, form)
+            template.compare_units(granule.raw.name, name, units_of(granule, found or name), form)
     usual = _timeless(model)
     for name, values in _timeless(granule).items():
         if usual.get(name, values) != values:

@@ -4,7 +4,7 @@ import json
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
@@ -70,6 +70,7 @@ def download(
     workers: int = 4,
     progress: bool | None = None,
     cache_dir: Root = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> list[Path]:
     """Save the granules of a span in the folder `dest`, and return their paths in time order.
 
@@ -90,7 +91,12 @@ def download(
     progress
         Show a progress bar. Default: only on a terminal.
     """
-    keywords = {"root": root, "init": init, "cache_dir": cache_dir}
+    keywords = {
+        "root": root,
+        "init": init,
+        "cache_dir": cache_dir,
+        "storage_options": storage_options,
+    }
     jobs = plan_downloads(esdt, dest, missing, start, end, variables, bbox, levels, **keywords)
     return [
         p for job in jobs for p in job.run(overwrite=overwrite, workers=workers, progress=progress)
@@ -224,7 +230,10 @@ class Download:
                 if self.subset:
                     sizes.append(sum(field.nbytes for field in self._cut(location).values()))
                 else:
-                    sizes.append(location.visit(transfer.ask_about).size or 0)
+                    sizes.append(
+                        location.visit(partial(transfer.ask_about, access=location.access)).size
+                        or 0
+                    )
             except MissingGranuleError:
                 if not self.skips_missing:
                     raise
@@ -273,7 +282,7 @@ class Download:
     def _save(
         self, start: Start, location: Location, overwrite: bool, advance: Callable[[float], None]
     ) -> Path:
-        original = location.visit(transfer.ask_about)
+        original = location.visit(partial(transfer.ask_about, access=location.access))
         name = file_name(original.url)
         stem = name.removesuffix(".nc4").removesuffix(_SUBSET_SUFFIX)
         target = self.folder / (stem + _SUBSET_SUFFIX if self.subset else name)
@@ -292,7 +301,7 @@ class Download:
                 )
             advance(1)
         elif self.subset:
-            place = Url(original.url, location.cache_dir) if location.is_remote else location
+            place = Url(original.url, location.access) if location.is_remote else location
             self._checked(open_raw(place.open()), start)
             identity = {"GranuleID": name, "Filename": name, SUBSET_ATTR: self.subset}
             try:

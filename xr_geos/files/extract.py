@@ -3,56 +3,91 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from xr_geos.analysis.sampling import Method, bracket_degrees
 from xr_geos.analysis.times import stamps
+from xr_geos.common.arrays import Array
 from xr_geos.common.words import listing
 from xr_geos.errors import BadRequestError, GeosWarning, MissingGranuleError
+from xr_geos.files.pieces import Pieces
 from xr_geos.files.stations import Station
 
-# A piece of the period is small enough to hold as a table, and to keep the progress bar moving.
+# A piece of the period is small enough to hold as a table.
 _ROWS_PER_PIECE = 200_000
-_MOST_STEPS_PER_PIECE = 240
+_MOST_STEPS_PER_PIECE = 4096
 
 
 def sample_in_pieces(
-    ds: xr.Dataset, stations: list[Station], method: str, named: bool, history: str, quiet: bool
+    ds: xr.Dataset, stations: list[Station], method: str, named: bool, history: str, pieces: Pieces
 ) -> Iterator[xr.Dataset]:
     """The stations' series, in consecutive pieces of the period."""
+    sample = partial(_sample, method=method, variables=list(ds.data_vars) if named else None)
+    if stations[0].time:
+        sampled: Iterable[xr.Dataset] = [_visits(ds, stations, sample, pieces)]
+    else:
+        rows_per_step = len(stations) * ds.sizes.get("lev", ds.sizes.get("lev_edge", 1))
+        sampled = pieces.along(
+            "steps",
+            ds.sizes.get("time", 1),
+            int(np.clip(_ROWS_PER_PIECE // rows_per_step, 1, _MOST_STEPS_PER_PIECE)),
+            lambda span: ds.isel(time=span, missing_dims="ignore"),
+            lambda part, _: sample(part, stations),
+        )
+    found: dict[Hashable, Array] = {}
+    for piece in sampled:
+        piece.attrs["history"] = history
+        for name, field in piece.data_vars.items():
+            if "station" in field.dims:
+                present = field.notnull().any([d for d in field.dims if d != "station"])
+                found[name] = found.get(name, False) | present.values
+        yield piece
+    _report_empty(
+        {str(name): list(compress(stations, ~present)) for name, present in found.items()},
+        ds,
+        method,
+    )
+
+
+def _sample(ds: xr.Dataset, stations: list[Station], **options: Any) -> xr.Dataset:
     names = np.array([station.name for station in stations], object)
-    visits = {"time": [station.time for station in stations]} if stations[0].time else {}
     lon = xr.DataArray([station.lon for station in stations], {"station": names})
     lat = xr.DataArray([station.lat for station in stations], {"station": names})
-    rows_per_step = len(stations) * ds.sizes.get("lev", ds.sizes.get("lev_edge", 1))
-    steps = int(np.clip(_ROWS_PER_PIECE // rows_per_step, 1, _MOST_STEPS_PER_PIECE))
-    variables = list(ds.data_vars) if named else None
-    total = ds.sizes.get("time", 1)
-    steps = total if visits else steps  # There is one row for each, however long the period.
-    found: dict[str, np.typing.NDArray[np.bool_]] = {}
-    # None hides the bar where no one is watching a terminal.
-    with tqdm(total=total, unit="step", disable=quiet or None, leave=False) as progress:
-        for start in range(0, total, steps):
-            part = ds.isel(time=slice(start, start + steps), missing_dims="ignore")
-            piece = part.geos.sample(
-                lon=lon, lat=lat, method=method, variables=variables, **visits
-            ).load()
-            piece.attrs["history"] = history
-            for name, field in piece.data_vars.items():
-                if "station" in field.dims:
-                    present = field.notnull().any([d for d in field.dims if d != "station"])
-                    found[name] = found.get(name, False) | present.values
-            progress.update(part.sizes.get("time", 1))
-            yield piece
-    _report_empty(
-        {name: list(compress(stations, ~present)) for name, present in found.items()}, ds, method
+    if stations[0].time:
+        options["time"] = [station.time for station in stations]
+    sampled: xr.Dataset = ds.geos.sample(lon=lon, lat=lat, **options)
+    return sampled
+
+
+def _visits(
+    ds: xr.Dataset, stations: list[Station], sample: Callable[..., xr.Dataset], pieces: Pieces
+) -> xr.Dataset:
+    """One row for each station, at its own time. They are read in the order of their times."""
+    times = np.array([station.time for station in stations], "M8[s]")
+    order = np.argsort(times, kind="stable")
+
+    def around(span: slice) -> xr.Dataset:
+        if "time" not in ds.dims:
+            return ds
+        first, last = np.searchsorted(stamps(ds), times[order[span][[0, -1]]])
+        return ds.isel(time=slice(max(first - 1, 0), last + 2))
+
+    parts = pieces.along(
+        "places",
+        len(stations),
+        _MOST_STEPS_PER_PIECE,
+        around,
+        lambda _, span: sample(ds, [stations[number] for number in order[span]]),
     )
+    whole = xr.concat(list(parts), "station", "minimal", "minimal", "override", join="exact")
+    return whole.isel(station=np.argsort(order))
 
 
 def _report_empty(empty: dict[str, list[Station]], ds: xr.Dataset, method: str) -> None:

@@ -21,6 +21,7 @@ Writer = Callable[[Iterable[xr.Dataset], Path], None]
 
 #: The units of times and of durations in netCDF, which must hold for every piece.
 _COUNTED = {"M": "seconds since 1970-01-01", "m": "seconds"}
+_STEPS_PER_CHUNK = 240
 _MONTH = (
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|t?ember|ober)?"
 )
@@ -122,7 +123,10 @@ def _write_netcdf(pieces: Iterable[xr.Dataset], path: Path) -> None:
     for variable in (first.variables[name] for name in growing):
         counting = _COUNTED.get(variable.dtype.kind)
         variable.encoding = {"units": counting, "dtype": "i8"} if counting else {}
-        variable.encoding["chunksizes"] = variable.shape
+        variable.encoding["chunksizes"] = tuple(
+            max(length, _STEPS_PER_CHUNK) if dim == "time" else length
+            for dim, length in variable.sizes.items()
+        )
     write_netcdf(first, path, unlimited=("time",))
     with netcdf_file(path, "a") as file:
         done = first.sizes["time"]

@@ -27,6 +27,7 @@ from xr_geos.formats.raw import DeferredStorage
 from xr_geos.opening import open_collection
 from xr_geos.products.model import Collection
 from xr_geos.series.reading import SeriesField
+from xr_geos.sources.files import Source
 from xr_geos.sources.locations import Root, is_url, locate
 
 
@@ -166,20 +167,23 @@ def _along(field: SeriesField, times: Any) -> References:
     found: dict[int, References] = {}
 
     def index(number: int) -> None:
-        part = series.part(number, field)
-        if part.field and part.source:
+        part = series.part(number, field.variable)
+        if part.field and isinstance(part.file, Source):
             if part.steps is not None or part.field.dims[0] != "time":
-                raise BadRequestError(f"The times of {part.source.name} are in an unusual order.")
-            found[number] = References.of(part.field, field.name, part.source.name)
+                raise BadRequestError(f"The times of {part.file.name} are in an unusual order.")
+            found[number] = References.of(part.field, field.variable.name, part.file.name)
+        series.leave(number)
 
     run_each(index, range(len(series.locations)), network=True)
     if not found:
-        raise BadRequestError(f"References to {field.name} need files. Give a root of files.")
+        raise BadRequestError(
+            f"References to {field.variable.name} need files. Give a root of files."
+        )
     model = found[min(found)]
     for references in found.values():
         if references.layout != model.layout:
             raise GranuleMismatchError(
-                f"{max(references.paths.flat)} stores {field.name} with other chunks, "
+                f"{max(references.paths.flat)} stores {field.variable.name} with other chunks, "
                 f"compression or fill than {max(model.paths.flat)}. "
                 "Zarr cannot join them: use `xr-geos export`."
             )
@@ -188,8 +192,8 @@ def _along(field: SeriesField, times: Any) -> References:
     first = int(np.searchsorted(series.stamps, times[0]))
     if first % step or (series.splits[:-1] % step).any():
         raise BadRequestError(
-            f"{field.name} is stored {step} steps to a chunk, and references cannot split one. "
-            "Choose whole granules, or use `xr-geos export`."
+            f"{field.variable.name} is stored {step} steps to a chunk, and references cannot "
+            "split one. Choose whole granules, or use `xr-geos export`."
         )
 
     def joined(grid: str, absent: Any) -> Any:

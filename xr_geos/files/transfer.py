@@ -12,6 +12,7 @@ from xr_geos.common.output import explained_write
 from xr_geos.errors import BadFileError, GranuleMismatchError
 from xr_geos.formats import open_raw
 from xr_geos.formats.raw import RawFile
+from xr_geos.sources.access import Access
 from xr_geos.sources.bad_files import HEAD_BYTES
 from xr_geos.sources.files import LocalFile
 from xr_geos.sources.remote import checked_pieces, transport_for
@@ -26,17 +27,18 @@ class Original:
     size: int | None
     version: str | None
     head: bytes
+    access: Access
 
 
-def ask_about(url: str) -> Original:
+def ask_about(url: str, access: Access) -> Original:
     """Raises if the file is missing, or is a web page."""
-    transport = transport_for(url)
+    transport = transport_for(url, access)
 
     def attempt() -> Original:
         with transport.request(0, HEAD_BYTES) as reply:
             pieces = checked_pieces(url, reply)
             head = b"".join(pieces) if reply.is_ranged else next(pieces)
-            return Original(url, reply.size, reply.version, head[:HEAD_BYTES])
+            return Original(url, reply.size, reply.version, head[:HEAD_BYTES], access)
 
     return with_retries(url, attempt)
 
@@ -82,7 +84,7 @@ class _Copier:
 
     def __init__(self, original: Original, target: Path, on_bytes: Callable[[int], object]) -> None:
         self._url, self._target, self._on_bytes = original.url, target, on_bytes
-        self._transport = transport_for(original.url)
+        self._transport = transport_for(original.url, original.access)
         self._reported, self._ended_cleanly = 0, False
         self._expect(original.size, original.version)
 

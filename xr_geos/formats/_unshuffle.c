@@ -1,6 +1,7 @@
-/* Unshuffles little-endian float32 chunks straight into the result, masking fill values.
+/* Inflates a batch of chunks, and unshuffles little-endian float32 ones straight into the result,
+ * masking fill values. Each lets go of the interpreter's lock once for the whole batch.
  *
- * Optional: unshuffle.py does the same with numpy where this is not compiled, and for the
+ * Optional: chunks.py does the same with numpy where this is not compiled, and for the
  * windows that this declines. Every window is clipped to its buffers before any byte moves.
  */
 #define PY_SSIZE_T_CLEAN
@@ -152,7 +153,48 @@ static PyObject *place_float32(PyObject *module, PyObject *args) {
     return PyErr_Occurred() ? NULL : PyBool_FromLong(ready);
 }
 
+/* Three functions of libdeflate's public interface, given by their addresses. */
+typedef void *(*Allocate)(void);
+typedef int (*Decompress)(void *, const void *, size_t, void *, size_t, size_t *);
+typedef void (*Free)(void *);
+
+static PyObject *inflate_all(PyObject *module, PyObject *args) {
+    PyObject *stored;
+    Py_ssize_t size, held = 0, done = 0;
+    unsigned long long allocate, decompress, release;
+    if (!PyArg_ParseTuple(args, "O!n(KKK)", &PyList_Type, &stored, &size, &allocate, &decompress,
+                          &release))
+        return NULL;
+    const Py_ssize_t total = PyList_Size(stored);
+    if (size < 0 || (total && size > PY_SSIZE_T_MAX / total)) return PyErr_NoMemory();
+    Py_buffer *chunks = PyMem_Calloc(total + 1, sizeof(Py_buffer));
+    PyObject *whole = chunks ? PyBytes_FromStringAndSize(NULL, total * size) : PyErr_NoMemory();
+    while (whole && held < total) {
+        if (PyObject_GetBuffer(PyList_GetItem(stored, held), chunks + held, PyBUF_SIMPLE) == 0) held++;
+        else Py_CLEAR(whole);
+    }
+    if (whole) {
+        char *into = PyBytes_AsString(whole);
+        Py_BEGIN_ALLOW_THREADS
+        void *state = ((Allocate)(uintptr_t)allocate)();
+        /* With no place for the length, a stream that is not exactly `size` long is refused. */
+        while (state && done < total &&
+               ((Decompress)(uintptr_t)decompress)(state, chunks[done].buf, chunks[done].len,
+                                                   into + done * size, size, NULL) == 0)
+            done++;
+        if (state) ((Free)(uintptr_t)release)(state);
+        Py_END_ALLOW_THREADS
+    }
+    while (held) PyBuffer_Release(chunks + --held);
+    PyMem_Free(chunks);
+    if (!whole || done == total) return whole;
+    Py_DECREF(whole);
+    Py_RETURN_NONE;
+}
+
 static PyMethodDef methods[] = {
+    {"inflate_all", inflate_all, METH_VARARGS,
+     "inflate_all(chunks, size, functions): the chunks end to end, or None if any fails."},
     {"place_float32", place_float32, METH_VARARGS,
      "place_float32(chunks, windows, chunk_shape, out, fills): False if nothing was done."},
     {NULL, NULL, 0, NULL},

@@ -4,10 +4,13 @@ Chunks are inflated on the shared threads, and go straight into the result, unsh
 A shuffled chunk holds the first byte of every value, then every second byte, and so on.
 """
 
+import ctypes
 import itertools
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import deflate
@@ -27,11 +30,12 @@ _SLAB_BYTES = 2**18
 # should be large enough to be worth its round trip.
 _LOCAL_TASK_BYTES = 2**20
 _REMOTE_TASK_BYTES = 2**22
-# Reading this much that is not needed is cheaper than another call or request.
-_LOCAL_GAP_BYTES, _REMOTE_GAP_BYTES = 2**13, 2**16
+# Reading this much that is not needed is cheaper than another request.
+_REMOTE_GAP_BYTES = 2**16
+_SMALL_SELECTION = 2**12
 
 try:
-    from xr_geos.formats._unshuffle import place_float32
+    from xr_geos.formats._unshuffle import inflate_all, place_float32
 except ImportError:  # Installed without a C compiler.
     HAS_COMPILED_LOOP = False
 else:
@@ -111,6 +115,27 @@ def overlaps(positions: AxisKey, chunk_length: int) -> list[Overlap]:
     return found
 
 
+def _plan(
+    key: Key, chunk_shape: tuple[int, ...], grid: tuple[int, ...]
+) -> tuple[Array, list[Window]]:
+    """The flat number of each chunk that a selection touches, and its window."""
+    axes = [overlaps(*pair) for pair in zip(key, chunk_shape, strict=True)]
+    numbers = [0]
+    for axis, length in zip(axes, grid, strict=True):
+        numbers = [number * length + part.chunk for number in numbers for part in axis]
+    windows: list[Window] = list(
+        zip(
+            itertools.product(*([part.within_chunk for part in axis] for axis in axes)),
+            itertools.product(*([part.within_result for part in axis] for axis in axes)),
+            strict=True,
+        )
+    )
+    return np.array(numbers, np.intp), windows
+
+
+_remembered_plan = lru_cache(maxsize=16)(_plan)
+
+
 class ChunkedStorage:
     """Storage that our own decoder reads, once a format has said where the chunks are."""
 
@@ -121,22 +146,15 @@ class ChunkedStorage:
 
     def read(self, key: Key, out: Array, fills: Array | None = None) -> None:
         index = self.index
-        axes = [overlaps(*pair) for pair in zip(key, index.chunk_shape, strict=True)]
-        numbers = [0]
-        for axis, length in zip(axes, index.offsets.shape, strict=True):
-            numbers = [number * length + part.chunk for number in numbers for part in axis]
-        windows: list[Window] = list(
-            zip(
-                itertools.product(*([part.within_chunk for part in axis] for axis in axes)),
-                itertools.product(*([part.within_result for part in axis] for axis in axes)),
-                strict=True,
-            )
-        )
+        # Every granule of a series is asked for the same few chunks.
+        is_small = out.size < _SMALL_SELECTION and all(type(axis) is range for axis in key)
+        plan: Callable[..., tuple[Array, list[Window]]] = _remembered_plan if is_small else _plan
+        numbers, windows = plan(key, index.chunk_shape, index.offsets.shape)
 
-        def place(members: list[int], chunks: list[Buffer]) -> None:
-            place_chunks(index, chunks, [windows[member] for member in members], out, fills)
+        def place(members: list[int], whole: Buffer) -> None:
+            place_chunks(index, whole, [windows[member] for member in members], out, fills)
 
-        self._decode(index, numbers, place)
+        self._decode(numbers, place)
 
     def read_points(self, points: Points, out: Array) -> None:
         index = self.index
@@ -149,54 +167,50 @@ class ChunkedStorage:
             within = within * length + rest
         groups = list(group_by(number))
 
-        def place(members: list[int], chunks: list[Buffer]) -> None:
-            for member, chunk in zip(members, chunks, strict=True):
-                wanted = groups[member][1]
-                out[wanted] = pick_points(index, chunk, within[wanted])
+        def place(members: list[int], whole: Buffer) -> None:
+            rows = [groups[member][1] for member in members]
+            wanted = np.concatenate(rows)
+            owners = np.repeat(np.arange(len(rows)), [len(each) for each in rows])
+            out[wanted] = pick_points(index, whole, owners, within[wanted])
 
-        self._decode(index, [number for number, _ in groups], place)
+        self._decode(np.array([number for number, _ in groups], np.intp), place)
 
-    def _decode(
-        self,
-        index: ChunkIndex,
-        numbers: list[int],
-        place: Callable[[list[int], list[Buffer]], None],
-    ) -> None:
-        """Inflate the chunks with these flat `numbers`, and hand them to `place` in batches."""
+    def _decode(self, numbers: Array, place: Callable[[list[int], Buffer], None]) -> None:
+        """Inflate the chunks with these flat `numbers`. Hand `place` each batch, end to end."""
+        index = self.index
         offsets: list[int] = index.offsets.flat[numbers].tolist()
         sizes: list[int] = index.sizes.flat[numbers].tolist()
-        expected = index.chunk_bytes
 
         def decode(members: list[int]) -> None:
             if not sizes[members[0]]:
-                place(members, [_unwritten_chunk(index)] * len(members))
+                place(members, _unwritten_chunk(index) * len(members))
                 return
             stored = self._fetch([(offsets[member], sizes[member]) for member in members])
-            chunks = []
-            for member, data in zip(members, stored, strict=True):
-                try:
-                    chunk = deflate.zlib_decompress(data, expected) if index.deflated else data
-                except deflate.DeflateError:
-                    chunk = b""
-                if len(chunk) != expected:
-                    cause = f"the chunk of {self.variable} at byte {offsets[member]:,}"
-                    raise damaged(self.source.name, f"{cause} cannot be decoded")
-                chunks.append(chunk)
-            place(members, chunks)
+            whole = _inflated(index, stored)
+            if whole is None:
+                self.source.distrust()
+                pairs = zip(members, stored, strict=True)
+                at = next(offsets[m] for m, data in pairs if _inflated(index, [data]) is None)
+                cause = f"the chunk of {self.variable} at byte {at:,} cannot be decoded"
+                raise damaged(self.source.name, cause)
+            place(members, whole)
 
         remote = self.source.is_remote
-        per_task = math.ceil((_REMOTE_TASK_BYTES if remote else _LOCAL_TASK_BYTES) / expected)
+        per_task = math.ceil(
+            (_REMOTE_TASK_BYTES if remote else _LOCAL_TASK_BYTES) / index.chunk_bytes
+        )
         if not remote and len(numbers) < 2 * per_task:
             per_task *= 2  # Less than two tasks' worth does not repay waking a thread.
-        run_each(decode, list(_tasks(offsets, sizes, per_task, remote)), network=remote)
+        run_each(decode, list(_tasks(offsets, sizes, per_task)), network=remote)
 
     def _fetch(self, ranges: list[ByteRange]) -> list[Buffer]:
-        """The bytes of ascending `ranges`, reading neighbours in one piece."""
-        gap = _REMOTE_GAP_BYTES if self.source.is_remote else _LOCAL_GAP_BYTES
+        """The bytes of ascending `ranges`. A server is asked for neighbours in one piece."""
+        if not self.source.is_remote:
+            return list(self.source.read_ranges(ranges))
         runs: list[list[int]] = []
         places = []
         for offset, size in ranges:
-            if not runs or offset > runs[-1][1] + gap:
+            if not runs or offset > runs[-1][1] + _REMOTE_GAP_BYTES:
                 runs.append([offset, offset])
             runs[-1][1] = max(runs[-1][1], offset + size)
             places.append((len(runs) - 1, offset - runs[-1][0], size))
@@ -205,26 +219,43 @@ class ChunkedStorage:
         return [views[run][start : start + size] for run, start, size in places]
 
 
-def _tasks(
-    offsets: Sequence[int], sizes: Sequence[int], per_task: int, one_request_each: bool
-) -> Iterator[list[int]]:
+def _inflated(index: ChunkIndex, stored: list[Buffer]) -> Buffer | None:
+    """The chunks end to end, or None if any is not of the right size or cannot be inflated."""
+    size, chunks = index.chunk_bytes, stored
+    if index.deflated and HAS_COMPILED_LOOP and _libdeflate():
+        return inflate_all(stored, size, _libdeflate())
+    if index.deflated:
+        try:
+            chunks = [deflate.zlib_decompress(data, size) for data in stored]
+        except deflate.DeflateError:
+            return None
+    if any(len(chunk) != size for chunk in chunks):
+        return None
+    return chunks[0] if len(chunks) == 1 else b"".join(chunks)
+
+
+@cache
+def _libdeflate() -> tuple[int, ...]:
+    """The addresses of the C functions inside the `deflate` package, if its build exports them.
+
+    Its Python function hands over the interpreter's lock for each chunk. A small chunk inflates
+    sooner than a thread wakes, so a second thread would gain nothing.
+    """
+    names = ("alloc_decompressor", "zlib_decompress", "free_decompressor")
+    try:
+        library = ctypes.CDLL(sys.modules[deflate.zlib_decompress.__module__].__file__)
+        functions = [getattr(library, f"libdeflate_{name}") for name in names]
+    except (AttributeError, KeyError, OSError):
+        return ()
+    return tuple(ctypes.cast(function, ctypes.c_void_p).value or 0 for function in functions)
+
+
+def _tasks(offsets: Sequence[int], sizes: Sequence[int], per_task: int) -> Iterator[list[int]]:
     """Batch the chunks in file order, with the unwritten ones in batches of their own."""
-    unwritten = [member for member, size in enumerate(sizes) if not size]
-    for start in range(0, len(unwritten), per_task):
-        yield unwritten[start : start + per_task]
-    task: list[int] = []
-    end = 0
-    for member in sorted(range(len(offsets)), key=offsets.__getitem__):
-        if not sizes[member]:
-            continue
-        apart = one_request_each and offsets[member] > end + _REMOTE_GAP_BYTES
-        if task and (len(task) == per_task or apart):
-            yield task
-            task = []
-        task.append(member)
-        end = offsets[member] + sizes[member]
-    if task:
-        yield task
+    ordered = sorted(range(len(offsets)), key=offsets.__getitem__)
+    for members in ([m for m in ordered if not sizes[m]], [m for m in ordered if sizes[m]]):
+        for start in range(0, len(members), per_task):
+            yield members[start : start + per_task]
 
 
 def _unwritten_chunk(index: ChunkIndex) -> bytes:
@@ -235,20 +266,22 @@ def _unwritten_chunk(index: ChunkIndex) -> bytes:
 
 def place_chunks(
     index: ChunkIndex,
-    chunks: Sequence[Buffer],
+    whole: Buffer,
     windows: Sequence[Window],
     out: Array,
     fills: Array | None,
 ) -> None:
-    """Copy each chunk's window into `out`."""
+    """Copy each chunk's window into `out`. `whole` has the chunks end to end."""
+    view, size = memoryview(whole), index.chunk_bytes
+    chunks = [view[start : start + size] for start in range(0, len(view), size)]
     if HAS_COMPILED_LOOP and index.shuffled and index.dtype == out.dtype == _FLOAT32:
         wanted = _NO_FILLS if fills is None else fills
-        if place_float32(list(chunks), list(windows), index.chunk_shape, out, wanted):
+        if place_float32(chunks, list(windows), index.chunk_shape, out, wanted):
             return
     if index.shuffled and not _is_sparse(index, windows):
-        whole = _unshuffle_all(index, chunks)
-        mask_in_place(whole, fills)
-        for values, (taken, target) in zip(whole, windows, strict=True):
+        unshuffled = _unshuffle_all(index, whole, len(chunks))
+        mask_in_place(unshuffled, fills)
+        for values, (taken, target) in zip(unshuffled, windows, strict=True):
             out[_outer(target, out.shape)] = values[_outer(taken, values.shape)]
         return
     for chunk, (taken, target) in zip(chunks, windows, strict=True):
@@ -258,9 +291,13 @@ def place_chunks(
         out[_outer(target, out.shape)] = values
 
 
-def pick_points(index: ChunkIndex, chunk: Buffer, positions: Array) -> Array:
-    """The values at these flat `positions` of one chunk."""
-    return _join_bytes(index, _bytes_last(index, chunk, (-1,))[positions])
+def pick_points(index: ChunkIndex, whole: Buffer, owners: Array, positions: Array) -> Array:
+    """The values at these flat `positions` of the chunks numbered `owners` within `whole`."""
+    count, width = math.prod(index.chunk_shape), index.dtype.itemsize
+    flat = np.frombuffer(whole, np.uint8)
+    if index.shuffled:
+        return _join_bytes(index, flat.reshape(-1, width, count)[owners, :, positions])
+    return _join_bytes(index, flat.reshape(-1, count, width)[owners, positions])
 
 
 def _bytes_last(index: ChunkIndex, chunk: Buffer, shape: tuple[int, ...]) -> Array:
@@ -275,17 +312,16 @@ def _join_bytes(index: ChunkIndex, bytes_last: Array) -> Array:
     return np.ascontiguousarray(bytes_last).view(index.dtype)[..., 0]
 
 
-def _unshuffle_all(index: ChunkIndex, chunks: Sequence[Buffer]) -> Array:
+def _unshuffle_all(index: ChunkIndex, whole: Buffer, count: int) -> Array:
     """Unshuffle many chunks in a few large steps, during which other threads can run."""
     width = index.dtype.itemsize
-    joined = chunks[0] if len(chunks) == 1 else b"".join(chunks)
-    planes = np.frombuffer(joined, np.uint8).reshape(len(chunks), width, -1)
+    planes = np.frombuffer(whole, np.uint8).reshape(count, width, -1)
     is_little = index.dtype == index.dtype.newbyteorder("<")
     parts = [planes[:, plane] for plane in range(width)][:: -1 if is_little else 1]
     # Joining bytes in pairs, and then pairs of those, is vectorised; a strided copy is not.
     while len(parts) > 1:
         parts = [_joined(high, low) for high, low in zip(parts[::2], parts[1::2], strict=True)]
-    return parts[0].view(index.dtype.newbyteorder("=")).reshape(len(chunks), *index.chunk_shape)
+    return parts[0].view(index.dtype.newbyteorder("=")).reshape(count, *index.chunk_shape)
 
 
 def _joined(high: Array, low: Array) -> Array:

@@ -72,7 +72,7 @@ def _describe2(served: DapDataset) -> tuple[dict[str, Any], dict[str, Any]]:
     from pydap.parsers.dds import dds_to_dataset
 
     with _PARSING:
-        dataset = dds_to_dataset(served.description)
+        dataset = dds_to_dataset(served.describe())
     das = served.ask(".das").decode("utf-8", "replace")
     with _PARSING:
         tables = parse_das(das)
@@ -94,7 +94,7 @@ def _describe4(served: DapDataset) -> tuple[dict[str, Any], dict[str, Any]]:
     from pydap.parsers.dmr import dmr_to_dataset
 
     with _PARSING:
-        dataset = dmr_to_dataset(served.description)
+        dataset = dmr_to_dataset(served.describe())
     arrays = [child for child in dataset.children() if type(child).__name__ == "BaseType"]
     return dict(dataset.attributes), {array.name: (array, array.attributes) for array in arrays}
 

@@ -22,15 +22,18 @@ class Storage(Protocol):
 class DeferredStorage(ABC):
     """Finds out how its values are laid out only when they are first wanted."""
 
+    #: A long series has too many granules to remember where the chunks of each are.
+    keeps_reader = True
     _found: Storage | None = None
 
     @abstractmethod
     def find_reader(self) -> Storage: ...
 
     def reader(self) -> Storage:
-        if self._found is None:
-            self._found = self.find_reader()
-        return self._found
+        found = self._found or self.find_reader()
+        if self.keeps_reader:
+            self._found = found
+        return found
 
     def read(self, key: Key, out: Array, fills: Array | None = None) -> None:
         self.reader().read(key, out, fills)
@@ -90,7 +93,7 @@ class Focus:
     global_attrs: frozenset[str] | None = None
     #: Coordinates whose values are wanted, but none of whose attributes.
     bare: frozenset[str] = frozenset()
-    #: Whether values are wanted at once, so that the chunks are best indexed with the header.
+    #: Whether it is for the values alone, as one granule among many.
     will_read: bool = False
 
 

@@ -32,10 +32,12 @@ from xr_geos.series.checks import (
     check_collection,
     describe_times,
     find_stored_name,
+    spellings,
 )
-from xr_geos.series.reading import Series, SeriesField
+from xr_geos.series.reading import SeriesField
 from xr_geos.series.request import Request, select_space
 from xr_geos.series.timeline import Timeline
+from xr_geos.series.visits import Series, SeriesVariable
 from xr_geos.sources.locations import Location
 
 # A series takes its times from the timeline, and leaves every field's numbers as numbers.
@@ -61,8 +63,7 @@ def series_dataset(timeline: Timeline, request: Request) -> xr.Dataset:
     # The earliest granule has something to add only if its variables are not the latest's.
     models = [p for p in earlier if set(p.granule.raw.names) != set(latest.granule.raw.names)]
     models.append(latest)
-    spellings = _spellings(request.variables, collection)
-    granules = [end.with_fields(spellings) for end in models]
+    granules = [end.with_fields(spellings(request.variables, collection)) for end in models]
     datasets = [build_dataset(granule, _UNDECODED) for granule in granules]
     fields = _merged_fields(datasets, collection)
     try:
@@ -87,13 +88,14 @@ def series_dataset(timeline: Timeline, request: Request) -> xr.Dataset:
         latest.hint,
         request.init,
         request.fills_gaps,
-        seen={
-            n
-            for n, place in enumerate(timeline.locations)
-            if any(place is end.location for end in timeline.ends)
-        },
     )
-    variables = {name: _along(series, name, fields[name], timeline, collection) for name in names}
+    for end in earlier:
+        series.note_opened(end.location, end.opened, end.granule)
+    series.note_opened(latest.location, latest.opened, granules[-1])
+    variables = {
+        name: _along(series, name, fields[name], timeline, collection, bool(request.variables))
+        for name in names
+    }
     fixed = {
         name: coordinate.variable
         for dataset in reversed(datasets)
@@ -111,7 +113,7 @@ def series_dataset(timeline: Timeline, request: Request) -> xr.Dataset:
 
         splits = np.unique(np.clip(timeline.splits, steps[0], steps[-1] + 1))
         dataset = chunk_series(dataset, np.diff(splits), request, timeline.locations)
-    dataset.set_close(series.forget)
+    dataset.set_close(series.close)
     return dataset
 
 
@@ -206,6 +208,7 @@ def _along(
     forms: list[xr.Variable],
     timeline: Timeline,
     collection: Collection | None,
+    is_wanted: bool,
 ) -> xr.Variable:
     latest = forms[0]
     if "time" not in latest.dims:
@@ -216,9 +219,11 @@ def _along(
     dims = tuple(map(str, latest.dims))
     shape = tuple(len(series.stamps) if dim == "time" else latest.sizes[dim] for dim in dims)
     listed = registry.find_variable(collection, name)
-    field = SeriesField(
-        series, name, FieldForm(dims, shape, dtype, latest.attrs.get("units")), listed
+    variable = SeriesVariable(
+        name, FieldForm(dims, shape, dtype, latest.attrs.get("units")), listed
     )
+    if is_wanted:
+        series.wanted.append(variable)
 
     attrs = dict(latest.attrs)
     identity = timeline.ends[-1].granule.identity
@@ -226,15 +231,7 @@ def _along(
     if timeline.averaging is None and attrs.get("cell_methods") == usual:
         attrs.pop("cell_methods", None)  # True of that granule, but not of all.
     encoding = {k: v for k, v in latest.encoding.items() if k not in _PER_GRANULE_ENCODING}
-    return lazy_variable(dims, field, attrs, encoding | {"dtype": dtype})
-
-
-def _spellings(wanted: Sequence[str] | None, collection: Collection | None) -> list[str] | None:
-    """Every name under which a file may hold the `wanted` variables."""
-    if wanted is None:
-        return None
-    rows = filter(None, (registry.find_variable(collection, name) for name in wanted))
-    return [*wanted, *(name for row in rows for name in (row.name, row.former_name) if name)]
+    return lazy_variable(dims, SeriesField(series, variable), attrs, encoding | {"dtype": dtype})
 
 
 def _merged_fields(

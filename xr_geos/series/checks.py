@@ -4,7 +4,7 @@ Opening, reading, ensembles, downloads and `xr-geos check` all make their checks
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from xr_geos.conventions.attributes import field_units
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.values import Field
 from xr_geos.errors import GeosWarning, GranuleMismatchError
+from xr_geos.products import registry
 from xr_geos.products.calendar import is_within
 from xr_geos.products.model import Collection, Variable
 
@@ -93,7 +94,10 @@ class Template:
             if ours is None and theirs is None:
                 continue
             if not (
-                ours and theirs and ours[0] == theirs[0] and np.array_equal(ours[1], theirs[1])
+                ours
+                and theirs
+                and ours[0] == theirs[0]
+                and (ours[1] is theirs[1] or np.array_equal(ours[1], theirs[1]))
             ):
                 what = "level set" if axis.startswith("lev") else f"grid ({axis})"
                 raise self.mismatch(granule, what, *_contrast(theirs, ours))
@@ -131,18 +135,21 @@ class Template:
             raise self.mismatch(granule, f"grid for {name}", layout(field), layout(form))
         if not np.can_cast(field.dtype, form.dtype):
             raise self.mismatch(granule, f"type for {name}", field.dtype, form.dtype)
-        units = field_units(name, field.raw.attrs.get("units"), granule.identity.collection)
+        units = units_of(granule, name)
         if units and form.units and units != form.units:
             raise self.mismatch(granule, f"unit for {name}", units, form.units)
+        return field
+
+    def compare_units(self, file: str, name: str, units: str | None, form: FieldForm) -> None:
+        """Warn if one of them has none. `checked_field` has refused those that differ."""
         if units != form.units:
             warnings.warn(
-                f"{name} has {units or 'no units'} in {granule.raw.name}, but "
+                f"{name} has {units or 'no units'} in {file}, but "
                 f"{form.units or 'no units'} in {self.origin}. If one of them was converted, the "
                 "series mixes units: check their values.",
                 GeosWarning,
                 stacklevel=2,
             )
-        return field
 
     def mismatch(
         self, granule: Granule, what: str, theirs: object, ours: object
@@ -151,6 +158,11 @@ class Template:
             f"{granule.raw.name} has a different {what}: {theirs}, where the series has {ours} (as "
             f"in {self.origin}). Replace that file with a matching one, or leave its date out."
         )
+
+
+def units_of(granule: Granule, name: str) -> str | None:
+    stored = granule.raw.variables[name].attrs.get("units")
+    return field_units(name, stored, granule.identity.collection)
 
 
 def describe_times(stamps: Times | None) -> str:
@@ -175,6 +187,14 @@ def stored_names(name: str, listed: Variable | None) -> tuple[str, ...]:
     """Every name under which a granule may hold the variable. `listed` is its row in the tables."""
     known = (listed.name, listed.former_name) if listed else ()
     return tuple(dict.fromkeys(filter(None, (name, *known))))
+
+
+def spellings(wanted: Sequence[str] | None, collection: Collection | None) -> list[str] | None:
+    """Every name under which a file may hold the `wanted` variables."""
+    if wanted is None:
+        return None
+    rows = filter(None, (registry.find_variable(collection, name) for name in wanted))
+    return [*wanted, *(name for row in rows for name in (row.name, row.former_name) if name)]
 
 
 def may_lack(listed: Variable | None, time: np.datetime64) -> bool:

@@ -18,7 +18,7 @@ from xr_geos.products.calendar import campaign_starts, only_campaign
 from xr_geos.products.model import Collection
 from xr_geos.products.registry import members_of
 from xr_geos.series.building import open_whole, select_from, shared_attrs
-from xr_geos.series.checks import FieldForm, Template, describe_times
+from xr_geos.series.checks import FieldForm, Template, describe_times, units_of
 from xr_geos.series.finding import find_granules
 from xr_geos.series.request import Request
 from xr_geos.sources.locations import Location, is_gap
@@ -94,6 +94,8 @@ def _stacked(
         fields = [
             template.checked_field(m.granule, name, form) if m else None for m in members.values()
         ]
+        for granule in granules:
+            template.compare_units(granule.raw.name, name, units_of(granule, name), form)
         dtype = np.result_type(np.float32, *(field.dtype for field in fields if field))
         values = _StackedField(fields, (len(fields), *variable.shape), dtype)
         encoding = {key: value for key, value in variable.encoding.items() if key == "_FillValue"}

@@ -2,6 +2,7 @@
 `folders`, and otherwise `servers` works out each address from its date."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -30,9 +31,8 @@ def find_granules(collection: Collection, request: Request) -> Inventory:
             return servers.find_by_date(collection, request)
 
     def listed(first: np.datetime64 | None, last: np.datetime64 | None) -> list[Found]:
-        return granules_under(
-            collection, root, first, last, filesystems.list_folder if is_url(root) else local
-        )
+        lister = partial(filesystems.list_folder, access=request.access) if is_url(root) else local
+        return granules_under(collection, root, first, last, lister)
 
     first, last, local = request.first, request.last, LocalLister()
     if first is not None and last is not None and collection.granule != "record":
@@ -53,7 +53,7 @@ def _choose(collection: Collection, request: Request, root: str, found: list[Fou
     best = best_by_start([file for file in found if file.name.init == init])
 
     def location(file: Found) -> Location:
-        return Url(file.path, request.cache_dir, True) if is_url(root) else LocalPath(file.path)
+        return Url(file.path, request.access, True) if is_url(root) else LocalPath(file.path)
 
     if collection.granule == "record":
         held = [start for start in campaign_starts(collection, first, last) if start in best]

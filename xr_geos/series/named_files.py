@@ -27,12 +27,13 @@ from xr_geos.series.timeline import (
     unnamed_timeline,
     with_gaps_filled,
 )
+from xr_geos.sources.access import Access
 from xr_geos.sources.bad_files import HEAD_BYTES, is_link_list, text_of
 from xr_geos.sources.locations import Location, file_name, is_url, locate
 
 
 def named_files_dataset(granules: Any, hint: Hint | None, request: Request) -> xr.Dataset:
-    locations = [locate(item, request.cache_dir) for item in _expanded(granules)]
+    locations = [locate(item, request.access) for item in _expanded(granules, request.access)]
     parsed = [parse_name(file_name(location.name)) for location in locations]
     named = _only_collection(locations, parsed)
     hint = hint or (Hint(named) if named else None)
@@ -52,18 +53,20 @@ def named_files_dataset(granules: Any, hint: Hint | None, request: Request) -> x
     return series_dataset(timeline, replace(request, init=timeline.ends[0].granule.forecast_start))
 
 
-def _expanded(granules: Any) -> list[Any]:
+def _expanded(granules: Any, access: Access) -> list[Any]:
     is_one = isinstance(granules, str | bytes | os.PathLike) or hasattr(granules, "read")
     is_one = is_one or hasattr(granules, "data_links")
     if not is_one and not isinstance(granules, Iterable):
         raise BadRequestError(f"{granules!r} is not a glob, a folder or a list of files.")
-    found = [each for item in ([granules] if is_one else granules) for each in _files_of(item)]
+    found = [
+        each for item in ([granules] if is_one else granules) for each in _files_of(item, access)
+    ]
     if not found:
         raise BadRequestError("The list of granules is empty.")
     return list({item if isinstance(item, str) else id(item): item for item in found}.values())
 
 
-def _files_of(item: Any) -> list[Any]:
+def _files_of(item: Any, access: Access) -> list[Any]:
     if hasattr(item, "data_links"):  # A result of earthaccess.search_data.
         if links := [link for link in item.data_links() if _is_data_link(link)]:
             return links[:1]
@@ -75,7 +78,7 @@ def _files_of(item: Any) -> list[Any]:
     if is_pattern:
         from xr_geos.sources.filesystems import matching_urls
 
-        matches = list(filter(may_be_data, matching_urls(path)))
+        matches = list(filter(may_be_data, matching_urls(path, access)))
     elif os.path.isfile(path):
         return _links_in(path) or [path]
     elif os.path.isdir(path):

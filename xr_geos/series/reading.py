@@ -1,120 +1,22 @@
-"""Many granules read as one array. Each is opened only when needed, and checked then."""
+"""Many granules read as one array, side by side."""
 
-from collections import OrderedDict
-from collections.abc import Sequence
+import uuid
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import xarray as xr
 
-from xr_geos.common.arrays import Array, Key, Points, Times, as_slice, group_by
-from xr_geos.common.threads import fork_safe_lock, run_each
-from xr_geos.common.xarray_internals import axis_key
-from xr_geos.conventions.granule import Granule, values_of
-from xr_geos.conventions.identity import Hint
+from xr_geos.common.arrays import Array, Key, Points, as_slice, group_by
+from xr_geos.common.threads import run_each
+from xr_geos.common.xarray_internals import axis_key, readable_of
 from xr_geos.conventions.values import Field
-from xr_geos.errors import BadFileError, FileChangedError, GranuleMismatchError, MissingGranuleError
-from xr_geos.formats.chunks import ChunkedStorage
-from xr_geos.products.model import Variable
+from xr_geos.errors import FileChangedError, MissingGranuleError
 from xr_geos.products.registry import find_collection
 from xr_geos.series import gaps
-from xr_geos.series.checks import FieldForm, Template, find_stored_name, may_lack, stored_names
-from xr_geos.series.timeline import granule_of_series
-from xr_geos.sources.files import Source
-from xr_geos.sources.locations import Location, any_remote, is_gap
-
-#: How many chunk indexes a series remembers. It holds no file open.
-MAX_CACHED = 128
-_SMALL_CHUNK_BYTES = 2**18
-_CACHE_LOCK = fork_safe_lock()
-
-
-@dataclass(frozen=True)
-class Part:
-    """One variable of one granule, checked."""
-
-    source: Source | None = None
-    #: None where the granule is missing, or is known not to have the variable.
-    field: Field | None = None
-    #: Where each step that the series expects is in the granule, or -1. None if they are the same.
-    steps: Array | None = None
-
-
-@dataclass
-class Series:
-    template: Template
-    #: None for a granule that is missing.
-    locations: Sequence[Location | None]
-    stamps: Times
-    #: Granule `n` holds ``stamps[splits[n]:splits[n + 1]]``.
-    splits: Array
-    hint: Hint | None
-    init: np.datetime64 | None
-    fills_gaps: bool
-    #: The granules that have been opened, and so cannot be gaps.
-    seen: set[int]
-    _parts: OrderedDict[tuple[int, str], Part] = field(default_factory=OrderedDict, repr=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_parts": OrderedDict()}
-
-    def forget(self) -> None:
-        with _CACHE_LOCK:
-            self._parts.clear()
-
-    def part(self, number: int, variable: "SeriesField") -> Part:
-        location, key = self.locations[number], (number, variable.name)
-        if location is None:
-            return Part()
-        with _CACHE_LOCK:
-            part = self._parts.pop(key, None)
-            # Another variable's visit to a server does for this one too.
-            others = self._parts.items() if location.is_remote else ()
-            visited = next((p.source for (n, _), p in others if n == number and p.source), None)
-        if part is None or (part.source and not part.source.is_current()):
-            try:
-                opened = visited or location.open()
-            except MissingGranuleError as error:
-                if number in self.seen or location.is_known_to_exist:
-                    raise MissingGranuleError(
-                        f"{error} It was there when the series was opened, so it is not taken for "
-                        "a gap."
-                    ) from None
-                if self.fills_gaps and is_gap(location, error):
-                    return Part()
-                raise
-            self.seen.add(number)
-            source = opened if isinstance(opened, Source) else None
-            try:
-                granule = granule_of_series(
-                    opened, self.hint, values_of(stored_names(variable.name, variable.listed))
-                )
-                part = Part(source, *self._checked(number, granule, variable))
-            except (GranuleMismatchError, BadFileError):
-                # An unusual file may need its whole header to be understood.
-                granule = granule_of_series(opened, self.hint, None)
-                part = Part(source, *self._checked(number, granule, variable))
-        with _CACHE_LOCK:
-            self._parts[key] = part
-            while len(self._parts) > MAX_CACHED:
-                self._parts.popitem(last=False)
-        return part
-
-    def _checked(
-        self, number: int, granule: Granule, variable: "SeriesField"
-    ) -> tuple[Field | None, Array | None]:
-        template, wanted = self.template, self.stamps[self.splits[number] : self.splits[number + 1]]
-        name = find_stored_name(granule.raw.variables, stored_names(variable.name, variable.listed))
-        template.check_grid(granule, variable.form.dims if name else ())
-        if self.init is not None and granule.forecast_start not in (None, self.init):
-            raise template.mismatch(granule, "forecast run", granule.forecast_start, self.init)
-        steps = template.match_times(granule, wanted, self.fills_gaps)
-        if name is None and may_lack(
-            variable.listed, wanted[0] if self.init is None else self.init
-        ):
-            return None, None
-        return template.checked_field(granule, name or variable.name, variable.form), steps
+from xr_geos.series.visits import Part, Series, SeriesVariable
+from xr_geos.sources.locations import any_remote
 
 
 @dataclass(frozen=True)
@@ -174,24 +76,30 @@ class SeriesField:
     """One variable along a series."""
 
     series: Series
-    name: str
-    form: FieldForm
-    #: Its row in the tables, if it has one.
-    listed: Variable | None
+    variable: SeriesVariable
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.form.shape
+        return self.variable.form.shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.form.dtype
+        return self.variable.form.dtype
 
     def read(self, key: Key, out: Array) -> None:
-        self._read(_Block(key, out, self.form.dims.index("time")))
+        self._read(_Block(key, out, self.variable.form.dims.index("time")))
 
     def read_points(self, points: Points, out: Array) -> None:
-        self._read(_Scatter(points, out, self.form.dims.index("time")))
+        self._read(_Scatter(points, out, self.variable.form.dims.index("time")))
+
+    def fingerprint(self, first: np.datetime64, last: np.datetime64) -> str:
+        """Names the files that hold these times, and changes when one on a disk is replaced."""
+        series = self.series
+        steps = np.searchsorted(series.stamps, [first, last])
+        low, high = np.searchsorted(series.splits, steps, side="right") - 1
+        return "\n".join(
+            place.fingerprint() if place else "" for place in series.locations[low : high + 1]
+        )
 
     def _read(self, selection: _Block | _Scatter) -> None:
         times, splits = selection.times, self.series.splits
@@ -199,31 +107,28 @@ class SeriesField:
             (number, rows, times[rows] - splits[number])
             for number, rows in group_by(np.searchsorted(splits, times, side="right") - 1)
         ]
-        read, network = partial(self._read_granule, selection), any_remote(self.series.locations)
-        # Small chunks take the interpreter's lock so often that a thread parsing the next header
-        # only gets in their way. Such granules go in turn, each on all threads.
-        if not network and _has_small_chunks(read(visits.pop(0))):
-            for visit in visits:
-                read(visit)
-        else:
-            run_each(read, visits, network=network)
+        network = any_remote(self.series.locations)
+        run_each(partial(self._read_granule, selection), visits, network=network)
         if selection.filled:
             gaps.warn_of_filling(
                 find_collection(self.series.template.esdt or ""),
                 self.series.stamps[times[np.concatenate(selection.filled)]],
             )
 
-    def _read_granule(self, selection: _Block | _Scatter, visit: tuple[int, Array, Array]) -> Part:
+    def _read_granule(self, selection: _Block | _Scatter, visit: tuple[int, Array, Array]) -> None:
         """`visit` is a granule's number, its rows in the result, and their steps within it."""
-        number, rows, steps = visit
+        (number, rows, steps), series = visit, self.series
         try:
-            return _fill(selection, rows, self.series.part(number, self), steps)
-        except FileChangedError:
-            self.series.forget()
-            return _fill(selection, rows, self.series.part(number, self), steps)
+            _fill(selection, rows, series.part(number, self.variable), steps)
+        except (FileChangedError, MissingGranuleError):
+            if not series.forget(number):
+                raise
+            _fill(selection, rows, series.part(number, self.variable), steps)
+        finally:
+            series.leave(number)
 
 
-def _fill(selection: _Block | _Scatter, rows: Array, part: Part, steps: Array) -> Part:
+def _fill(selection: _Block | _Scatter, rows: Array, part: Part, steps: Array) -> None:
     """Read the rows that the part has, and make the others NaN."""
     if part.field is None or part.steps is not None:
         steps = (
@@ -233,14 +138,18 @@ def _fill(selection: _Block | _Scatter, rows: Array, part: Part, steps: Array) -
         )
         if (steps < 0).any():
             selection.blank(rows[steps < 0])
-            if part.field or not part.source:
+            if part.field or not part.file:
                 selection.filled.append(rows[steps < 0])
         rows, steps = rows[steps >= 0], steps[steps >= 0]
     if part.field and rows.size:
         selection.fill(rows, part.field, steps)
-    return part
 
 
-def _has_small_chunks(part: Part) -> bool:
-    storage = part.field.raw.storage if part.field else None
-    return isinstance(storage, ChunkedStorage) and storage.index.chunk_bytes <= _SMALL_CHUNK_BYTES
+def fingerprint(ds: xr.Dataset) -> str:
+    """Names the files behind a stretch of a lazy series. For other data it is never the same."""
+    fields = [readable_of(field.variable) for field in ds.values() if "time" in field.dims]
+    times = ds["time"].values if fields else np.empty(0)
+    if not times.size or not all(hasattr(field, "fingerprint") for field in fields):
+        return uuid.uuid4().hex
+    ends = times.min().astype("M8[s]"), times.max().astype("M8[s]")
+    return f"{ends} {sorted({cast(SeriesField, field).fingerprint(*ends) for field in fields})}"

@@ -20,6 +20,7 @@ from xr_geos.common.selection import (
     subset,
 )
 from xr_geos.errors import BadRequestError
+from xr_geos.sources.access import Access, StorageOptions
 from xr_geos.sources.locations import Location, Root, absolute_path, locate
 
 
@@ -36,7 +37,7 @@ class Request:
     init: np.datetime64 | None
     fills_gaps: bool
     chunks: Any
-    cache_dir: str | None
+    access: Access
     vertical: str
     time_bounds: bool
 
@@ -78,6 +79,7 @@ def parse_request(
     missing: str = "raise",
     chunks: Any = None,
     cache_dir: Root = None,
+    storage_options: StorageOptions = None,
     vertical: str = "native",
     time_bounds: bool = True,
 ) -> Request:
@@ -105,7 +107,7 @@ def parse_request(
         init=None if init is None else parse_instant(init),
         fills_gaps=missing == "nan",
         chunks=chunks,
-        cache_dir=None if cache_dir is None else absolute_path(cache_dir),
+        access=Access.of(None if cache_dir is None else absolute_path(cache_dir), storage_options),
         vertical=vertical,
         time_bounds=time_bounds,
     )

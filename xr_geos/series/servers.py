@@ -23,6 +23,7 @@ from xr_geos.products.model import Collection, Product, base_name
 from xr_geos.products.registry import archive_paths, product_of
 from xr_geos.series import gaps
 from xr_geos.series.request import Inventory, Request
+from xr_geos.sources.access import Access
 from xr_geos.sources.addresses import public_root, set_aside
 from xr_geos.sources.bad_files import NotStagedError
 from xr_geos.sources.locations import Location, Opened, open_url
@@ -52,8 +53,9 @@ class Archive:
     ) -> T:
         paths = [path.split("/") for path in archive_paths(collection, start, self.init)]
         tried, refusal = [], None
-        for depth in [self.depth] if self.depth is not None else self._depths(paths[0]):
-            for path in paths:
+        depths = [self.depth] if self.depth is not None else self._depths(paths[0])
+        for path in paths:
+            for depth in depths:
                 tried.append(self._url("/".join(path[depth:])))
                 try:
                     result = visit(tried[-1])
@@ -68,12 +70,10 @@ class Archive:
                 return result
         raise refusal or self._absence(collection, start, tried)
 
-    def has(self, start: np.datetime64, cache_dir: str | None) -> bool:
+    def has(self, start: np.datetime64, access: Access) -> bool:
         """Asks only once: it is for finding where a record ends, where a 404 is to be expected."""
         try:
-            self._search(
-                registry.collection(self.esdt), start, partial(open_url, cache_dir=cache_dir)
-            )
+            self._search(registry.collection(self.esdt), start, partial(open_url, access=access))
         except MissingGranuleError:
             return False
         return True
@@ -115,13 +115,13 @@ class ServerGranule(Location):
 
     archive: Archive
     start: np.datetime64 | None
-    cache_dir: str | None
+    access: Access = field(default=Location.access, repr=False)
     is_remote = True
     is_known_to_exist = False
     name = "a granule on a server"
 
     def open(self) -> Opened:
-        return self.visit(lambda url: open_url(url, self.cache_dir))
+        return self.visit(lambda url: open_url(url, self.access))
 
     def visit(self, action: Callable[[str], T]) -> T:
         return self.archive.first_found(self.start, action)
@@ -134,13 +134,13 @@ def find_by_date(collection: Collection, request: Request) -> Inventory:
             f"{product.title} has no public archive. Pass the folder or URL of your "
             f"{collection.esdt} files as root, or set XR_GEOS_ROOT."
         )
-    archive, cache_dir = Archive(collection.esdt, set_aside(root), init), request.cache_dir
+    archive, access = Archive(collection.esdt, set_aside(root), init), request.access
     if collection.granule == "record":
         start = only_campaign(collection, campaign_starts(collection, first, last))
-        return Inventory(np.empty(0, "M8[s]"), [ServerGranule(archive, start, cache_dir)])
+        return Inventory(np.empty(0, "M8[s]"), [ServerGranule(archive, start, access)])
     if init is not None:
         last = _end_of_forecast(product, init, last)
-        first = _start_of_forecast(collection, archive, init, first, cache_dir)
+        first = _start_of_forecast(collection, archive, init, first, access)
         if last < min(first, init):
             raise BadRequestError(
                 f"end ({last}) is before the forecast starts ({init}). Change one."
@@ -150,7 +150,7 @@ def find_by_date(collection: Collection, request: Request) -> Inventory:
     if first is None:
         raise BadRequestError(f"{archive.root} cannot be listed. Give start and end.")
     if last is None:
-        last = max(_latest_published(collection, archive, cache_dir), first)
+        last = max(_latest_published(collection, archive, access), first)
 
     starts = needed_starts(collection, first, last)
     gaps.require_in_record(collection, starts)
@@ -158,7 +158,7 @@ def find_by_date(collection: Collection, request: Request) -> Inventory:
     if is_future.all() or (is_future.any() and not request.fills_gaps):
         raise gaps.missing_error(collection, starts[is_future], len(starts), archive.root)
     locations = [
-        None if future else ServerGranule(archive, start, cache_dir)
+        None if future else ServerGranule(archive, start, access)
         for start, future in zip(starts, is_future.tolist(), strict=True)
     ]
     return Inventory(starts, locations)
@@ -183,18 +183,16 @@ def _start_of_forecast(
     archive: Archive,
     init: np.datetime64,
     first: np.datetime64 | None,
-    cache_dir: str | None,
+    access: Access,
 ) -> np.datetime64:
     """A run may have steps from the hours in which it was still assimilating, before its start."""
     if first is None or first >= init:
         return init if first is None else first
     earlier = granule_starts(collection, max(first, init - _ASSIMILATION_WINDOW), init - _SECOND)
-    return next((start for start in earlier if archive.has(start, cache_dir)), init)
+    return next((start for start in earlier if archive.has(start, access)), init)
 
 
-def _latest_published(
-    collection: Collection, archive: Archive, cache_dir: str | None
-) -> np.datetime64:
+def _latest_published(collection: Collection, archive: Archive, access: Access) -> np.datetime64:
     """The last second of the newest granule that is there."""
     now = np.datetime64("now")
     if collection.granule == "step":
@@ -205,10 +203,10 @@ def _latest_published(
     absent = len(starts)
     # Back in strides to one that is there, and then by halves to the newest.
     for present in dict.fromkeys((np.searchsorted(starts, ends.astype("M8[s]")) - 1).tolist()):
-        if archive.has(starts[present], cache_dir):
+        if archive.has(starts[present], access):
             while absent - present > 1:
                 middle = (present + absent) // 2
-                is_there = archive.has(starts[middle], cache_dir)
+                is_there = archive.has(starts[middle], access)
                 present, absent = (middle, absent) if is_there else (present, middle)
             return np.datetime64(granule_end(collection, starts[present]))
         absent = present

@@ -28,7 +28,7 @@ from xr_geos.formats import open_raw
 from xr_geos.formats.raw import Focus
 from xr_geos.products.calendar import granule_starts, is_within, stamp_offsets, times_of_day
 from xr_geos.products.model import Cadence
-from xr_geos.series.checks import Template, check_collection, check_date, describe_times
+from xr_geos.series.checks import Template, check_collection, check_date, describe_times, spellings
 from xr_geos.series.gaps import FILL_ADVICE
 from xr_geos.series.request import Inventory, Request
 from xr_geos.sources.locations import Location, Opened, any_remote, is_gap
@@ -45,20 +45,21 @@ class Outline:
     """A granule of which the coordinates and global attributes are read, but perhaps no field."""
 
     def __init__(self, location: Location, hint: Hint | None, focus: Focus) -> None:
-        self.location, self._opened, self.hint = location, location.open(), hint
+        self.location, self.opened, self.hint = location, location.open(), hint
+        self._focus = focus
         with suppress(BadFileError):
-            self.granule = granule_of_series(self._opened, hint, focus)
+            self.granule = granule_of_series(self.opened, hint, focus)
             if self.granule.stamps is not None and {"lat", "lon"} <= self.granule.degrees.keys():
                 return
         # Its axes go by other names, or are to be had only from its fields and its history.
-        self.granule = granule_of_series(self._opened, hint, None)
+        self.granule = granule_of_series(self.opened, hint, None)
 
     def with_fields(self, names: Iterable[str] | None) -> Granule:
         """The granule with at least these fields; with all of them for None."""
-        if len(self.granule.raw.variables) >= len(self.granule.raw.names):
-            return self.granule
         focus = None if names is None else outline_with(names)
-        return granule_of_series(self._opened, self.hint, focus)
+        if focus == self._focus or len(self.granule.raw.variables) >= len(self.granule.raw.names):
+            return self.granule
+        return granule_of_series(self.opened, self.hint, focus)
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def named_timeline(inventory: Inventory, hint: Hint, request: Request) -> Timeli
     """For granules whose names give their dates."""
     collection, starts, locations = hint.collection, inventory.starts, inventory.locations
     fills_gaps = request.fills_gaps
-    ends = _open_ends(locations, hint, fills_gaps)
+    ends = _open_ends(locations, hint, fills_gaps, spellings(request.variables, collection) or ())
     seen = {number: _times_of(end.granule) for number, end in ends.items()}
     offsets = [times.stamps - starts[number] for number, times in seen.items()]
     whole = stamp_offsets(collection)
@@ -198,16 +199,23 @@ def with_gaps_filled(
 
 
 def _open_ends(
-    locations: Sequence[Location | None], hint: Hint | None, fills_gaps: bool
+    locations: Sequence[Location | None],
+    hint: Hint | None,
+    fills_gaps: bool,
+    fields: Iterable[str] = (),
 ) -> dict[int, Outline]:
-    """The first and the last granule that exist, by their places in `locations`."""
+    """The first and the last granule that exist, by their places in `locations`.
+
+    The series will describe its `fields` from the last, so they are read with it.
+    """
     present = {number: place for number, place in enumerate(locations) if place}
     opened: dict[int, Outline] = {}
     absences: dict[int, MissingGranuleError] = {}
 
     def try_opening(number: int) -> None:
         try:
-            opened[number] = Outline(present[number], hint, outline_with(()))
+            focus = outline_with(fields if number == numbers[-1] else ())
+            opened[number] = Outline(present[number], hint, focus)
         except MissingGranuleError as error:
             if not (fills_gaps and is_gap(present[number], error)):
                 raise

@@ -1,9 +1,11 @@
-"""The cache of remote reads: header blocks, which hold the chunk indexes, and whole files.
+"""The cache of remote reads: header blocks with the chunk indexes, chunks of values, and whole
+files.
 
-Entries are written under a scratch name and renamed, so any number of processes can share a cache.
-An entry that is damaged, or is for another version of its file, counts as absent.
+Entries are written under a scratch name and renamed, or appended to, so any number of processes can
+share a cache. An entry that is damaged, or is for another version of its file, counts as absent.
 
     <folder>/xr-geos-v1/headers/<hash of URL>     MAGIC, CRC-32 of the rest, a line of JSON, blocks
+    <folder>/xr-geos-v1/chunks/<hash of URL, version, size and head>     see cached_chunks.py
     <folder>/xr-geos-v1/files/<hash of URL and version>
 """
 
@@ -15,11 +17,11 @@ import re
 import shutil
 import time
 import warnings
-import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+import deflate
 import platformdirs
 
 from xr_geos.common.output import atomic_output
@@ -27,7 +29,7 @@ from xr_geos.errors import BadRequestError, FileAccessError, GeosWarning
 from xr_geos.sources.files import BLOCK_BYTES
 
 FORMAT_VERSION = 1
-KINDS = ("headers", "files")
+KINDS = ("headers", "files", "chunks")
 
 _MAGIC = b"xr-geos headers 1\n"
 _DEFAULT_LIMIT = "10GB"
@@ -56,15 +58,15 @@ class Cache:
         ).expanduser()
 
     def has_headers(self, url: str) -> bool:
-        return os.path.isfile(self._path("headers", url))
+        return os.path.isfile(self.path("headers", url))
 
     def load_headers(self, url: str, version: str, size: int) -> dict[int, bytes]:
-        path = self._path("headers", url)
+        path = self.path("headers", url)
         try:
             blocks = _unpacked(path.read_bytes(), version, size)
         except OSError:
             return {}
-        _mark_used(path)
+        mark_used(path)
         return blocks
 
     def save_headers(self, url: str, version: str, size: int, blocks: Mapping[int, bytes]) -> None:
@@ -72,24 +74,38 @@ class Cache:
         label = {"version": version, "size": size, "block": BLOCK_BYTES, "blocks": numbers}
         body = json.dumps(label).encode() + b"\n" + b"".join(blocks[n] for n in numbers)
         try:
-            self._store(self._path("headers", url), [_MAGIC, zlib.crc32(body).to_bytes(4), body])
+            self._store(self.path("headers", url), [_MAGIC, deflate.crc32(body).to_bytes(4), body])
         except FileAccessError:
-            warnings.warn(
-                f"The cache in {self.folder} cannot be written, so later visits will be slower. "
-                "Free some space there, or set XR_GEOS_CACHE_DIR.",
-                GeosWarning,
-                stacklevel=2,
-            )
+            self._warn_of_no_room()
+
+    def append(self, path: Path, data: bytes) -> None:
+        """Add to an entry in one write, unless that would make it most of the cache."""
+        if _size_of(path) + len(data) > size_limit() // 2:
+            return
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with open(path, "ab", buffering=0) as file:
+                if file.write(data) < len(data):
+                    raise OSError("the disk is full")
+        except OSError:
+            self.discard(path)  # Whatever was added after half a piece would be lost.
+            self._warn_of_no_room()
+        else:
+            self._make_room(len(data), keep=path)
 
     def find_file(self, url: str, version: str, size: int | None) -> Path | None:
-        path = self._path("files", f"{url}\n{version}")
+        path = self.path("files", f"{url}\n{version}")
         if not os.path.isfile(path) or size not in (None, _size_of(path)):
             return None
-        _mark_used(path)
+        mark_used(path)
         return path
 
     def save_file(self, url: str, version: str, pieces: Iterable[bytes]) -> Path:
-        return self._store(self._path("files", f"{url}\n{version}"), pieces)
+        return self._store(self.path("files", f"{url}\n{version}"), pieces)
+
+    def discard(self, path: Path) -> None:
+        with contextlib.suppress(OSError):
+            path.unlink()
 
     def usage(self) -> dict[str, tuple[int, int]]:
         """How many entries of each kind there are, and their bytes."""
@@ -102,11 +118,11 @@ class Cache:
             if re.fullmatch(r"xr-geos-v\d+", folder.name):
                 shutil.rmtree(folder)
 
-    def _path(self, kind: str, key: str) -> Path:
+    def path(self, kind: str, key: str) -> Path:
         return self.folder / kind / hashlib.sha256(key.encode()).hexdigest()[:40]
 
     def _store(self, path: Path, pieces: Iterable[bytes]) -> Path:
-        limit = size_limit()
+        size_limit()  # A bad setting is refused before anything is written.
         size = None
         try:
             with atomic_output(path, overwrite=True) as scratch:
@@ -117,12 +133,24 @@ class Cache:
             # Windows will not replace an entry that another reader has open; that one will do.
             if size is None or not path.is_file():
                 raise
-        # Listing a large cache is slow, so trim with room to spare, and only once that is used.
-        _written[self.folder] = _written.get(self.folder, limit) + size
-        if _written[self.folder] > limit // 10:
-            _written[self.folder] = 0
-            self._trim(limit - limit // 10, keep=path)
+        self._make_room(size, keep=path)
         return path
+
+    def _warn_of_no_room(self) -> None:
+        warnings.warn(
+            f"The cache in {self.folder} cannot be written, so later visits will be slower. "
+            "Free some space there, or set XR_GEOS_CACHE_DIR.",
+            GeosWarning,
+            stacklevel=3,
+        )
+
+    def _make_room(self, added: int, keep: Path) -> None:
+        # Listing a large cache is slow, so trim with room to spare, and only once that is used.
+        limit, folder = size_limit(), self.folder
+        _written[folder] = _written.get(folder, limit) + added
+        if _written[folder] > limit // 10:
+            _written[folder] = 0
+            self._trim(limit - limit // 10, keep)
 
     def _trim(self, limit: int, keep: Path) -> None:
         entries = []
@@ -136,8 +164,7 @@ class Cache:
         total = sum(size for _, size, _ in entries)
         for _, size, path in sorted(entries):
             if total > limit and path != keep:
-                with contextlib.suppress(OSError):
-                    path.unlink()
+                self.discard(path)
                 total -= size
 
 
@@ -150,7 +177,7 @@ def size_limit() -> int:
 
 def _unpacked(entry: bytes, version: str, size: int) -> dict[int, bytes]:
     checksum, body = entry[len(_MAGIC) : len(_MAGIC) + 4], entry[len(_MAGIC) + 4 :]
-    if not entry.startswith(_MAGIC) or zlib.crc32(body).to_bytes(4) != checksum:
+    if not entry.startswith(_MAGIC) or deflate.crc32(body).to_bytes(4) != checksum:
         return {}
     line, _, data = body.partition(b"\n")
     try:
@@ -172,7 +199,7 @@ def _unpacked(entry: bytes, version: str, size: int) -> dict[int, bytes]:
     return blocks if is_current and is_whole else {}
 
 
-def _mark_used(path: Path) -> None:
+def mark_used(path: Path) -> None:
     # Only the access time moves: a new modification time would look like a replaced file.
     with contextlib.suppress(OSError):
         os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))

@@ -70,7 +70,8 @@ class Host:
             headers |= request.unredirected_hdrs
         connection = self._kept() or self._connect()
         try:
-            connection.sock.settimeout(timeout_seconds())
+            if connection.sock.gettimeout() != (timeout := timeout_seconds()):
+                connection.sock.settimeout(timeout)
             connection.request("GET", target, headers=headers)
             response = connection.getresponse()
         except BaseException:
@@ -140,10 +141,12 @@ def host_of(url: str) -> Host:
 
 
 @contextmanager
-def send(url: str, headers: dict[str, str], *, keeps_brackets: bool = False) -> Iterator[Response]:
+def send(
+    url: str, headers: dict[str, str], *, keeps_brackets: bool = False, is_signed: bool = False
+) -> Iterator[Response]:
     """GET `url`, with no retry and no redirect. The body is left to `body`."""
     host = host_of(url)
-    with host_slots(host.origin):
+    with host_slots(host.origin, is_signed):
         failure = None
         try:
             connection, response = host.request(url, headers, keeps_brackets)

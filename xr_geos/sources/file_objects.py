@@ -7,10 +7,18 @@ from typing import Any, BinaryIO, TypeVar
 
 from xr_geos.common.threads import fork_safe_lock, once
 from xr_geos.errors import BadRequestError, FileAccessError, NetworkError
+from xr_geos.sources.access import Access
 from xr_geos.sources.addresses import set_aside
 from xr_geos.sources.bad_files import changed
-from xr_geos.sources.cache import Cache
-from xr_geos.sources.files import BlockSource, Buffer, ByteRange, LocalFile, Source, read_exactly
+from xr_geos.sources.files import (
+    Blocks,
+    BlockSource,
+    Buffer,
+    ByteRange,
+    LocalFile,
+    Source,
+    read_exactly,
+)
 from xr_geos.sources.remote import RemoteFile
 
 # An object has one position, whichever sources stand on it, so its lock goes by its identity.
@@ -21,7 +29,7 @@ T = TypeVar("T")
 
 class FileObject(BlockSource):
     def __init__(self, file: Any, name: str) -> None:
-        super().__init__()
+        self._blocks = Blocks()
         self._file = file
         self.name = name
         try:
@@ -35,6 +43,9 @@ class FileObject(BlockSource):
                 f"{name} cannot be read at random ({error}). Pass a file that is open with "
                 'mode "rb", its bytes, or its path.'
             ) from error
+
+    def header_blocks(self) -> Blocks:
+        return self._blocks
 
     def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
         if getattr(self._file, "closed", False):
@@ -72,23 +83,23 @@ def same_file_by_path(file: Any) -> LocalFile | None:
     return LocalFile(file.name) if is_same and file.seekable() else None
 
 
-def described_file_object(file: Any, cache_dir: str | None) -> Source:
+def described_file_object(file: Any, access: Access) -> Source:
     names = (getattr(file, key, None) for key in ("full_name", "path", "name"))
     name = set_aside(next((text for text in names if isinstance(text, str)), "<file object>"))
     if name.startswith(("http://", "https://", "s3://")):
-        return _SignedInFileObject(file, name, cache_dir)
+        return _SignedInFileObject(file, name, access)
     return FileObject(file, name)
 
 
 class _SignedInFileObject(FileObject):
     """The object carries its owner's token or keys, so only its address goes into a pickle."""
 
-    def __init__(self, file: Any, url: str, cache_dir: str | None) -> None:
+    def __init__(self, file: Any, url: str, access: Access) -> None:
         super().__init__(file, url)
-        self._cache_dir = cache_dir
+        self._access = access
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Reopened, (self.name, self.size, self._cache_dir)
+        return _Reopened, (self.name, self.size, self._access)
 
 
 class _Reopened(Source):
@@ -96,15 +107,15 @@ class _Reopened(Source):
 
     is_remote = True
 
-    def __init__(self, url: str, size: int, cache_dir: str | None) -> None:
-        self.name, self.size, self._cache_dir = url, size, cache_dir
+    def __init__(self, url: str, size: int, access: Access) -> None:
+        self.name, self.size, self._access = url, size, access
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Reopened, (self.name, self.size, self._cache_dir)
+        return _Reopened, (self.name, self.size, self._access)
 
     @once
     def _file(self) -> RemoteFile:
-        file = RemoteFile(self.name, Cache(self._cache_dir))
+        file = RemoteFile(self.name, self._access)
         if file.size != self.size:
             raise changed(self.name)
         return file
@@ -112,5 +123,5 @@ class _Reopened(Source):
     def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
         return self._file.read_ranges(ranges)
 
-    def inspect(self, action: Callable[[BinaryIO], T]) -> T:
-        return self._file.inspect(action)
+    def inspect(self, action: Callable[[BinaryIO], T], *, may_wait: bool = True) -> T:
+        return self._file.inspect(action, may_wait=may_wait)

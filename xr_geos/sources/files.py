@@ -2,14 +2,21 @@
 
 import io
 import os
+import stat
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, BinaryIO, TypeVar, cast
 
 from xr_geos.common.threads import run_each
 from xr_geos.errors import BadFileError, FileAccessError, GeosError, MissingGranuleError
 from xr_geos.sources.bad_files import changed
+
+read_spans: Callable[[int, list[tuple[int, int]]], list[bytes]] | None
+try:
+    from xr_geos.sources._spans import read_spans
+except ImportError:  # Installed without a C compiler, or on Windows.
+    read_spans = None
 
 T = TypeVar("T")
 Buffer = bytes | bytearray | memoryview
@@ -36,8 +43,12 @@ class Source(ABC):
         """The bytes of each range, all of which lie inside the file."""
 
     @abstractmethod
-    def inspect(self, action: Callable[[BinaryIO], T]) -> T:
-        """Run `action` on the file, to read headers. It may be abandoned and started again."""
+    def inspect(self, action: Callable[[BinaryIO], T], *, may_wait: bool = True) -> T:
+        """Run `action` on the file, to read headers.
+
+        An action that holds a lock must not wait on a network. It is abandoned instead, and started
+        again once the bytes that it wanted have come.
+        """
 
     def local_path(self) -> str | None:
         """A path that holds this file, for a library that takes nothing else."""
@@ -46,6 +57,14 @@ class Source(ABC):
     def is_current(self) -> bool:
         """False if the file is known to have changed. Asks no server."""
         return True
+
+    def shrink(self) -> None:
+        """Let go of what can be had again from the cache. A series keeps thousands of sources."""
+        return
+
+    def distrust(self) -> None:
+        """Forget the values that were fetched: some of them cannot be decoded."""
+        return
 
     def fetch_again(self) -> bool:
         """Fetch anew a file that proves cut short, if its transfer may be to blame."""
@@ -58,7 +77,7 @@ class LocalFile(Source):
         self.name = name or self.path
         with self._explained():
             status = os.stat(self.path)
-        if not os.path.isfile(self.path):
+        if not stat.S_ISREG(status.st_mode):
             raise BadFileError(
                 f"{self.name} is not a file. To open a folder of granules, use "
                 "xr_geos.open_collection(ESDT, root=folder) or xr_geos.open_granules."
@@ -68,14 +87,12 @@ class LocalFile(Source):
 
     def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
         with self._explained(), open(self.path, "rb", buffering=0) as file:
-            if len(ranges) > 1:
-                _announce(file, ranges)
-            pieces = [read_exactly(file, offset, length) for offset, length in ranges]
+            pieces = read_together(file, ranges)
             self._check(file)
         return pieces
 
-    def inspect(self, action: Callable[[BinaryIO], T]) -> T:
-        with self._explained(), open(self.path, "rb") as file:
+    def inspect(self, action: Callable[[BinaryIO], T], *, may_wait: bool = True) -> T:
+        with self._explained(), open(self.path, "rb", io.DEFAULT_BUFFER_SIZE) as file:
             self._check(file)
             return action(file)
 
@@ -121,7 +138,7 @@ class MemoryFile(Source):
         view = memoryview(self._content)
         return [view[offset : offset + length] for offset, length in ranges]
 
-    def inspect(self, action: Callable[[BinaryIO], T]) -> T:
+    def inspect(self, action: Callable[[BinaryIO], T], *, may_wait: bool = True) -> T:
         return action(io.BytesIO(self._content))
 
 
@@ -135,42 +152,45 @@ def read_exactly(file: BinaryIO, offset: int, length: int) -> bytes:
 
 
 def read_together(file: BinaryIO, ranges: Sequence[ByteRange]) -> list[bytes]:
-    """As `read_exactly` for each, but a file that waits on a network fetches them side by side."""
+    """As `read_exactly` for each: in one call on a disk, and side by side on a network."""
     if isinstance(file, _FetchedBlocks):
-        file.foreseen += ranges
+        file.require({number for at, length in ranges for number in _blocks_of(at, at + length)})
+    elif read_spans and isinstance(file, io.FileIO | io.BufferedReader):
+        return read_spans(file.fileno(), list(ranges))
     return [read_exactly(file, offset, length) for offset, length in ranges]
-
-
-def _announce(file: BinaryIO, ranges: Sequence[ByteRange]) -> None:
-    """Where the system can, have it fetch these from a cold disk together and not one by one."""
-    if hasattr(os, "posix_fadvise"):
-        with suppress(OSError):
-            for offset, length in ranges:
-                os.posix_fadvise(file.fileno(), offset, length, os.POSIX_FADV_WILLNEED)
 
 
 def _version(status: os.stat_result) -> tuple[int, int, int]:
     return status.st_size, status.st_mtime_ns, status.st_ino
 
 
-class BlockSource(Source):
-    """A slow source, whose header bytes are fetched in blocks and remembered.
+class Blocks(dict[int, bytes]):
+    """Header bytes by the number of their block."""
 
-    h5py holds one lock for the whole process while a file object reads. If that read waited on the
-    network, granules could be indexed only one after another. So a header reader sees only the
-    blocks already fetched; when it asks for another, it is abandoned, the block is fetched with no
-    lock held, and it starts again.
-    """
+    #: How many of them the cache has.
+    saved = 0
+
+    def keep(self, first: int, data: bytes) -> None:
+        for number, start in enumerate(range(0, len(data), BLOCK_BYTES), first):
+            self[number] = data[start : start + BLOCK_BYTES]
+
+
+class BlockSource(Source):
+    """A slow source, whose header bytes are fetched in blocks and remembered."""
 
     is_remote = True
 
-    def __init__(self) -> None:
-        self._blocks: dict[int, bytes] = {}
+    @abstractmethod
+    def header_blocks(self) -> Blocks:
+        """Those that have been fetched. More are added to the same object."""
 
-    def inspect(self, action: Callable[[BinaryIO], T]) -> T:
-        misses = 0
+    def fetch(self, span: ByteRange) -> Buffer:
+        return self.read_ranges([span])[0]
+
+    def inspect(self, action: Callable[[BinaryIO], T], *, may_wait: bool = True) -> T:
+        view = _FetchedBlocks(self, may_wait)
         while True:
-            view = _FetchedBlocks(self._blocks, self.size)
+            view.seek(0)
             try:
                 result = action(cast(BinaryIO, view))
             except Exception:
@@ -180,64 +200,63 @@ class BlockSource(Source):
             else:
                 if view.wanted is None:
                     return result
-            # Each miss is a sign of a scattered header, which is cheaper to fetch in long strides.
-            misses += 1
-            stride = 2 ** min(misses // 2, _LONGEST_STRIDE_POWER)
-            wanted = range(view.wanted.start, max(view.wanted.stop, view.wanted.start + stride))
-            run_each(self._fetch_blocks, self._absent_runs(view, wanted), network=True)
-
-    def _absent_runs(self, view: "_FetchedBlocks", wanted: range) -> list[range]:
-        numbers = set(wanted)
-        # The reader will go on to the rest of the header, and to every node of a chunk table.
-        if wanted.start < HEAD_BLOCKS:
-            numbers.update(range(HEAD_BLOCKS))
-        for offset, length in view.foreseen:
-            numbers.update(_blocks_of(offset, offset + length))
-        runs: list[range] = []
-        for number in sorted(numbers - self._blocks.keys()):
-            if number * BLOCK_BYTES >= self.size:
-                break
-            first = runs.pop().start if runs and runs[-1].stop == number else number
-            runs.append(range(first, number + 1))
-        return runs
-
-    def _fetch_blocks(self, numbers: range) -> None:
-        start = numbers.start * BLOCK_BYTES
-        length = min(numbers.stop * BLOCK_BYTES, self.size) - start
-        self.keep_blocks(numbers.start, bytes(self.read_ranges([(start, length)])[0]))
-
-    def keep_blocks(self, first: int, data: bytes) -> None:
-        for number, start in enumerate(range(0, len(data), BLOCK_BYTES), first):
-            self._blocks[number] = data[start : start + BLOCK_BYTES]
+            view.fetch_wanted()
 
 
 class _FetchedBlocks(io.RawIOBase):
-    def __init__(self, blocks: dict[int, bytes], size: int) -> None:
-        self._blocks = blocks
-        self._size = size
-        self._position = 0
+    def __init__(self, source: BlockSource, may_wait: bool) -> None:
+        self._source, self._may_wait = source, may_wait
+        self._blocks = source.header_blocks()
+        self._position = self._misses = 0
         #: The blocks of the first read that could not be served.
         self.wanted: range | None = None
-        #: What the reader has said that it will ask for.
-        self.foreseen: list[ByteRange] = []
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
+        self._position = offset + (0, self._position, self._source.size)[whence]
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        start, stop = self._position, min(self._position + len(buffer), self._size)
-        if stop <= start:
-            return 0
-        numbers = _blocks_of(start, stop)
-        if any(number not in self._blocks for number in numbers):
-            self.wanted = self.wanted or numbers
-            raise BlockingIOError("not fetched yet")
-        skip = start % BLOCK_BYTES
-        data = b"".join(self._blocks[number] for number in numbers)[skip : skip + stop - start]
+        data = self.read(len(buffer))
         memoryview(buffer).cast("B")[: len(data)] = data
-        self._position = stop
         return len(data)
+
+    def read(self, size: int = -1) -> bytes:
+        start, stop = self._position, self._source.size
+        stop = stop if size < 0 else min(start + size, stop)
+        if stop <= start:
+            return b""
+        numbers = _blocks_of(start, stop)
+        if not all(map(self._blocks.__contains__, numbers)):
+            self.wanted = self.wanted or numbers
+            if not self._may_wait:
+                raise BlockingIOError("not fetched yet")
+            self.fetch_wanted()
+        skip, self._position = start % BLOCK_BYTES, stop
+        return b"".join(map(self._blocks.__getitem__, numbers))[skip : skip + stop - start]
+
+    def fetch_wanted(self) -> None:
+        wanted, self.wanted = self.wanted or range(0), None
+        # Each miss is a sign of a scattered header, which is cheaper to fetch in long strides.
+        self._misses += 1
+        stride = 2 ** min(self._misses // 2, _LONGEST_STRIDE_POWER)
+        numbers = {*wanted, *range(wanted.start, wanted.start + stride)}
+        if wanted.start < HEAD_BLOCKS:  # The reader will go on to the rest of the header.
+            numbers.update(range(HEAD_BLOCKS))
+        self.require(numbers)
+
+    def require(self, numbers: set[int]) -> None:
+        """Fetch those that are absent, neighbours in one piece, and the pieces side by side."""
+        runs: list[range] = []
+        for number in sorted(n for n in numbers if n not in self._blocks):
+            if number * BLOCK_BYTES < self._source.size:
+                first = runs.pop().start if runs and runs[-1].stop == number else number
+                runs.append(range(first, number + 1))
+        run_each(self._fetch, runs, network=True)
+
+    def _fetch(self, numbers: range) -> None:
+        start = numbers.start * BLOCK_BYTES
+        length = min(numbers.stop * BLOCK_BYTES, self._source.size) - start
+        self._blocks.keep(numbers.start, bytes(self._source.fetch((start, length))))
 
 
 def _blocks_of(start: int, stop: int) -> range:

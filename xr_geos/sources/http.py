@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from http.client import HTTPResponse as Response
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, unquote, urljoin, urlsplit
 
 from xr_geos.sources import logins
-from xr_geos.sources.addresses import origin
+from xr_geos.sources.addresses import is_one_of, origin, redacted
 from xr_geos.sources.bad_files import HEAD_BYTES
 from xr_geos.sources.connections import body, host_of, is_encoded, send
 from xr_geos.sources.logins import check_not_a_page, for_status
@@ -23,12 +23,19 @@ _REDIRECTS = (301, 302, 303, 307, 308)
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
 
 
+class _Shortcut(NamedTuple):
+    """Where the last request ended. Often a signed address, which is good for an hour."""
+
+    url: str
+    login: dict[str, str]
+    is_signed: bool
+
+
 class HttpTransport:
     def __init__(self, url: str, *, keeps_brackets: bool = False) -> None:
         self.url = url
         self._send = partial(send, keeps_brackets=keeps_brackets)
-        # Where the last request ended, and its login. Often a presigned address, good for an hour.
-        self._shortcut: tuple[str, dict[str, str]] | None = None
+        self._shortcut: _Shortcut | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return HttpTransport, (self.url,)
@@ -63,7 +70,9 @@ class HttpTransport:
     @contextmanager
     def _respond(self, headers: dict[str, str]) -> Iterator[Response]:
         if shortcut := self._shortcut:
-            with self._send(shortcut[0], headers | shortcut[1]) as response:
+            with self._send(
+                shortcut.url, headers | shortcut.login, is_signed=shortcut.is_signed
+            ) as response:
                 _raise_if_passing(response)
                 if response.status in (200, 206):
                     yield response
@@ -100,7 +109,9 @@ class HttpTransport:
             header = None if is_redirect else logins.authorization(first)
             login = {"Authorization": header} if header else {}
             with ExitStack() as hop:
-                response = hop.enter_context(self._send(url, headers | login))
+                response = hop.enter_context(
+                    self._send(url, headers | login, is_signed=_is_signed(url, first))
+                )
                 _raise_if_passing(response)
                 if location := _redirect(response):
                     url = urljoin(url, location)
@@ -111,7 +122,7 @@ class HttpTransport:
                     ):
                         raise refusal
                 elif is_redirect or _asks_the_same(url, first):
-                    self._shortcut = url, login
+                    self._shortcut = _Shortcut(url, login, _is_signed(url, first))
                     answer.enter_context(hop.pop_all())
                     return response
                 else:
@@ -158,6 +169,15 @@ class HttpTransport:
 
 def _redirect(response: Response) -> str | None:
     return response.headers.get("Location") if response.status in _REDIRECTS else None
+
+
+def _is_signed(url: str, first: str) -> bool:
+    """Whether a redirect has led to a content network: by a signature, or to another server."""
+    if url == first:
+        return False
+    found, asked = urlsplit(url), urlsplit(first)
+    is_elsewhere = found.netloc != asked.netloc and not is_one_of(first, "gentle_hosts")
+    return is_elsewhere or (found.query != asked.query and redacted(url) != url)
 
 
 def _asks_the_same(url: str, first: str) -> bool:

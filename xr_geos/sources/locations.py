@@ -10,7 +10,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 from urllib.parse import unquote, urlsplit
@@ -18,6 +18,7 @@ from urllib.parse import unquote, urlsplit
 from xr_geos.errors import BadFileError, BadRequestError, GeosError, MissingGranuleError
 from xr_geos.products.model import base_name
 from xr_geos.products.registry import parse_name
+from xr_geos.sources.access import Access
 from xr_geos.sources.bad_files import NotStagedError
 from xr_geos.sources.files import LocalFile, MemoryFile, Source
 
@@ -38,7 +39,7 @@ class Location(ABC):
     #: The path or URL, for messages and for reading a granule's name from.
     name: str
     is_remote = False
-    cache_dir: str | None = None
+    access = Access()
     #: Whether it was seen in a listing or by its path. Its absence is then a fault, not a gap.
     is_known_to_exist = True
 
@@ -73,7 +74,7 @@ class LocalPath(Location):
 @dataclass(frozen=True)
 class Url(Location):
     name: str
-    cache_dir: str | None = None
+    access: Access = field(default=Location.access, repr=False)
     is_known_to_exist: bool = False
     is_remote = True
 
@@ -83,14 +84,14 @@ class Url(Location):
         from xr_geos.sources.transport import asking_again
 
         try:
-            opening = partial(open_url, self.name, self.cache_dir)
+            opening = partial(open_url, self.name, self.access)
             return asking_again(opening) if parse_name(self.name) else opening()
         except (BadFileError, MissingGranuleError, UnexpectedStatusError):
             # An OPeNDAP server under any other name answers for the bare address with an error.
             if self.name.startswith("http") and not is_opendap(self.name):
                 with suppress(GeosError):
                     served = DapDataset(self.name)
-                    if served.description.lstrip().startswith(("Dataset", "<?xml", "<Dataset")):
+                    if served.describe().lstrip().startswith(("Dataset", "<?xml", "<Dataset")):
                         return served
             raise
 
@@ -108,14 +109,13 @@ class AlreadyOpen(Location):
         return uuid.uuid4().hex
 
 
-def locate(item: Any, cache_dir: Root = None) -> Location:
-    cache = None if cache_dir is None else absolute_path(cache_dir)
+def locate(item: Any, access: Access = Location.access) -> Location:
     if isinstance(item, Location):
         return item
     if is_url(item):
         from xr_geos.sources.addresses import set_aside
 
-        return Url(set_aside(item), cache)
+        return Url(set_aside(item), access)
     if isinstance(item, str | os.PathLike):
         return LocalPath(absolute_path(item))
     if isinstance(item, bytes | bytearray | memoryview):
@@ -125,21 +125,20 @@ def locate(item: Any, cache_dir: Root = None) -> Location:
     if hasattr(item, "read"):
         from xr_geos.sources.file_objects import described_file_object, same_file_by_path
 
-        return AlreadyOpen(same_file_by_path(item) or described_file_object(item, cache))
+        return AlreadyOpen(same_file_by_path(item) or described_file_object(item, access))
     if hasattr(item, "fs") and hasattr(item, "open"):  # What fsspec.open returns.
-        return locate(item.open(), cache)
+        return locate(item.open(), access)
     raise BadRequestError(
         f"A {type(item).__name__} cannot be opened. Pass a path, a URL, a file object or bytes; "
         "for several files use xr_geos.open_granules."
     )
 
 
-def open_url(url: str, cache_dir: str | None) -> Opened:
-    from xr_geos.sources.cache import Cache
+def open_url(url: str, access: Access) -> Opened:
     from xr_geos.sources.opendap import DapDataset, is_opendap
     from xr_geos.sources.remote import RemoteFile
 
-    return DapDataset(url) if is_opendap(url) else RemoteFile(url, Cache(cache_dir))
+    return DapDataset(url) if is_opendap(url) else RemoteFile(url, access)
 
 
 def is_url(text: Any) -> bool:

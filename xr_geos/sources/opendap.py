@@ -38,8 +38,16 @@ class DapDataset:
         self.keeps_brackets: bool | None = None
         #: The most values that it is known to give at once, once it has refused more.
         self.most_values = 2**62
-        #: Its arrays and their shapes; in DAP4, their attributes too.
-        self.description = self.ask(".dmr" if self.is_dap4 else ".dds").decode("utf-8", "replace")
+        self._description: str | None = None
+        self.describe()  # To find out now whether it is there.
+
+    def describe(self) -> str:
+        """Its arrays and their shapes; in DAP4, their attributes too."""
+        text = self._description
+        if text is None:
+            text = self.ask(".dmr" if self.is_dap4 else ".dds").decode("utf-8", "replace")
+            self._description = text
+        return text
 
     def ask(self, suffix: str, *, keeps_brackets: bool = False) -> bytes:
         url = self.name + suffix
@@ -48,6 +56,13 @@ class DapDataset:
             check_not_a_page(url, answer[:HEAD_BYTES])
         return answer
 
+    def is_current(self) -> bool:
+        return True
+
+    def shrink(self) -> None:
+        """The description can be 100 kB, and a series keeps thousands of datasets."""
+        self._description = None
+
     def __getstate__(self) -> dict[str, object]:
         # Keeps dask graphs small, and their tokens the same before and after a read.
-        return {**vars(self), "description": "", "keeps_brackets": None, "most_values": 2**62}
+        return {**vars(self), "_description": None, "keeps_brackets": None, "most_values": 2**62}

@@ -1,24 +1,28 @@
 """A file on a server, read by ranges where it serves them and from the cache where it does not."""
 
 import itertools
-import os
-import threading
 import uuid
 import weakref
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
-from xr_geos.errors import FileAccessError, MissingGranuleError
+from xr_geos.common.threads import run_each, turn_for
+from xr_geos.errors import BadFileError, BadRequestError, FileAccessError, MissingGranuleError
+from xr_geos.sources.access import Access
 from xr_geos.sources.bad_files import HEAD_BYTES, changed, detect_format
 from xr_geos.sources.cache import Cache
+from xr_geos.sources.cached_chunks import ChunkFile, Piece, cut_from, uncovered
 from xr_geos.sources.files import (
     BLOCK_BYTES,
     HEAD_BLOCKS,
+    Blocks,
     BlockSource,
     Buffer,
     ByteRange,
     read_exactly,
+    read_together,
 )
 from xr_geos.sources.http import HttpTransport
 from xr_geos.sources.logins import check_not_a_page
@@ -35,17 +39,19 @@ from xr_geos.sources.transport import (
 T = TypeVar("T")
 
 _COPY_BYTES = 2**24
-_copying: "weakref.WeakValueDictionary[tuple[int, str], threading.RLock]" = (
-    weakref.WeakValueDictionary()
-)
 
 
-def transport_for(url: str) -> Transport:
-    if url.lower().startswith(("http://", "https://")):
-        return HttpTransport(url)
-    from xr_geos.sources.filesystems import FsspecTransport
+def transport_for(url: str, access: Access) -> Transport:
+    if not url.lower().startswith(("http://", "https://")):
+        from xr_geos.sources.filesystems import transport_on_fsspec
 
-    return FsspecTransport(url)
+        return transport_on_fsspec(url, access)
+    if access.options():
+        raise BadRequestError(
+            f"storage_options are for s3:// and fsspec's other kinds of URL, not for {url}. Over "
+            "HTTP, logins come from the environment or ~/.netrc."
+        )
+    return HttpTransport(url)
 
 
 def checked_pieces(name: str, reply: Reply) -> Iterator[bytes]:
@@ -60,40 +66,75 @@ def checked_pieces(name: str, reply: Reply) -> Iterator[bytes]:
 
 
 class RemoteFile(BlockSource):
-    def __init__(self, url: str, cache: Cache) -> None:
-        super().__init__()
+    def __init__(self, url: str, access: Access) -> None:
         self.name = url
-        self._transport = transport_for(url)
-        self._cache = cache
+        self._transport = transport_for(url, access)
+        self._cache = Cache(access.cache_dir)
         self._version: str | None = None
         # Where the server gives no version, a cached copy is trusted for this visit alone.
         self._visit = uuid.uuid4().hex
         self._is_whole = False
-        self._saved_blocks = 0
+        self._head_checksum = 0
+        #: Where the latest reads of values began.
+        self._read_at: tuple[int, ...] = ()
+        self._blocks: Blocks | None = None
+        #: After `shrink`, threads that are still reading the header go on sharing its blocks.
+        self._blocks_in_use: Callable[[], Blocks | None] | None = None
         #: How often the file came without a length, so that only its header can show it whole.
         self._unmeasured_copies = 0
         with_retries(url, self._first_visit)
 
     def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
-        pieces = []
-        for offset, length in ranges:
-            data = None if self._is_whole else self._fetch(offset, length)
-            if data is None:
-                return self._with_copy(lambda file: [read_exactly(file, *span) for span in ranges])
-            pieces.append(data)
-        return pieces
+        if self._is_whole:
+            return self._with_copy(lambda file: read_together(file, ranges))
+        stored = self._stored_chunks()
+        pieces = stored.load(ranges) if stored else []
+        needed, fetched = uncovered(ranges, pieces), list[Piece]()
+        if ranges and not needed and ranges[0][0] in self._read_at:
+            self.fetch((0, 1))  # Whoever reads the same values twice may be looking for a change.
+        self._read_at = (*self._read_at[-7:], *(offset for offset, _ in ranges[:1]))
+        try:
+            run_each(lambda span: fetched.append((span[0], self.fetch(span))), needed, network=True)
+        finally:  # What did come is kept, for the next try.
+            if stored and fetched:
+                stored.add(fetched)
+        return cut_from(pieces + fetched, ranges)
 
-    def inspect(self, action: Callable[[BinaryIO], T]) -> T:
+    def fetch(self, span: ByteRange) -> Buffer:
+        data = None if self._is_whole else self._fetch(*span)
+        return self._with_copy(lambda file: read_exactly(file, *span)) if data is None else data
+
+    def header_blocks(self) -> Blocks:
+        blocks = self._blocks_in_use() if self._blocks_in_use else None
+        if blocks is None:
+            blocks = Blocks()
+            if self._version:
+                blocks.update(self._cache.load_headers(self.name, self._version, self.size))
+            blocks.saved, self._blocks_in_use = len(blocks), weakref.ref(blocks)
+        self._blocks = blocks
+        return blocks
+
+    def inspect(self, action: Callable[[BinaryIO], T], *, may_wait: bool = True) -> T:
         if self._is_whole:
             return self._with_copy(action)
-        if not self._blocks and self._version:  # It has come from another process.
-            self._blocks.update(self._cache.load_headers(self.name, self._version, self.size))
-            self._saved_blocks = len(self._blocks)
-        result = super().inspect(action)
-        if self._version and len(self._blocks) > self._saved_blocks:
-            self._saved_blocks = len(self._blocks)
-            self._cache.save_headers(self.name, self._version, self.size, dict(self._blocks))
-        return result
+        blocks = self.header_blocks()
+        try:
+            return super().inspect(action, may_wait=may_wait)
+        except BadFileError:  # It may have been damaged on its way, so it is not kept.
+            blocks.saved = len(blocks)
+            self._cache.discard(self._cache.path("headers", self.name))
+            raise
+        finally:
+            if self._version and len(blocks) > blocks.saved:
+                blocks.saved = len(blocks)
+                self._cache.save_headers(self.name, self._version, self.size, dict(blocks))
+
+    def shrink(self) -> None:
+        self._blocks = None
+
+    def distrust(self) -> None:
+        if stored := self._stored_chunks():
+            stored.discard()
 
     def local_path(self) -> str:
         return str(self._copy())
@@ -109,7 +150,7 @@ class RemoteFile(BlockSource):
         return True
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_blocks": {}, "_saved_blocks": 0}
+        return {**vars(self), "_blocks": None, "_blocks_in_use": None, "_read_at": ()}
 
     def _first_visit(self) -> None:
         """Learn the size and version. Even with a cached index this is asked, so none is stale."""
@@ -118,21 +159,27 @@ class RemoteFile(BlockSource):
             self._version, self._is_whole = reply.version, not reply.is_ranged
             if reply.size is None or self._is_whole:
                 # Threads that want the same file wait for one copy of it.
-                with _copying.setdefault((os.getpid(), self.name), threading.RLock()):
+                with turn_for(("copy", self.name)):
                     copy = self._cached_copy(reply.size) or self._save_copy(reply)
                 self.size = reply.size or copy.stat().st_size
                 self._unmeasured_copies += reply.size is None
                 return
             self.size, head = reply.size, b"".join(checked_pieces(self.name, reply))
-        cached = (
-            self._cache.load_headers(self.name, reply.version, self.size) if reply.version else {}
-        )
-        self.keep_blocks(
+        self._head_checksum = zlib.crc32(head[:HEAD_BYTES])
+        blocks, fresh = self.header_blocks(), Blocks()
+        fresh.keep(
             0, head if len(head) == self.size else head[: len(head) - len(head) % BLOCK_BYTES]
         )
-        if all(cached.get(number, block) == block for number, block in self._blocks.items()):
-            self._blocks.update(cached)
-            self._saved_blocks = len(cached)
+        if any(blocks.get(number, block) != block for number, block in fresh.items()):
+            # The file has changed, though its server gives the same version.
+            blocks.clear()
+            blocks.saved = 0
+        blocks.update(fresh)
+
+    def _stored_chunks(self) -> ChunkFile | None:
+        """Without a version, nothing could show later that the chunks are still the file's."""
+        key = f"{self.name}\n{self._version}\n{self.size}\n{self._head_checksum}"
+        return ChunkFile(self._cache, key) if self._version else None
 
     def _fetch(self, offset: int, length: int) -> bytearray | None:
         """One range, or None if the server has stopped serving ranges."""
@@ -187,7 +234,7 @@ class RemoteFile(BlockSource):
         if self._is_whole:
             return self._while_it_exists(fetch)
         spans = ((at, min(_COPY_BYTES, self.size - at)) for at in range(0, self.size, _COPY_BYTES))
-        pieces = (bytes(self.read_ranges([span])[0]) for span in spans)
+        pieces = (bytes(self.fetch(span)) for span in spans)
         return self._cache.save_file(self.name, self._version or self._visit, pieces)
 
     def _with_copy(self, action: Callable[[BinaryIO], T]) -> T:

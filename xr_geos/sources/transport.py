@@ -19,8 +19,9 @@ PIECE_BYTES = 2**20
 
 T = TypeVar("T")
 
-# Object stores are built for many small reads at once; the centres' own servers are not.
-_CONNECTIONS, _GENTLE_CONNECTIONS = 32, 4
+# Object stores are built for many small reads at once, and the content networks behind signed
+# addresses for more still. The centres' own servers are not.
+_CONNECTIONS, _SIGNED_CONNECTIONS, _GENTLE_CONNECTIONS = 32, 96, 4
 _ASKS_FOR_ABSENT = 3
 _FIRST_WAIT_SECONDS, _LONGEST_BACKOFF_SECONDS = 0.25, 20.0
 # A server that asks for a longer wait than this is reported, not waited for.
@@ -64,14 +65,15 @@ def attempts() -> int:
     return int(_number("XR_GEOS_RETRIES", 5, least=0)) + 1
 
 
-def connections_to(origin: str) -> int:
-    usual = _GENTLE_CONNECTIONS if is_one_of(origin, "gentle_hosts") else _CONNECTIONS
+def connections_to(origin: str, is_signed: bool = False) -> int:
+    usual = _SIGNED_CONNECTIONS if is_signed else _CONNECTIONS
+    usual = _GENTLE_CONNECTIONS if is_one_of(origin, "gentle_hosts") else usual
     return int(_number("XR_GEOS_CONNECTIONS", usual, least=1))
 
 
-def host_slots(origin: str) -> threading.Semaphore:
+def host_slots(origin: str, is_signed: bool = False) -> threading.Semaphore:
     """Hold this during a request, so that one process never crowds a host."""
-    return _slots(os.getpid(), origin, connections_to(origin))
+    return _slots(os.getpid(), origin, connections_to(origin, is_signed))
 
 
 def with_retries(name: str, attempt: Callable[[], T]) -> T:

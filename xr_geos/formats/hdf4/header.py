@@ -50,6 +50,7 @@ def open_hdf4(source: Source, focus: Focus | None = None) -> RawFile:
     require_pyhdf()
     table, groups = source.inspect(survey)
     attrs, arrays = call(source, "header", focus and focus.variables, MAX_ATTRIBUTE_BYTES)
+    is_alone = not (focus and focus.will_read)
     names: list[str] = []
     variables: dict[str, RawVariable] = {}
     sizes: dict[str, int] = {}
@@ -70,7 +71,9 @@ def open_hdf4(source: Source, focus: Focus | None = None) -> RawFile:
         if groups and not (group and group.has(len(shape), array["attrs"])):
             raise damaged(source.name, f"the description of {name} is garbled")
         values_ref = group.values_ref if group else None
-        storage = _Hdf4Storage(source, table, name, number, values_ref, shape, dtype)
+        storage = _Hdf4Storage(
+            source, table if is_alone else None, name, number, values_ref, shape, dtype, is_alone
+        )
         variables[names[-1]] = RawVariable(dims, shape, dtype, _converted(array["attrs"]), storage)
     if len(arrays) < len(groups):
         raise damaged(source.name, "the HDF4 library finds only some of its arrays")
@@ -80,13 +83,15 @@ def open_hdf4(source: Source, focus: Focus | None = None) -> RawFile:
 @dataclass
 class _Hdf4Storage(DeferredStorage):
     source: Source
-    table: Table
+    #: None in a series, which has too many granules to keep it for each.
+    table: Table | None
     variable: str
     #: The array's number to the library, and the reference number of its values if it has any.
     number: int
     values_ref: int | None
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    keeps_reader: bool
 
     def find_reader(self) -> Storage:
         index = self.source.inspect(self._index)
@@ -97,7 +102,8 @@ class _Hdf4Storage(DeferredStorage):
     def _index(self, file: BinaryIO) -> ChunkIndex | None:
         if self.values_ref is None:
             return None
-        elements = Elements(self.source.name, self.table, file)
+        table = self.table or read_descriptors(self.source.name, self.source.size, file)
+        elements = Elements(self.source.name, table, file)
         return index_values(elements, self.variable, self.values_ref, self.shape, self.dtype)
 
 

@@ -4,7 +4,8 @@ How netCDF-4 maps onto HDF5 is in the netCDF User's Guide, "File Format Specific
 """
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
@@ -12,8 +13,24 @@ import numpy as np
 from h5py import h5, h5a, h5d, h5ds, h5g, h5l, h5o, h5r, h5s, h5t, h5z
 
 from xr_geos.errors import BadFileError
-from xr_geos.formats.hdf5.library import attribute_names, plain_dtype, read_attribute, with_hdf5
-from xr_geos.formats.hdf5.storage import Hdf5Storage, LibraryStorage
+from xr_geos.formats.hdf5.library import (
+    attribute_names,
+    plain_attribute,
+    plain_dtype,
+    read_attribute,
+    with_hdf5,
+)
+from xr_geos.formats.hdf5.storage import Hdf5Storage, LibraryStorage, read_layout, stored_values
+from xr_geos.formats.hdf5.structures import (
+    DATASPACE,
+    LAYOUT,
+    NO_ADDRESS,
+    Attribute,
+    Structures,
+    Unusual,
+    faults_as_unusual,
+    shape_of,
+)
 from xr_geos.formats.raw import Focus, MemoryStorage, RawFile, RawVariable, Storage
 from xr_geos.sources.bad_files import check_shape
 from xr_geos.sources.files import Source, read_exactly
@@ -33,14 +50,42 @@ _BOOKKEEPING = frozenset(
 )
 _DIMENSION_ONLY = "This is a netCDF dimension but not a netCDF variable"
 _NAMING_ATTRS = frozenset({"bounds", "climatology", "coordinates", "grid_mapping"})
+#: These say which variables are dimensions, and which belong to a field.
+STRUCTURAL_ATTRS = _NAMING_ATTRS | {"CLASS", "NAME", "DIMENSION_LIST"}
 _CLASHING_NAME_PREFIX = "_nc4_non_coord_"
 _REFERENCE_LISTS = h5t.vlen_dtype(h5t.ref_dtype)
 # Coordinates are read with the header, since decoding needs them at once.
 _EAGER_VALUES = 100_000
+_SHORT_BYTES = 2**10
 
 
 def open_hdf5(source: Source, focus: Focus | None = None) -> RawFile:
+    if source.is_remote:
+        source.inspect(lambda file: _fetch_ahead(file, focus))
     return with_hdf5(source, lambda handle, file: _Header(source, handle, file, focus).read())
+
+
+def _fetch_ahead(file: BinaryIO, focus: Focus | None) -> None:
+    """Touch the parts of a remote header that the library will want.
+
+    It cannot wait for a network, since it holds a lock. So at each absent block it would start
+    again.
+    """
+    with suppress(Unusual), faults_as_unusual():
+        structures, coordinates = Structures(file), []
+        root = structures.messages(structures.root)
+        structures.attributes(root)
+        for name, address in structures.links(root).items():
+            if focus is None or name.lower() in focus.variables:
+                messages = structures.messages(address)
+                structures.attributes(messages)
+                if LAYOUT in messages and _is_eager(shape_of(messages[DATASPACE][0])):
+                    coordinates += [address] * (read_layout(messages)[1] != NO_ADDRESS)
+        stored_values(structures, coordinates)
+
+
+def _is_eager(shape: tuple[int, ...]) -> bool:
+    return len(shape) < 2 and math.prod(shape) <= _EAGER_VALUES
 
 
 @dataclass
@@ -55,10 +100,12 @@ class _Dataset:
 class _Header:
     def __init__(self, source: Source, handle: Any, file: BinaryIO, focus: Focus | None) -> None:
         self._source = source
-        self._file = file
         self._focus = focus
         self._root = h5g.open(handle, b"/")
         self._has_user_block = read_exactly(file, 0, 4) != b"\x89HDF"
+        self._structures: Structures | None = None
+        with suppress(Unusual):
+            self._structures = Structures(file)
         self._names = self._list_links()
         self._addresses = {name: address for address, name in self._names.items()}
         self._datasets: dict[str, _Dataset] = {}
@@ -83,7 +130,7 @@ class _Header:
         hollow = self._datasets.keys() - variables.keys()
         wanted = focus.global_attrs if focus else None
         names = attribute_names(self._root, as_written=wanted is None)
-        attrs = self._attributes(self._root, names, wanted)
+        attrs = self._attributes(self._root, None, names, wanted)
         return RawFile(
             self._source.name,
             attrs,
@@ -186,31 +233,39 @@ class _Header:
         storage: Storage
         if plain is None or shape != dataset.shape or self._has_user_block:
             storage = LibraryStorage(self._source, name)
-        elif len(shape) < 2 and math.prod(shape) <= _EAGER_VALUES:
+        elif _is_eager(shape):
             values = np.zeros(shape, dtype)
             handle.read(h5s.ALL, h5s.ALL, values, stored_type)
             storage = MemoryStorage(values)
         else:
-            storage = Hdf5Storage(self._source, name, self._addresses[name], shape, dtype)
-            if will_read:
-                storage = storage.reader_for(self._file, handle, dataset.settings)
+            address = self._addresses[name]
+            storage = Hdf5Storage(self._source, name, address, shape, dtype, not will_read)
         attrs = self._attributes(
-            handle, dataset.attribute_names, focus.variable_attrs if focus else None
+            handle, name, dataset.attribute_names, focus.variable_attrs if focus else None
         )
         native = np.dtype(dtype.str if dtype.kind != "V" else dtype).newbyteorder("=")
         encoding = {} if will_read else _compression(dataset.settings)
         return RawVariable(dataset.dims, shape, native, attrs, storage, encoding)
 
     def _attributes(
-        self, owner: Any, names: list[str], wanted: Container[str] | None
+        self, owner: Any, variable: str | None, names: list[str], wanted: Container[str] | None
     ) -> dict[str, Any]:
-        return {
-            name: value
-            for name in names
-            if name not in _BOOKKEEPING
-            and (wanted is None or name in wanted)
-            and (value := read_attribute(self._source.name, owner, name)) is not None
-        }
+        """The library has checked them in listing their `names`, but is slow to give each value."""
+        names = [n for n in names if n not in _BOOKKEEPING and (wanted is None or n in wanted)]
+        stored: Mapping[str, Attribute] = {}
+        if names and (structures := self._structures):
+            with suppress(Unusual), faults_as_unusual():
+                address = structures.root if variable is None else self._addresses[variable]
+                stored = structures.attributes(structures.messages(address))
+        attrs = {}
+        for name in names:
+            found = stored.get(name)
+            value = plain_attribute(found) if found and len(found.data) < _SHORT_BYTES else None
+            if value is None:
+                value = read_attribute(self._source.name, owner, name)
+            if value is not None:
+                attrs[name] = value.copy() if isinstance(value, np.ndarray) else value
+        return attrs
 
 
 def _compression(settings: Any) -> dict[str, Any]:

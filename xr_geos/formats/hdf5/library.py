@@ -2,6 +2,7 @@
 several times faster on the hundreds of attributes in a granule."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from h5py import h5, h5a, h5f, h5fd, h5p, h5t
 
 from xr_geos.common.threads import fork_safe_lock
 from xr_geos.errors import GeosError
+from xr_geos.formats.hdf5.structures import Attribute
 from xr_geos.formats.raw import attribute_value
 from xr_geos.sources.bad_files import check_attribute, damaged
 from xr_geos.sources.files import Source
@@ -17,16 +19,16 @@ T = TypeVar("T")
 
 # h5py lets one thread in at a time anyway; taking turns per file saves the hand-overs.
 _LOCK = fork_safe_lock()
-# Half of a granule's attributes.
-_USUALLY_HUGE = frozenset(
-    {"_FillValue", "missing_value", "fmissing_value", "vmin", "vmax", "valid_range"}
-)
 _PLAIN_NUMBERS = {
     (kind, dtype.itemsize): [
         (h5t.py_create(ordered), ordered) for ordered in (dtype, dtype.newbyteorder())
     ]
     for kind, codes in (("f", "248"), ("i", "1248"), ("u", "1248"))
     for dtype in (np.dtype(kind + code) for code in codes)
+}
+# HDF5 puts two bytes of its own before the datatype message.
+_STORED_TYPES = {
+    known.encode()[2:]: dtype for pairs in _PLAIN_NUMBERS.values() for known, dtype in pairs
 }
 
 
@@ -51,7 +53,7 @@ def with_hdf5(source: Source, action: Callable[[Any, BinaryIO], T]) -> T:
             except (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError) as error:
                 raise damaged(source.name, f"HDF5 cannot read it ({error})") from error
 
-    return source.inspect(run)
+    return source.inspect(run, may_wait=False)
 
 
 def plain_dtype(stored_type: Any) -> np.dtype[Any] | None:
@@ -85,10 +87,6 @@ def read_attribute(file: str, owner: Any, name: str) -> Any:
         length = attribute.get_storage_size()
     except RuntimeError:  # h5py takes a size of zero for a failure.
         length = 0
-    if name in _USUALLY_HUGE and length in (4, 8):
-        huge = _huge_singles(attribute, length)
-        if huge is not None:
-            return huge
     check_attribute(file, name, length)
     stored_type = attribute.get_type()
     is_text = isinstance(stored_type, h5t.TypeStringID)
@@ -110,18 +108,11 @@ def read_attribute(file: str, owner: Any, name: str) -> Any:
     return attribute_value(values.item()) if is_text else values[0]
 
 
-def _huge_singles(attribute: Any, length: int) -> Any:
-    """The attribute, if every four of its bytes are a number too large for an integer.
-
-    Those can only be float32, so the type need not be asked for, which costs more than the read.
-    """
-    count = length // 4
-    values = np.zeros(length, np.float32)  # h5py checks no size, and each byte may be a number.
-    try:
-        attribute.read(values, h5t.NATIVE_FLOAT)
-    except (OSError, TypeError):  # Not numbers.
-        return None
-    numbers = values.tolist()
-    if any(numbers[count:]) or not (abs(numbers[0]) > 2**32 < abs(numbers[count - 1])):
-        return None
-    return values[0] if count == 1 else values[:count]
+@lru_cache(maxsize=1024)
+def plain_attribute(attribute: Attribute) -> Any:
+    """One string, or numbers, from the stored bytes. None for what `read_attribute` must read."""
+    datatype, _, data = attribute
+    if attribute.is_one_string:
+        return attribute_value(data)
+    dtype = _STORED_TYPES.get(datatype)
+    return None if dtype is None or not data else attribute_value(np.frombuffer(data, dtype))
