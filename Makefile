@@ -43,6 +43,6 @@ $(VENV)/pyvenv.cfg:
 	$(BIN)/python -m pip install --quiet --upgrade pip
 
 # Each of these marks one extra as installed.
-$(addprefix $(VENV)/.,plot test lint docs benchmark): $(VENV)/.%: pyproject.toml setup.py $(wildcard xr_geos/*/*.c) | $(VENV)/pyvenv.cfg
+$(addprefix $(VENV)/.,plot test lint docs benchmark): $(VENV)/.%: pyproject.toml setup.py $(wildcard xr_geos/*/*.c xr_geos/*/*/*.c) | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -5,7 +5,8 @@ import sys
 from setuptools import Extension, find_packages, setup
 
 IS_WINDOWS = sys.platform == "win32"
-LOOPS = ["xr_geos.formats._unshuffle", *([] if IS_WINDOWS else ["xr_geos.sources._spans"])]
+LOOPS = ["xr_geos.formats._unshuffle", "xr_geos.formats.hdf5._checksum"]
+LOOPS += [] if IS_WINDOWS else ["xr_geos.sources._spans"]
 
 setup(
     # Automatic discovery cannot take in the catalogs, which are outside the package.

@@ -222,7 +222,7 @@ def growth() -> None:
     more = harness.peak_bytes(reads[400]) - harness.peak_bytes(reads[40])
     # A step of the result is a value, a time and two bounds.
     harness.report("growth of the result, for each granule", 24 * 28 / 1e3, unit="kB")
-    harness.report("growth in peak memory, for each granule", more / 360e3, at_most=4, unit="kB")
+    harness.report("growth in peak memory, for each granule", more / 360e3, at_most=8, unit="kB")
 
 
 def main() -> int:

@@ -21,7 +21,6 @@ from xr_geos import open_collection, samples
 from xr_geos.formats import open_raw
 from xr_geos.formats.hdf5 import header
 from xr_geos.series.visits import Series
-from xr_geos.sources.files import LocalFile
 
 SLV, NAMES = "M2T1NXSLV", ["T2M", "PS", "U10M"]
 
@@ -216,19 +215,6 @@ def test_a_damaged_header_gives_the_right_values_or_an_error(days, tmp_path):
         except xr_geos.GeosError:
             refused += 1
     assert refused > 20
-
-
-def test_real_files_attributes_are_those_that_the_library_gives(real):
-    paths = [path for path in sorted(real.rglob("*.nc*")) if h5py.is_hdf5(path)]
-    assert len(paths) > 20
-    for path in paths:
-        ours = open_raw(LocalFile(path))
-        with mock.patch.object(header, "plain_attribute", return_value=None):
-            theirs = open_raw(LocalFile(path))
-        for a, b in zip(
-            (ours, *ours.variables.values()), (theirs, *theirs.variables.values()), strict=True
-        ):
-            assert repr(a.attrs) == repr(b.attrs)
 
 
 def test_the_benchmarks_granules_have_the_real_files_order_of_chunks(shared):

@@ -4,7 +4,7 @@ How netCDF-4 maps onto HDF5 is in the netCDF User's Guide, "File Format Specific
 """
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO
@@ -14,6 +14,7 @@ from h5py import h5, h5a, h5d, h5ds, h5g, h5l, h5o, h5r, h5s, h5t, h5z
 
 from xr_geos.errors import BadFileError
 from xr_geos.formats.hdf5.library import (
+    STORED_TYPES,
     attribute_names,
     plain_attribute,
     plain_dtype,
@@ -23,6 +24,8 @@ from xr_geos.formats.hdf5.library import (
 from xr_geos.formats.hdf5.storage import Hdf5Storage, LibraryStorage, read_layout, stored_values
 from xr_geos.formats.hdf5.structures import (
     DATASPACE,
+    DATATYPE,
+    EXTERNAL,
     LAYOUT,
     NO_ADDRESS,
     Attribute,
@@ -34,6 +37,12 @@ from xr_geos.formats.hdf5.structures import (
 from xr_geos.formats.raw import Focus, MemoryStorage, RawFile, RawVariable, Storage
 from xr_geos.sources.bad_files import check_shape
 from xr_geos.sources.files import Source, read_exactly
+
+lookup3: Callable[[bytes], int] | None
+try:
+    from xr_geos.formats.hdf5._checksum import lookup3
+except ImportError:  # Installed without a C compiler.
+    lookup3 = None
 
 _BOOKKEEPING = frozenset(
     {
@@ -90,9 +99,12 @@ def _is_eager(shape: tuple[int, ...]) -> bool:
 
 @dataclass
 class _Dataset:
+    #: None for a plain field, which the library has not had to open.
     handle: Any
-    settings: Any
     shape: tuple[int, ...]
+    #: As stored, if its bytes are exactly those of a numpy type.
+    plain: np.dtype[Any] | None
+    encoding: dict[str, Any]
     attribute_names: list[str]
     dims: tuple[str, ...] = ()
 
@@ -105,7 +117,7 @@ class _Header:
         self._has_user_block = read_exactly(file, 0, 4) != b"\x89HDF"
         self._structures: Structures | None = None
         with suppress(Unusual):
-            self._structures = Structures(file)
+            self._structures = Structures(file, lookup3)
         self._names = self._list_links()
         self._addresses = {name: address for address, name in self._names.items()}
         self._datasets: dict[str, _Dataset] = {}
@@ -152,6 +164,9 @@ class _Header:
     def _open(self, name: str) -> None:
         if name in self._datasets:
             return
+        with suppress(Unusual), faults_as_unusual():
+            self._datasets[name] = self._plain_field(name)
+            return
         handle = h5o.open(self._root, name.encode())
         if not isinstance(handle, h5d.DatasetID) or (shape := handle.shape) is None:
             return
@@ -162,17 +177,43 @@ class _Header:
                 f"{self._source.name} keeps {name} in other files, which netCDF never does. "
                 "Copy it into one file first (h5repack)."
             )
+        plain, filters = plain_dtype(handle.get_type()), range(settings.get_nfilters())
+        options = {found[0]: found[2] for found in map(settings.get_filter, filters)}
+        encoding = _compression(options, *options.get(h5z.FILTER_DEFLATE, ())[:1])
         is_bare = self._focus and name in self._focus.bare and len(shape) == 1
         # A dimension that has no values has no units either.
         if is_bare and h5a.exists(handle, b"CLASS") and h5a.exists(handle, b"units"):
-            self._datasets[name] = _Dataset(handle, settings, shape, [], (name,))
+            self._datasets[name] = _Dataset(handle, shape, plain, encoding, [], (name,))
             return
-        dataset = self._datasets[name] = _Dataset(handle, settings, shape, attribute_names(handle))
+        dataset = self._datasets[name] = _Dataset(
+            handle, shape, plain, encoding, attribute_names(handle)
+        )
         dataset.dims = self._dimensions(name, dataset)
         for key in _NAMING_ATTRS.intersection(dataset.attribute_names) if self._focus else ():
             for named in str(read_attribute(self._source.name, handle, key)).split():
                 if named in self._addresses:
                     self._open(named)
+
+    def _plain_field(self, name: str) -> _Dataset:
+        """An array of numbers along known dimensions. Raises `Unusual` for anything else."""
+        address, structures = self._addresses[name], self._structures
+        dims = self._dims_of.get(address, {})
+        if len(dims) < 2 or structures is None or lookup3 is None:
+            raise Unusual
+        messages = structures.messages(address)
+        shape, names = shape_of(messages[DATASPACE][0]), list(structures.attributes(messages))
+        if (
+            EXTERNAL in messages
+            or len(shape) != len(dims)
+            or not {"CLASS", "NAME"}.isdisjoint(names)
+        ):
+            raise Unusual
+        check_shape(self._source.name, name, shape)
+        layout, plain = read_layout(messages)[0], STORED_TYPES[messages[DATATYPE][0]]
+        encoding = _compression(layout.pipeline, layout.deflate_level)
+        return _Dataset(
+            None, shape, plain, encoding, names, tuple(dims[n] for n in range(len(dims)))
+        )
 
     def _dimensions(self, name: str, dataset: _Dataset) -> tuple[str, ...]:
         dims = [f"phony_dim_{length}" for length in dataset.shape]
@@ -222,10 +263,9 @@ class _Header:
         will_read = focus is not None and focus.will_read
         shape = tuple(sizes[dim] for dim in dataset.dims)
         check_shape(self._source.name, name, shape)
-        stored_type = handle.get_type()
-        plain = plain_dtype(stored_type)
-        dtype = stored_type.dtype if plain is None else plain
-        if dtype.kind == "O" and not isinstance(stored_type, h5t.TypeStringID):
+        plain = dataset.plain
+        dtype = handle.get_type().dtype if plain is None else plain
+        if dtype.kind == "O" and not isinstance(handle.get_type(), h5t.TypeStringID):
             raise BadFileError(
                 f"{self._source.name} is not gridded GEOS data: {name} holds ragged arrays or "
                 "references. Open it with the netcdf4 engine or h5py."
@@ -235,7 +275,7 @@ class _Header:
             storage = LibraryStorage(self._source, name)
         elif _is_eager(shape):
             values = np.zeros(shape, dtype)
-            handle.read(h5s.ALL, h5s.ALL, values, stored_type)
+            handle.read(h5s.ALL, h5s.ALL, values, handle.get_type())
             storage = MemoryStorage(values)
         else:
             address = self._addresses[name]
@@ -244,13 +284,12 @@ class _Header:
             handle, name, dataset.attribute_names, focus.variable_attrs if focus else None
         )
         native = np.dtype(dtype.str if dtype.kind != "V" else dtype).newbyteorder("=")
-        encoding = {} if will_read else _compression(dataset.settings)
-        return RawVariable(dataset.dims, shape, native, attrs, storage, encoding)
+        return RawVariable(dataset.dims, shape, native, attrs, storage, dataset.encoding)
 
     def _attributes(
         self, owner: Any, variable: str | None, names: list[str], wanted: Container[str] | None
     ) -> dict[str, Any]:
-        """The library has checked them in listing their `names`, but is slow to give each value."""
+        """Listing their `names` has checked them. The library is slow to give each value."""
         names = [n for n in names if n not in _BOOKKEEPING and (wanted is None or n in wanted)]
         stored: Mapping[str, Attribute] = {}
         if names and (structures := self._structures):
@@ -262,14 +301,14 @@ class _Header:
             found = stored.get(name)
             value = plain_attribute(found) if found and len(found.data) < _SHORT_BYTES else None
             if value is None:
+                owner = owner or h5o.open(self._root, str(variable).encode())
                 value = read_attribute(self._source.name, owner, name)
             if value is not None:
                 attrs[name] = value.copy() if isinstance(value, np.ndarray) else value
         return attrs
 
 
-def _compression(settings: Any) -> dict[str, Any]:
-    filters = {f[0]: f[2] for f in map(settings.get_filter, range(settings.get_nfilters()))}
-    if not (level := filters.get(h5z.FILTER_DEFLATE)):
+def _compression(filters: Container[int], level: int | None = None) -> dict[str, Any]:
+    if h5z.FILTER_DEFLATE not in filters or level is None:
         return {}
-    return {"zlib": True, "complevel": level[0], "shuffle": h5z.FILTER_SHUFFLE in filters}
+    return {"zlib": True, "complevel": level, "shuffle": h5z.FILTER_SHUFFLE in filters}

@@ -27,7 +27,7 @@ _PLAIN_NUMBERS = {
     for dtype in (np.dtype(kind + code) for code in codes)
 }
 # HDF5 puts two bytes of its own before the datatype message.
-_STORED_TYPES = {
+STORED_TYPES = {
     known.encode()[2:]: dtype for pairs in _PLAIN_NUMBERS.values() for known, dtype in pairs
 }
 
@@ -114,5 +114,5 @@ def plain_attribute(attribute: Attribute) -> Any:
     datatype, _, data = attribute
     if attribute.is_one_string:
         return attribute_value(data)
-    dtype = _STORED_TYPES.get(datatype)
+    dtype = STORED_TYPES.get(datatype)
     return None if dtype is None or not data else attribute_value(np.frombuffer(data, dtype))

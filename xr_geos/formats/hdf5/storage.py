@@ -80,6 +80,7 @@ class Layout:
     #: None for values in one piece.
     chunk_shape: tuple[int, ...] | None
     pipeline: tuple[int, ...] = ()
+    deflate_level: int = 0
 
 
 def read_layout(dataset: Messages) -> tuple[Layout, int]:
@@ -96,16 +97,17 @@ def read_layout(dataset: Messages) -> tuple[Layout, int]:
 @lru_cache(maxsize=64)
 def _chunked_layout(lengths: bytes, filters: bytes) -> Layout:
     """`filters` is a pipeline message (IV.A.2.l)."""
-    is_old, pipeline = filters[0] == 1, []
+    is_old, pipeline, level = filters[0] == 1, [], 0
     at = 8 if is_old else 2
     for _ in range(filters[1]):
         pipeline.append(kind := number(filters, at, 2))
-        if is_old or kind >= 256:
-            name_length, _, count = struct.unpack_from("<HHH", filters, at + 2)
-            at += 8 + name_length + 4 * (count + (is_old and count % 2))
-        else:
-            at += 6 + 4 * number(filters, at + 4, 2)
-    return Layout(struct.unpack(f"<{len(lengths) // 4}I", lengths), tuple(pipeline))
+        has_name = is_old or kind >= 256
+        count = number(filters, at + 4 + 2 * has_name, 2)
+        at += 8 + number(filters, at + 2, 2) if has_name else 6
+        if kind == h5z.FILTER_DEFLATE and count:
+            level = number(filters, at, 4)
+        at += 4 * (count + (is_old and count % 2))
+    return Layout(struct.unpack(f"<{len(lengths) // 4}I", lengths), tuple(pipeline), level)
 
 
 @dataclass

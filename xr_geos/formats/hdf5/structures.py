@@ -1,13 +1,13 @@
 """The structures of a netCDF-4 file's header, read without the HDF5 library.
 
 The library takes milliseconds over a header, on one thread at a time, and that is most of the cost
-of a long series. This reader takes a tenth of that, but knows only what netCDF usually writes and
-verifies no checksum. So it is trusted only for headers that the library has read, and for showing
-that another header says the same. Sections refer to the HDF5 File Format Specification, version 3.
+of a long series. This reader takes a tenth of that, but knows only what netCDF usually writes.
+Without checksums it is trusted only for what the library has read, and for showing that another
+header says the same. Sections refer to the HDF5 File Format Specification, version 3.
 """
 
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import BinaryIO, NamedTuple
@@ -28,7 +28,7 @@ _MOST_BYTES, _MOST_PIECES = 2**20, 256
 
 _MESSAGE = struct.Struct("<BHB")
 _HEAP = struct.Struct("<5sHH101xHQQHHQH")
-_TREE = struct.Struct("<5sxIHH2xQH")
+_TREE = struct.Struct("<5sxIHH2xQH8x")
 
 #: The bodies of an object's messages, by their kind.
 Messages = dict[int, list[bytes]]
@@ -68,8 +68,8 @@ def faults_as_unusual() -> Iterator[None]:
 
 
 class Structures:
-    def __init__(self, file: BinaryIO) -> None:
-        self.file = file
+    def __init__(self, file: BinaryIO, checksum: Callable[[bytes], int] | None = None) -> None:
+        self.file, self._checksum = file, checksum
         self._headers: dict[int, Messages] = {}
         self.head = head = read_exactly(file, 0, HEAD_BLOCKS * BLOCK_BYTES)
         # The superblock (II.A), with addresses of eight bytes that count from the file's start.
@@ -88,7 +88,7 @@ class Structures:
         flags = start[5]
         at = 6 + 16 * bool(flags & 0x20) + 4 * bool(flags & 0x10)
         width = 1 << (flags & 3)
-        pieces = [self.read(address + at + width, number(start, at, width))]
+        pieces = [self._signed(address, at + width + number(start, at, width))[at + width :]]
         prefix = 6 if flags & 4 else 4
         found: Messages = {}
         for piece in pieces:
@@ -100,7 +100,7 @@ class Structures:
                 if marks & _IS_SHARED or len(pieces) > _MOST_PIECES:
                     raise Unusual
                 if kind == _CONTINUATION:
-                    pieces.append(self.read(number(body, 0), number(body, 8), b"OCHK")[4:-4])
+                    pieces.append(self._signed(number(body, 0), number(body, 8) - 4, b"OCHK")[4:])
                 else:
                     found.setdefault(kind, []).append(body)
         self._headers[address] = found
@@ -142,7 +142,7 @@ class Structures:
         raise Unusual
 
     def read(self, address: int, length: int, signature: bytes = b"") -> bytes:
-        if length > _MOST_BYTES or address >= 2**62:
+        if not 0 <= length <= _MOST_BYTES or address >= 2**62:
             raise Unusual
         data = self.head[address : address + length]
         if len(data) < length:
@@ -151,17 +151,33 @@ class Structures:
             raise Unusual
         return data
 
+    def _signed(self, address: int, length: int, signature: bytes = b"") -> bytes:
+        """A structure that is followed by its checksum."""
+        data = self.read(address, length, signature)
+        if self._checksum and self._checksum(data) != number(self.read(address + length, 4), 0):
+            raise Unusual
+        return data
+
+    def _block(self, address: int, size: int, at: int) -> bytes:
+        """A heap's block. Its checksum lies `at` inside it, and counts itself as zeros."""
+        block = self.read(address, size, b"FHDB")
+        if self._checksum and self._checksum(block[:at] + bytes(4) + block[at + 4 :]) != number(
+            block, at, 4
+        ):
+            raise Unusual
+        return block
+
     def _dense(self, heap: int, tree: int) -> tuple[bytes, bytes, int]:
         """What an object with many links or attributes keeps them in: the bytes of a fractal heap
         (III.G), the records that point into it, and the width of their offsets."""
         _, _, filtered, columns, first, largest, bits, _, root, rows = _HEAP.unpack(
-            self.read(heap, _HEAP.size, b"FRHP\0")
+            self._signed(heap, _HEAP.size, b"FRHP\0")
         )
         width, blocks = (bits + 7) // 8, [root]
         if filtered or rows * columns > _MOST_PIECES or first << max(rows - 2, 0) > largest:
             raise Unusual
         if rows:
-            table = self.read(root, 13 + width + 8 * rows * columns, b"FHIB\0")
+            table = self._signed(root, 13 + width + 8 * rows * columns, b"FHIB\0")
             blocks = list(struct.unpack_from(f"<{rows * columns}Q", table, 13 + width))
         while blocks[-1] == NO_ADDRESS:
             blocks.pop()
@@ -170,7 +186,9 @@ class Structures:
             size = first << max(place // columns - 1, 0)
             if size > _MOST_BYTES:
                 raise Unusual
-            pieces.append(bytes(size) if block == NO_ADDRESS else self.read(block, size, b"FHDB"))
+            pieces.append(
+                bytes(size) if block == NO_ADDRESS else self._block(block, size, 13 + width)
+            )
         return b"".join(pieces), self._records(tree), width
 
     def _huge(self, heap: int) -> Iterator[bytes]:
@@ -181,15 +199,19 @@ class Structures:
 
     def _records(self, tree: int) -> bytes:
         """All the records of a version 2 B-tree (III.A.2) of one or two levels, end to end."""
-        _, node_size, size, depth, root, count = _TREE.unpack(self.read(tree, _TREE.size, b"BTHD"))
+        _, node_size, size, depth, root, count = _TREE.unpack(
+            self._signed(tree, _TREE.size, b"BTHD")
+        )
         if not depth:
-            return self.read(root, 6 + count * size, b"BTLF")[6:]
+            return self._signed(root, 6 + count * size, b"BTLF")[6:]
         if depth > 1 or node_size > 255 * size:
             raise Unusual
         end = 6 + count * size
-        node = self.read(root, end + 9 * (count + 1), b"BTIN")
+        node = self._signed(root, end + 9 * (count + 1), b"BTIN")
         leaves = struct.iter_unpack("<QB", node[end:])
-        return node[6:end] + b"".join(self.read(at, 6 + n * size, b"BTLF")[6:] for at, n in leaves)
+        return node[6:end] + b"".join(
+            self._signed(at, 6 + n * size, b"BTLF")[6:] for at, n in leaves
+        )
 
 
 def number(data: bytes, at: int, width: int = 8) -> int:
