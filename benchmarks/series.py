@@ -1,5 +1,6 @@
 """Many granules on disk, in the archive's own layout, against the other ways to read them."""
 
+import itertools
 import os
 import sys
 import tempfile
@@ -201,6 +202,25 @@ def stations(paths: list[Path]) -> None:
     )
 
 
+def table(paths: list[Path]) -> None:
+    random, root = np.random.default_rng(2), paths[0].parent
+    where = {"lon": random.uniform(-180, 180, 1000), "lat": random.uniform(-89, 89, 1000)}
+
+    def sampled() -> None:
+        xr_geos.open_variables(FIVE, root=root).geos.sample(**where)
+
+    def read_whole() -> None:
+        """The stations touch every chunk. Each day is read into memory, and dropped."""
+        dataset = xr_geos.open_collection(ESDT, variables=FIVE, root=root)
+        for name, day in itertools.product(FIVE, range(0, 24 * len(paths), 24)):
+            dataset.variables[name][day : day + 24].load()
+
+    readers = {"open_variables and sample": sampled, "reading the chunks": read_whole}
+    took = harness.best_times({k: partial(harness.seconds, v) for k, v in readers.items()}, 3)
+    ratio = took["open_variables and sample"] / took["reading the chunks"]
+    harness.report("time over reading the chunks", ratio, at_most=1.3)
+
+
 def opening(paths: list[Path]) -> None:
     root, catalog = long_record(), xr_geos.open_catalog()
     openers = {
@@ -234,6 +254,8 @@ def main() -> int:
         point(paths, names)
     harness.heading("500 stations all over the globe, from the same granules")
     stations(paths)
+    harness.heading("1,000 stations and five variables, interpolated")
+    table(paths)
 
     harness.heading("A month's mean over Europe, opening the 40 included")
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from xr_geos.catalog import catalog_path, open_catalog
     from xr_geos.common.threads import set_threads
     from xr_geos.files.download import download
-    from xr_geos.opening import open_collection, open_granules
+    from xr_geos.opening import open_collection, open_granules, open_variables
     from xr_geos.products.model import Collection
     from xr_geos.products.registry import collection, collections
     from xr_geos.products.search import search
@@ -57,6 +57,7 @@ __all__ = [
     "open_catalog",
     "open_collection",
     "open_granules",
+    "open_variables",
     "samples",
     "search",
     "set_threads",
@@ -71,6 +72,7 @@ _MODULE_OF = {
     "open_catalog": "catalog",
     "open_collection": "opening",
     "open_granules": "opening",
+    "open_variables": "opening",
     "search": "products.search",
     "set_threads": "common.threads",
 }

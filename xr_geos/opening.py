@@ -1,4 +1,4 @@
-"""The ways in, side by side: one file, files that the user names, and a span of a collection."""
+"""The ways in, side by side: one file, named files, a span of a collection, and named variables."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
@@ -18,7 +18,8 @@ from xr_geos.series.building import one_file_dataset, series_dataset
 from xr_geos.series.ensembles import ensemble_dataset
 from xr_geos.series.finding import find_granules
 from xr_geos.series.named_files import named_files_dataset
-from xr_geos.series.request import parse_request
+from xr_geos.series.named_variables import variables_dataset
+from xr_geos.series.request import Request, parse_request
 from xr_geos.series.timeline import named_timeline
 from xr_geos.sources.access import Access
 from xr_geos.sources.locations import Root, locate
@@ -118,7 +119,7 @@ def open_collection(
     end
         The last date, taken whole: "2020-01" includes all of January.
     variables
-        The fields wanted, in any letter case. Default: all.
+        The fields wanted, in any letter case, or derived variables. Default: all stored fields.
     bbox
         (west, south, east, north) in degrees. West above east crosses the dateline.
     levels
@@ -148,6 +149,54 @@ def open_collection(
         missing=missing, chunks=chunks, cache_dir=cache_dir, vertical=vertical,
         time_bounds=time_bounds, storage_options=storage_options,
     )  # fmt: skip
+    return _collection_dataset(collection, request)
+
+
+def open_variables(
+    variables: str | Iterable[str],
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    *,
+    product: str = "merra2",
+    cadence: str = "hourly",
+    collections: str | Iterable[str | Collection] | None = None,
+    bbox: Sequence[float] | None = None,
+    levels: float | Iterable[float] | None = None,
+    root: Root = None,
+    init: DateLike | None = None,
+    missing: Literal["raise", "nan"] = "raise",
+    chunks: Any = None,
+    cache_dir: Root = None,
+    vertical: VerticalOrder = "native",
+    time_bounds: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Open variables by name as one lazy dataset, each from the collection that has it.
+
+    Each variable's attributes name its collection. The other arguments are those of
+    `open_collection`.
+
+    Parameters
+    ----------
+    variables
+        Stored fields such as "T2M", or derived ones such as "wind_speed_100m".
+    product
+        "merra2", "geos_fp", or another of the keys that `xr-geos list` shows.
+    cadence
+        "hourly", "3-hourly", "daily" or "monthly"; a few products have "15-minute" or "6-hourly".
+    collections
+        Short names of collections to take the variables from, where the usual choice is not the
+        one wanted. They also set the product and the cadence.
+    """
+    request = parse_request(
+        start, end, variables, bbox, levels, root=root, init=init,
+        missing=missing, chunks=chunks, cache_dir=cache_dir, vertical=vertical,
+        time_bounds=time_bounds, storage_options=storage_options,
+    )  # fmt: skip
+    return variables_dataset(product, cadence, collections, request, _collection_dataset)
+
+
+def _collection_dataset(collection: Collection, request: Request) -> xr.Dataset:
     if collection.members:
         return ensemble_dataset(collection, request)
     inventory, hint = find_granules(collection, request), Hint(collection)

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Sequence
+    from collections.abc import Iterable, Mapping, Sequence
     from datetime import tzinfo
 
     import pandas as pd
     from matplotlib.axes import Axes
     from numpy.typing import ArrayLike
 
+    from xr_geos.analysis.aggregate import How
     from xr_geos.products.model import Collection
 
 
@@ -37,7 +38,7 @@ class GeosAccessor:
 
     @property
     def collection(self) -> Collection | None:
-        """The collection that the data belong to, or None for output outside the tables."""
+        """The collection that the data belong to. None for several, or one outside the tables."""
         from xr_geos.analysis.fields import collection_of
 
         return collection_of(self._dataset)
@@ -183,10 +184,62 @@ class GeosAccessor:
 
         return to_dataframe(self._dataset, tz)
 
-    def area_mean(
-        self, *, variables: str | Iterable[str] | None = None, weights: xr.DataArray | None = None
+    def derive(self, names: str | Iterable[str]) -> xr.Dataset:
+        """The dataset with derived variables added. Nothing is read until they are used.
+
+        Derive first, and sample or aggregate afterwards: the speed of a mean wind is less than
+        the mean speed. Each variable's attributes give its formula and the source of that.
+
+        Parameters
+        ----------
+        names
+            "wind_speed_<h>m" or "wind_direction_<h>m" for a height up to 300 m, "temperature_2m",
+            "relative_humidity_2m", "air_density", "precipitation", "precipitation_corrected"
+            or "pm25".
+        """
+        from xr_geos.analysis.derived import derive
+
+        return derive(self._dataset, names)
+
+    def aggregate(
+        self,
+        every: str,
+        how: How | Mapping[str, How] | None = None,
+        tz: str | tzinfo | None = None,
+        *,
+        min_coverage: float = 1.0,
     ) -> xr.Dataset:
-        """The mean over ``lat`` and ``lon``, weighted by area, in double precision.
+        """Daily, weekly, monthly or yearly values, in UTC or on a zone's clocks.
+
+        A step that straddles two periods counts in each for the time that it overlaps. The new
+        ``time`` is the start of each period, in UTC; `to_dataframe` can show it in the zone.
+
+        Parameters
+        ----------
+        every
+            "1D", "1W", "1M" or "1Y", or a multiple such as "10D". Weeks begin on Monday.
+        how
+            "mean", "sum", "min" or "max", or a mapping from variables to those. By default,
+            amounts such as precipitation are summed, and everything else is averaged.
+        tz
+            The zone whose days are meant, such as "America/Denver" or "+05:30". Default: UTC.
+        min_coverage
+            The share of a period that must have values. A period with less is NaN. A sum over
+            part of a period is not scaled up.
+        """
+        from xr_geos.analysis.aggregate import aggregate
+
+        return aggregate(self._dataset, every, how, tz, min_coverage)
+
+    def area_mean(
+        self,
+        *,
+        variables: str | Iterable[str] | None = None,
+        weights: xr.DataArray | None = None,
+        regions: Any = None,
+        allow_partial: bool = False,
+    ) -> xr.Dataset:
+        """The mean over the grid or over regions, weighted by area, in double precision.
 
         Missing points and their area are left out; if all are missing, the mean is NaN.
 
@@ -197,10 +250,19 @@ class GeosAccessor:
         weights
             A further weight for each cell, such as FRLAND for a field that is per unit of land
             area. It must cover the dataset's grid. NaN counts as zero.
+        regions
+            A shapely polygon, a list or mapping of them, a GeoDataFrame, or a GeoJSON file. Each
+            cell counts for the part of it that a region covers. The result gains the dimension
+            ``region``. Needs the extra ``regions``.
+        allow_partial
+            Accept a region that lies partly outside the data, and average the part inside.
         """
-        from xr_geos.analysis.cells import area_mean
+        from xr_geos.analysis.area_means import RegionMeans, area_mean
 
-        return area_mean(self._dataset, variables, weights)
+        if regions is None:
+            return area_mean(self._dataset, variables, weights)
+        means = RegionMeans(self._dataset, regions, allow_partial)
+        return means.of(self._dataset, variables, weights)
 
     def subset(self, bbox: Sequence[float]) -> xr.Dataset:
         """The grid points inside a box, edges included. Nothing is read.

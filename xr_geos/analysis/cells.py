@@ -1,4 +1,4 @@
-"""The bounds and areas of grid cells, and means weighted by them."""
+"""The bounds and areas of grid cells, and the matching of another grid to them."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -8,7 +8,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xr_geos.analysis import fields
-from xr_geos.analysis.fields import in_time_batches, largest_step
 from xr_geos.common.arrays import as_slice
 from xr_geos.common.constants import EARTH_RADIUS
 from xr_geos.common.selection import HORIZONTAL_DIMS, require_grid
@@ -45,7 +44,7 @@ def find_cell_bounds(ds: xr.Dataset, dim: str) -> Floats | None:
         return polar
     positions = _unwrapped(centres) if dim == "lon" else centres
     order = np.argsort(positions)
-    halves = _half_widths(positions[order], _native_step(ds, dim, centres))
+    halves = _half_widths(positions[order], native_step_of(ds, dim, centres))
     if halves is None:
         return None
     bounds: Floats = centres[:, None] + halves[np.argsort(order)]
@@ -79,9 +78,8 @@ def _look_averaged(
     if not width or not steps.size or steps.min() < GAP * width or np.ptp(steps) > width / 2:
         return False
     first = ds[name].attrs.get(_FIRST_BOUND_ATTR)
-    collection = fields.collection_of(ds)
-    if first is None and collection and collection.grid:
-        first = getattr(collection.grid, dim)[0] - width / 2
+    if first is None and (grid := fields.grid_of(ds)):
+        first = getattr(grid, dim)[0] - width / 2
     if first is None:
         return False
     # The end cells may be a pole's halves.
@@ -142,10 +140,9 @@ def _half_widths(centres: Floats, native_step: float | None) -> Floats | None:
     return np.tile([-step / 2, step / 2], (len(centres), 1))
 
 
-def _native_step(ds: xr.Dataset, dim: str, centres: Floats) -> float | None:
+def native_step_of(ds: xr.Dataset, dim: str, centres: Floats) -> float | None:
     """The step of the collection's grid, if these are points of it."""
-    collection = fields.collection_of(ds)
-    if collection is None or (grid := collection.grid) is None:
+    if (grid := fields.grid_of(ds)) is None:
         return None
     origin, step = (grid.west, grid.lon_step) if dim == "lon" else (grid.south, grid.lat_step)
     return step if _is_whole((centres - origin) / step) else None
@@ -180,7 +177,7 @@ def add_cell_bounds(ds: xr.Dataset) -> xr.Dataset:
 def cell_area(ds: xr.Dataset) -> xr.DataArray:
     """See `GeosAccessor.cell_area`."""
     _require_cells(ds, "Cell area")
-    area = EARTH_RADIUS**2 * _extent(ds, "lat") * _extent(ds, "lon")
+    area = EARTH_RADIUS**2 * extent(ds, "lat") * extent(ds, "lon")
     coords = {dim: ds.variables[dim] for dim in HORIZONTAL_DIMS}
     attrs = {"long_name": "area of grid cell", "standard_name": "cell_area", "units": "m2"}
     return xr.DataArray(area.data, coords, area.dims, "cell_area", attrs)
@@ -191,33 +188,11 @@ def _require_cells(ds: xr.Dataset, purpose: str) -> None:
     require_grid(ds, purpose, unselected)
 
 
-def _extent(ds: xr.Dataset, dim: str) -> xr.Variable:
+def extent(ds: xr.Dataset, dim: str) -> xr.Variable:
     """Each cell's factor of area on the unit sphere."""
     radians = np.radians(cell_bounds(ds, dim))
-    extent = np.diff(np.sin(radians) if dim == "lat" else radians)
-    return xr.Variable(ds[dim].dims, extent.reshape(ds[dim].shape))
-
-
-def area_mean(
-    ds: xr.Dataset, variables: str | Iterable[str] | None, weights: xr.DataArray | None
-) -> xr.Dataset:
-    """See `GeosAccessor.area_mean`."""
-    dims = [dim for dim in HORIZONTAL_DIMS if dim in ds.dims] or list(HORIZONTAL_DIMS)
-    require_grid(ds, "An area mean", dims)
-    names = fields.chosen_names(ds, variables, dims)
-    # A lone row needs no weight, and so no knowledge of its width.
-    extents = {d: _extent(ds, d) if ds.sizes[d] > 1 else xr.Variable(d, [1.0]) for d in dims}
-    source = ds[names]
-    if weights is not None:
-        source = source.assign(_weights=on_grid_of(ds, weights, "The weights").fillna(0).variable)
-    source = source.assign_coords(fields.coords_after(ds, dims))
-
-    def calculate(part: xr.Dataset) -> xr.Dataset:
-        extra = part.variables.get("_weights")
-        means = {name: _mean(part.variables[name], extents, extra) for name in names}
-        return xr.Dataset(means, fields.coords_after(part, dims), ds.attrs)
-
-    return in_time_batches(source, calculate, largest_step(ds, names))
+    factor = np.diff(np.sin(radians) if dim == "lat" else radians)
+    return xr.Variable(ds[dim].dims, factor.reshape(ds[dim].shape))
 
 
 def on_grid_of(
@@ -272,20 +247,3 @@ def _is_constant(field: xr.DataArray) -> bool:
     """Plain xarray leaves the constants their one meaningless time."""
     holders = collections_with(str(field.name))
     return any(holder.cadence.sampling == "constant" for holder in holders)
-
-
-def _mean(
-    variable: xr.Variable, extents: dict[str, xr.Variable], extra: xr.Variable | None
-) -> xr.Variable:
-    dims = [dim for dim in extents if dim in variable.dims]
-    if not dims:
-        return variable
-    weights = xr.Variable((), 1.0) if extra is None else extra
-    for dim in dims:
-        weights = weights * extents[dim]
-    over = [dim for dim in extents if dim in weights.dims]
-    values, present = xr.DataArray(variable).fillna(0), xr.DataArray(variable.notnull())
-    total, covered = (xr.dot(part, xr.DataArray(weights), dim=over) for part in (values, present))
-    mean = total / covered.where(covered != 0)
-    methods = f"{variable.attrs.get('cell_methods', '')} area: mean".strip()
-    return xr.Variable(mean.dims, mean.data, {**variable.attrs, "cell_methods": methods})

@@ -1,7 +1,8 @@
 """The inputs of a calculation: finding them in a dataset, and taking them in batches."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,9 +10,10 @@ import xarray as xr
 from xr_geos.common.constants import GRAVITY
 from xr_geos.common.selection import FACE_DIMS
 from xr_geos.common.units import factor_to, units_of
+from xr_geos.common.xarray_internals import read_selection
 from xr_geos.errors import BadRequestError, UnknownNameError
 from xr_geos.products import registry
-from xr_geos.products.model import Collection
+from xr_geos.products.model import Collection, Grid
 
 #: GEOS's name first, then ARM's.
 SURFACE_PRESSURE = ("PS", "psfc", "sfc_pres", "p_srf_aver")
@@ -20,14 +22,31 @@ _SURFACE_HEIGHT = ("zs", "zsfc")
 HIGHEST_HECTOPASCALS = 1200.0
 _USUAL_BOUNDS = ("time_bnds", "lat_bnds", "lon_bnds")
 _MOST_LISTED = 8
+#: Where a field of `open_variables` came from. What is made from it comes from there too.
+ORIGIN_ATTRS = ("geos_collection", "doi", "citation")
 
 #: About one 72-layer field of MERRA-2.
 _VALUES_PER_BATCH = 16_000_000
 
 
 def collection_of(ds: xr.Dataset) -> Collection | None:
-    esdt = ds.attrs.get("geos_collection")
-    return None if esdt is None else registry.find_collection(esdt)
+    """None if the fields are of several."""
+    found = collections_of(ds)
+    return found[0] if len(found) == 1 else None
+
+
+def collections_of(ds: xr.Dataset) -> list[Collection]:
+    """Each field's own, as `open_variables` records it, or else the dataset's."""
+    usual = ds.attrs.get("geos_collection")
+    named = [ds.variables[name].attrs.get("geos_collection", usual) for name in ds.data_vars]
+    esdts = dict.fromkeys(filter(None, named or [usual]))
+    return list(filter(None, map(registry.find_collection, esdts)))
+
+
+def grid_of(ds: xr.Dataset) -> Grid | None:
+    """The grid on which its collections are published."""
+    grids = {collection.grid for collection in collections_of(ds)}
+    return grids.pop() if len(grids) == 1 else None
 
 
 def bounds_names(ds: xr.Dataset) -> list[Hashable]:
@@ -170,6 +189,40 @@ def float_type(variable: xr.Variable) -> np.dtype[np.floating]:
     return np.result_type(variable.dtype, np.float32)
 
 
+def gather(variable: xr.Variable, indexes: Mapping[Hashable, xr.Variable]) -> xr.Variable:
+    """``variable.isel(indexes)``, but far quicker for the same cells at every time."""
+    kept, used = variable.dims[: -len(indexes)], variable.dims[-len(indexes) :]
+    sizes = {dim: size for index in indexes.values() for dim, size in index.sizes.items()}
+    is_cells = len(indexes) > 1 and set(used) == set(indexes) and sizes.keys().isdisjoint(kept)
+    if variable.chunks or not is_cells:
+        return variable.isel(indexes)
+    positions = tuple(spread_over(indexes[dim], sizes).values.ravel() for dim in used)
+    cells = np.ravel_multi_index(positions, variable.shape[len(kept) :])
+    values = read_selection(variable, (*map(range, variable.shape[: len(kept)]), cells))
+    return xr.Variable((*kept, *sizes), values.reshape(*values.shape[:-1], *sizes.values()))
+
+
+def spread_over(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variable:
+    """Broadcast to these dimensions, in their order. It stays unread if it has them already."""
+    return variable if variable.dims == tuple(sizes) else variable.set_dims(sizes)  # type: ignore[no-untyped-call]
+
+
+def is_direction(variable: xr.Variable) -> bool:
+    """Whether it is a compass bearing, of which 350 and 10 have the mean 0."""
+    return str(variable.attrs.get("standard_name")).endswith(("_from_direction", "_to_direction"))
+
+
+def as_vectors(degrees: Any) -> Any:
+    """Bearings as complex numbers of length one, which can be blended and averaged."""
+    return np.exp(1j * np.radians(degrees.astype("f8")))
+
+
+def as_bearings(vectors: Any, dtype: np.dtype[Any]) -> Any:
+    """From 0 up to 360. Vectors that have cancelled point nowhere, and give NaN."""
+    degrees = (np.degrees(np.arctan2(vectors.imag, vectors.real)) % 360).astype(dtype) % 360
+    return xr.where(abs(vectors) > 1e-9, degrees, dtype.type("nan"))  # type: ignore[no-untyped-call]
+
+
 def coords_after(ds: xr.Dataset, used_up: Iterable[Hashable]) -> dict[Hashable, xr.Variable]:
     """The coordinates that outlast a calculation along these dimensions, at cell centres."""
     return coords_within(ds, set(ds.dims) - {*used_up, *FACE_DIMS.values()})
@@ -200,7 +253,12 @@ def in_batches(
     if count <= steps:
         return calculate(ds)
     parts = [calculate(ds.isel({dim: slice(i, i + steps)})) for i in range(0, count, steps)]
-    if dim not in parts[0].dims:
+    return joined(parts, dim)
+
+
+def joined(parts: list[xr.Dataset], dim: Hashable) -> xr.Dataset:
+    """Consecutive parts along `dim`, which agree in all else."""
+    if len(parts) == 1 or dim not in parts[0].dims:
         return parts[0]
     return xr.concat(
         parts, dim, data_vars="minimal", coords="minimal", compat="override", join="exact"

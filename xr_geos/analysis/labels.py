@@ -24,7 +24,7 @@ def heading(ds: xr.Dataset, field: xr.DataArray) -> str:
     text = str(field.attrs.get("long_name", field.name)).replace("_", " ").strip()
     if "area: mean" in field.attrs.get("cell_methods", ""):
         text += ", area mean"
-    collection = fields.collection_of(ds)
+    collection = fields.collection_of(ds[[field.name]] if field.name in ds else ds)
     origin = ["synthetic"] * ("synthetic" in ds.attrs) + ([collection.esdt] if collection else [])
     return f"{text} ({' '.join(origin)})" if origin else text
 

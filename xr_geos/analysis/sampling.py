@@ -200,14 +200,22 @@ def _blend(variable: xr.Variable, stencils: Mapping[Hashable, _Stencil]) -> xr.V
     along = {dim: stencil for dim, stencil in stencils.items() if dim in variable.dims}
     if not along:
         return variable
-    corners = variable.isel({dim: stencil.index for dim, stencil in along.items()})
+    corners = fields.gather(variable, {dim: stencil.index for dim, stencil in along.items()})
     dtype = fields.float_type(variable)
-    values = xr.Variable(corners.dims, corners.data).astype(dtype)
+    values = xr.Variable(corners.dims, corners.data).astype(dtype, copy=False)
+    is_blended = any(len(stencil.index) > 1 for stencil in along.values())
+    if is_direction := is_blended and fields.is_direction(variable):
+        values = fields.as_vectors(values)
     for stencil in along.values():
         side = stencil.index.dims[0]
         before, after = values.isel({side: 0}), values.isel({side: -1})
-        values = before + (after.astype("f8") - before) * stencil.fraction
-    return values.astype(dtype)
+        values = (
+            before + (after.astype(np.result_type(after.dtype, "f8")) - before) * stencil.fraction
+        )
+    blended: xr.Variable = (
+        fields.as_bearings(values, dtype) if is_direction else values.astype(dtype)
+    )
+    return blended
 
 
 def _position(

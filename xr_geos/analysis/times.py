@@ -1,5 +1,6 @@
 """A dataset's times and averaging intervals, as UTC datetime64, with or without `time_bnds`."""
 
+import re
 import warnings
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_geos.analysis.fields import bounds_names, collection_of
+from xr_geos.analysis.fields import bounds_names, collections_of
 from xr_geos.common.arrays import Times
 from xr_geos.common.dates import as_times
 from xr_geos.common.intervals import (
@@ -24,8 +25,8 @@ from xr_geos.products.calendar import claim_of
 
 _BOUNDS_KEYS = ("bounds", "climatology")
 _WAY_OUT = (
-    "Do this before changing the times, or give the dataset a time_bnds coordinate that holds "
-    "the true start and end of each step."
+    "Do this before changing the times, use ds.geos.aggregate in place of resample, or give the "
+    "dataset a time_bnds coordinate that holds the true start and end of each step."
 )
 
 
@@ -161,6 +162,12 @@ def time_zone(tz: Any) -> str:
     return name
 
 
+def time_method(variable: xr.Variable) -> str | None:
+    """The last thing that its `cell_methods` say was done along time: "mean", "sum" and so on."""
+    found = re.findall(r"\btime: (\w+)", str(variable.attrs.get("cell_methods", "")))
+    return found[-1] if found else None
+
+
 def _described_time(ds: xr.Dataset, spans: Times | None) -> xr.Variable:
     """A copy of `time` that names no bounds, and whose attributes give `spans` if any rule does."""
     time = ds.variables["time"].copy(deep=False)
@@ -197,14 +204,14 @@ def _stored_bounds(ds: xr.Dataset) -> Times | None:
 
 def _usual_claim(ds: xr.Dataset) -> Claim | None:
     """The collection's, for averages whose time has lost its attributes or never had these."""
-    collection = collection_of(ds)
+    cadences = {c.cadence for c in collections_of(ds) if c.cadence.sampling != "constant"}
     methods = (str(field.attrs.get("cell_methods", "")) for field in ds.variables.values())
     is_averaged = (
         "time_bnds" in ds.variables
         or not _description(ds).keys().isdisjoint(_BOUNDS_KEYS)
         or any("time: " in text and "time: point" not in text for text in methods)
     )
-    return claim_of(collection.cadence) if collection and is_averaged else None
+    return claim_of(cadences.pop()) if len(cadences) == 1 and is_averaged else None
 
 
 def _in_doubt(purpose: str, found: Meaning) -> str:

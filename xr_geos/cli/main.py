@@ -16,7 +16,7 @@ from xr_geos.errors import GeosError
 # Each has `add_parser(commands)`, which sets `run(args) -> exit code` as a default.
 _COMMAND_MODULES = (browse, info, files, extract, plot, varanal)
 _INTERRUPTED = 130
-_KEYWORD = re.compile(r"(?<= )(init|variables|collection)=(?=[ :;]|$)")
+_KEYWORD = re.compile(r"(?<= )(init|variables|collections?)=(?=[ :;]|$)")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -51,7 +51,13 @@ def _parser() -> argparse.ArgumentParser:
 
 def _in_command_words(message: str) -> str:
     """The library's advice names keywords; here they are options."""
-    return re.sub(r'\bmissing="(\w+)"', r"--missing \1", re.sub(_KEYWORD, r"--\1", message))
+    message = message.replace("allow_partial=True", "--allow-partial")
+    message = message.replace("ds.geos.aggregate makes", "--every makes")
+    return re.sub(
+        r'\b(missing|cadence|collections)="([\w-]+)"',
+        r"--\1 \2",
+        re.sub(_KEYWORD, r"--\1", message),
+    )
 
 
 def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:

@@ -23,11 +23,17 @@ _SERIES_KEYWORDS = (
 
 def add_series_arguments(parser: argparse.ArgumentParser, *, without: tuple[str, ...] = ()) -> None:
     """Add the collection and the keywords of `open_collection`, less those in `without`."""
-    parser.add_argument("esdt", metavar="ESDT", help="short name of a collection: see `list`")
+    if "esdt" not in without:
+        parser.add_argument("esdt", metavar="ESDT", help="short name of a collection: see `list`")
     options: dict[str, dict[str, Any]] = {
         "start": {"help": "first date, as 2020, 2020-01, 2020-01-31 or 2020-01-31T06:00 (UTC)"},
         "end": {"help": "last date, included whole"},
-        "variables": {"nargs": "+", "action": _CommaList, "metavar": "NAME", "help": "fields"},
+        "variables": {
+            "nargs": "+",
+            "action": CommaList,
+            "metavar": "NAME",
+            "help": "fields, stored or derived: see `search`",
+        },
         "bbox": {
             "nargs": 4,
             "action": Once,
@@ -92,7 +98,7 @@ class Once(argparse.Action):
         setattr(namespace, self.dest, values)
 
 
-class _CommaList(argparse.Action):
+class CommaList(argparse.Action):
     """Takes `A B`, `A,B` and the option twice alike."""
 
     def __call__(

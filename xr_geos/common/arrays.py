@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 #: The positions wanted along one axis, in any order. None is negative or out of range.
 AxisKey = range | NDArray[np.intp]
-#: An outer selection. No axis is dropped.
+#: An outer selection. No axis is dropped. If it is shorter than the array has axes, its last entry
+#: holds flat positions over all those that remain: that is how stations are read through time.
 Key = tuple[AxisKey, ...]
 #: A pointwise selection: one flat array of positions per axis, all of one length.
 Points = tuple[NDArray[np.intp], ...]
@@ -41,3 +42,9 @@ def group_by(labels: Array) -> Iterator[tuple[int, Array]]:
     for start, stop in pairwise(bounds):
         if stop > start:
             yield int(ordered[start]), order[start:stop]
+
+
+def as_points(key: Key, shape: tuple[int, ...]) -> Points:
+    """Every element of a selection from an array of that shape, in order."""
+    *leading, flat = (axis.ravel() for axis in np.meshgrid(*key, indexing="ij"))
+    return (*leading, *np.unravel_index(flat, shape[len(leading) :]))

@@ -71,6 +71,12 @@ def parse_instant(value: DateLike) -> np.datetime64:
     return _period(value)[0]
 
 
+def names_zone(text: str | None) -> bool:
+    """Whether a date that can be read says itself which zone it is in."""
+    matches = filter(None, (pattern.fullmatch((text or "").strip()) for pattern in _SPELLINGS))
+    return any(match.groupdict().get("zone") for match in matches)
+
+
 def as_times(values: Any, what: str) -> Times:
     """Dates in any of those forms as UTC, to the microsecond. NaT stands for one that is absent."""
     array = np.asarray(values)

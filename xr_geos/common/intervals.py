@@ -69,8 +69,10 @@ class Claim:
         stamps, bounds = stamps[is_known].astype("M8[s]"), bounds[is_known].astype("M8[s]")
         if not stamps.size:
             return None
-        stamp, start, end = _local(np.append(stamps[0], bounds[0]), zone)
+        stamp, start, end = to_local(np.append(stamps[0], bounds[0]), zone)
         offset, seconds = int(_count(stamp - start)), int(_count(end - start))
+        if zone:  # A day or a month, whatever the clocks did at its ends.
+            offset, seconds = 0, round(seconds / _DAY) * _DAY
         months = int((end.astype("M8[M]") - start.astype("M8[M]")).astype("i8"))
         candidates = [cls(months, 0, offset, zone=zone), cls(0, seconds, offset, zone=zone)]
         if is_diurnal:
@@ -102,7 +104,9 @@ class Claim:
 
         Stamps that have all moved by whole hours are taken to be on another clock.
         """
-        local = _local(stamps.astype("M8[s]"), self.zone)
+        local = to_local(stamps.astype("M8[s]"), self.zone)
+        if self.zone and _same(to_utc(floor_to(local, "D"), self.zone), stamps):
+            local = floor_to(local, "D")  # Where the clocks skip midnight, a day starts at one.
         starts = local - np.timedelta64(self.offset, "s")
         if self.months:
             lattice = floor_to(starts + np.timedelta64(15, "D"), "M")
@@ -124,7 +128,7 @@ class Claim:
         if self.is_diurnal:
             day, last_day = floor_to(local, "D"), next_month(local) - np.timedelta64(1, "D")
             starts, ends = floor_to(local, "M") + (starts - day), last_day + (ends - day)
-        return _utc(np.stack([starts, ends], axis=-1), self.zone)
+        return to_utc(np.stack([starts, ends], axis=-1), self.zone)
 
 
 @dataclass(frozen=True)
@@ -214,14 +218,14 @@ def _count(durations: Any) -> Any:
     return np.asarray(durations).astype("m8[s]").astype("i8")
 
 
-def _local(times: Times, zone: str | None) -> Times:
+def to_local(times: Times, zone: str | None) -> Times:
     if zone is None:
         return times
     index = pd.DatetimeIndex(times.ravel(), tz="UTC").tz_convert(zone).tz_localize(None)
     return np.asarray(index, "M8[s]").reshape(times.shape)
 
 
-def _utc(times: Times, zone: str | None) -> Times:
+def to_utc(times: Times, zone: str | None) -> Times:
     """Where clocks change at midnight, a day starts at the first moment that belongs to it."""
     if zone is None:
         return times

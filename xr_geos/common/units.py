@@ -82,6 +82,7 @@ _MEASURES = {
     "j": (1.0, "kg m2 s-2"),
     "W": (1.0, "kg m2 s-3"),
     "g": (1e-3, "kg"),
+    **dict.fromkeys(("ug", "µg", "μg"), (1e-9, "kg")),
     "km": (1e3, "m"),
     "cm": (1e-2, "m"),
     "mm": (1e-3, "m"),

@@ -43,6 +43,44 @@ def readable_of(variable: xr.Variable) -> Readable | None:
     return getattr(getattr(variable._data, "array", None), "readable", None)
 
 
+def is_in_memory(variable: xr.Variable) -> bool:
+    """Nothing public tells a loaded variable from one that is still to be read."""
+    return bool(variable._in_memory)
+
+
+def read_selection(variable: xr.Variable, key: Key) -> Array:
+    """The values of a `Key`.
+
+    On our own lazy arrays it goes straight to the reader. xarray would spell out the position of
+    every value at a station, which takes longer than reading it.
+    """
+    lazy: Any = variable._data
+    split, shape = len(key) - 1, tuple(map(len, key))
+    is_flat = len(key) < variable.ndim
+    cells = np.unravel_index(key[-1], variable.shape[split:]) if is_flat else ()
+    outer = key[:split] if is_flat else key
+    if not (type(lazy) is indexing.LazilyIndexedArray and isinstance(lazy.array, _LazyArray)):
+        chosen = variable[tuple(as_slice(np.asarray(axis, np.intp)) for axis in outer)]
+        at_cells = dict(zip(variable.dims[split:], cells, strict=False))
+        return chosen.isel({d: xr.Variable("_cell", at) for d, at in at_cells.items()}).values
+
+    # The variable may be a selection itself, and have lost axes to it.
+    whole, wanted = lazy.array.shape, iter((*outer, *cells))
+    parts: list[Any] = []
+    first_flat = len(whole)
+    for axis, (indexer, length) in enumerate(zip(lazy.key.tuple, whole, strict=True)):
+        held = np.asarray(axis_key(indexer, length), np.intp)
+        parts.append(
+            held[np.asarray(at := next(wanted), np.intp)] if _keeps_axis(indexer) else held
+        )
+        if is_flat and _keeps_axis(indexer) and at is cells[0]:
+            first_flat = axis
+    own = tuple(axis_key(*pair) for pair in zip(parts[:first_flat], whole, strict=False))
+    if is_flat:
+        own += (np.ravel_multi_index(tuple(parts[first_flat:]), whole[first_flat:]),)
+    return np.asarray(lazy.array.read(own).reshape(shape))
+
+
 class Unread:
     """A variable's values, to select from without reading. Dask's arrays are built on these.
 
@@ -105,7 +143,9 @@ class _LazyArray(BackendArray):
         return values[(*(slice(None) if _keeps_axis(part) else 0 for part in key.tuple), ...)]
 
     def _outer(self, indexers: tuple[Any, ...]) -> Array:
-        key = tuple(axis_key(*pair) for pair in zip(indexers, self.shape, strict=True))
+        return self.read(tuple(axis_key(*pair) for pair in zip(indexers, self.shape, strict=True)))
+
+    def read(self, key: Key) -> Array:
         if hasattr(self.readable, "take") and (ready := self.readable.take(key)) is not None:
             return np.asarray(ready)
         out = np.empty(tuple(map(len, key)), self.dtype)

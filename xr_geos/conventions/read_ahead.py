@@ -17,7 +17,7 @@ from xr_geos.common.threads import run_each, usable_threads
 from xr_geos.conventions.values import Field
 from xr_geos.errors import GeosError
 from xr_geos.formats.chunks import ChunkedStorage
-from xr_geos.formats.raw import DeferredStorage
+from xr_geos.formats.raw import reader_of
 
 # A smaller chunk is inflated sooner than another thread wakes.
 _LEAST_CHUNK_BYTES = 2**19
@@ -106,8 +106,7 @@ def _is_plain(key: Key) -> bool:
 
 
 def _is_one_local_chunk(member: Field) -> bool:
-    storage = member.raw.storage
-    reader = storage.reader() if isinstance(storage, DeferredStorage) else storage
+    reader = reader_of(member.raw.storage)
     if not isinstance(reader, ChunkedStorage) or reader.source.is_remote:
         return False
     index = reader.index

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from xr_geos.common.arrays import Array, Key, Points
+from xr_geos.common.arrays import Array, Key, Points, as_points
 from xr_geos.common.constants import UNDEFINED
 from xr_geos.errors import BadFileError
-from xr_geos.formats.raw import RawVariable, Storage, mask_in_place
+from xr_geos.formats.chunks import ChunkedStorage
+from xr_geos.formats.raw import RawVariable, Storage, mask_in_place, reader_of
 
 FILL_ATTRS = ("_FillValue", "missing_value", "fmissing_value")
 PACKING_ATTRS = ("scale_factor", "add_offset", "_Unsigned")
@@ -156,16 +157,19 @@ class Field:
         return Field(variable, self.dims, self.unpacking, self.dropped_axis)
 
     def read(self, key: Key, out: Array) -> None:
-        if (axis := self.dropped_axis) is not None:
+        # An axis of length one changes no flat position, so among those it needs no place.
+        axis, is_flat = self.dropped_axis, len(key) < len(self.shape)
+        if axis is not None and not (is_flat and axis >= len(key)):
             key, out = (*key[:axis], range(1), *key[axis:]), np.expand_dims(out, axis)
         plan = self.unpacking
+        read = self._read_cells if len(key) < len(self.raw.shape) else self.raw.storage.read
         if plan is None:
-            self.raw.storage.read(key, out)
+            read(key, out)
         elif plan.stored.kind == "f" and not plan.is_scaled:
-            self.raw.storage.read(key, out, plan.fills)
+            read(key, out, plan.fills)
         else:
             stored = np.empty(out.shape, self.raw.dtype)
-            self.raw.storage.read(key, stored)
+            read(key, stored)
             plan.apply(stored, out)
 
     def read_points(self, points: Points, out: Array) -> None:
@@ -177,3 +181,14 @@ class Field:
             self.unpacking.apply(stored, out)
         else:
             out[...] = stored
+
+    def _read_cells(self, key: Key, out: Array, fills: Array | None = None) -> None:
+        reader, split = reader_of(self.raw.storage), len(key) - 1
+        cells = np.unravel_index(key[-1], self.raw.shape[split:])
+        values = np.empty((out.size // out.shape[-1], out.shape[-1]), out.dtype)
+        if isinstance(reader, ChunkedStorage):
+            reader.read_cells(key[:split], cells, values)
+        else:
+            reader.read_points(as_points(key, self.raw.shape), values.reshape(-1))
+        mask_in_place(values, fills)
+        out[...] = values.reshape(out.shape)

@@ -1,9 +1,10 @@
-"""Series at stations, read a piece of the period at a time so that memory stays bounded."""
+"""Series at stations or over regions, read a piece at a time so that memory stays bounded."""
 
 from __future__ import annotations
 
+import itertools
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import compress
@@ -12,9 +13,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_geos.analysis.aggregate import Aggregation
+from xr_geos.analysis.area_means import RegionMeans
+from xr_geos.analysis.fields import joined
 from xr_geos.analysis.sampling import Method, bracket_degrees
-from xr_geos.analysis.times import stamps
-from xr_geos.common.arrays import Array
+from xr_geos.analysis.times import intervals, stamps
+from xr_geos.common.arrays import Array, as_slice
+from xr_geos.common.dates import names_zone, parse_span
+from xr_geos.common.intervals import to_local, to_utc
 from xr_geos.common.words import listing
 from xr_geos.errors import BadRequestError, GeosWarning, MissingGranuleError
 from xr_geos.files.pieces import Pieces
@@ -23,37 +29,69 @@ from xr_geos.files.stations import Station
 # A piece of the period is small enough to hold as a table.
 _ROWS_PER_PIECE = 200_000
 _MOST_STEPS_PER_PIECE = 4096
+#: How far from the end of a local day the stamp of a step that straddles it can be.
+_STRADDLE = np.timedelta64(3, "h")
+
+Span = tuple[np.datetime64 | None, np.datetime64 | None]
 
 
-def sample_in_pieces(
-    ds: xr.Dataset, stations: list[Station], method: str, named: bool, history: str, pieces: Pieces
+def at_stations(
+    ds: xr.Dataset, stations: list[Station], method: str, named: bool, pieces: Pieces
 ) -> Iterator[xr.Dataset]:
     """The stations' series, in consecutive pieces of the period."""
     sample = partial(_sample, method=method, variables=list(ds.data_vars) if named else None)
     if stations[0].time:
         sampled: Iterable[xr.Dataset] = [_visits(ds, stations, sample, pieces)]
     else:
-        rows_per_step = len(stations) * ds.sizes.get("lev", ds.sizes.get("lev_edge", 1))
-        sampled = pieces.along(
-            "steps",
-            ds.sizes.get("time", 1),
-            int(np.clip(_ROWS_PER_PIECE // rows_per_step, 1, _MOST_STEPS_PER_PIECE)),
-            lambda span: ds.isel(time=span, missing_dims="ignore"),
-            lambda part, _: sample(part, stations),
-        )
-    found: dict[Hashable, Array] = {}
+        sampled = _through_time(ds, len(stations), lambda part: sample(part, stations), pieces)
+    found: dict[str, Array] = {}
     for piece in sampled:
-        piece.attrs["history"] = history
         for name, field in piece.data_vars.items():
             if "station" in field.dims:
                 present = field.notnull().any([d for d in field.dims if d != "station"])
-                found[name] = found.get(name, False) | present.values
+                found[str(name)] = found.get(str(name), False) | present.values
         yield piece
     _report_empty(
-        {str(name): list(compress(stations, ~present)) for name, present in found.items()},
-        ds,
-        method,
+        {name: list(compress(stations, ~present)) for name, present in found.items()}, ds, method
     )
+
+
+def over_regions(
+    ds: xr.Dataset, means: RegionMeans, named: bool, pieces: Pieces
+) -> Iterator[xr.Dataset]:
+    """The regions' means, in consecutive pieces of the period."""
+    names = np.array([str(name) for name in means.names], object)
+    variables = list(map(str, ds.data_vars)) if named else None
+    return _through_time(
+        ds, len(names), lambda part: means.of(part, variables).assign_coords(region=names), pieces
+    )
+
+
+def _through_time(
+    ds: xr.Dataset, places: int, reduce: Callable[[xr.Dataset], xr.Dataset], pieces: Pieces
+) -> Iterator[xr.Dataset]:
+    rows_per_step = places * ds.sizes.get("lev", ds.sizes.get("lev_edge", 1))
+    return pieces.along(
+        "steps",
+        ds.sizes.get("time", 1),
+        int(np.clip(_ROWS_PER_PIECE // rows_per_step, 1, _MOST_STEPS_PER_PIECE)),
+        lambda span: ds.isel(time=span, missing_dims="ignore"),
+        lambda part, _: reduce(part),
+    )
+
+
+def in_periods(aggregation: Aggregation, sampled: Iterable[xr.Dataset]) -> Iterator[xr.Dataset]:
+    """The pieces, aggregated. Periods of which the data hold too little are warned of."""
+    if (short := np.flatnonzero(~aggregation.is_covered)).size:
+        starts = to_local(aggregation.edges[short], aggregation.calendar.zone).astype("M8[D]")
+        warnings.warn(
+            f"The data do not cover the period{'s' * (short.size > 1)} from "
+            f"{listing(list(map(str, starts)), most=3)}, so those rows are empty. Widen --start "
+            "and --end, add the neighbouring days' files, or lower --min-coverage.",
+            GeosWarning,
+            stacklevel=1,
+        )
+    return aggregation.of_pieces(sampled)
 
 
 def _sample(ds: xr.Dataset, stations: list[Station], **options: Any) -> xr.Dataset:
@@ -86,7 +124,7 @@ def _visits(
         around,
         lambda _, span: sample(ds, [stations[number] for number in order[span]]),
     )
-    whole = xr.concat(list(parts), "station", "minimal", "minimal", "override", join="exact")
+    whole = joined(list(parts), "station")
     return whole.isel(station=np.argsort(order))
 
 
@@ -146,8 +184,68 @@ def open_around_visits(
     times = np.array([station.time for station in stations], "M8[s]")
     margin = np.timedelta64(step, "m")
     # A time lies between two steps, either of which may be in the next granule.
-    for before, after in ((margin, margin), (0 * margin, margin), (margin, 0 * margin)):
+    first, last, unit = times.min(), times.max(), "M8[M]" if step > 1440 else "M8[D]"
+    wide = [(first - margin, last + margin), (first, last + margin), (first - margin, last)]
+    return _first_that_opens(opening, [*wide, (first.astype(unit), last.astype(unit))])
+
+
+def open_local_span(
+    opening: Callable[..., xr.Dataset],
+    start: str | None,
+    end: str | None,
+    zone: str,
+    whole_steps: bool,
+) -> tuple[xr.Dataset, Span]:
+    """`opening(start=, end=)` for dates on a zone's clocks, and that span in UTC.
+
+    With `whole_steps`, the steps that straddle its ends are included. A local day reaches into a
+    granule beyond the dates named. If that one is absent, the data stop short.
+    """
+    as_utc = parse_span(start, end)
+    first, last = (
+        time if time is None or names_zone(text) else to_utc(np.array([time]), zone)[0]
+        for text, time in zip((start, end), as_utc, strict=True)
+    )
+    starts: list[Any] = (
+        [None]
+        if first is None or as_utc[0] is None
+        else [min(first - _STRADDLE, as_utc[0]), as_utc[0]]
+    )
+    ends: list[Any] = (
+        [None]
+        if last is None or as_utc[1] is None
+        else [max(last + _STRADDLE, as_utc[1]), as_utc[1]]
+    )
+    ds = _first_that_opens(opening, list(itertools.product(starts, ends)))
+    if "time" not in ds.dims:
+        return ds, (first, last)
+    spans = intervals(ds)
+    begin, finish = (stamps(ds),) * 2 if spans is None else spans.T
+    middle, is_wanted = begin + (finish - begin) // 2, np.ones(len(begin), bool)
+    if first is not None:
+        is_wanted &= (middle >= first) | (whole_steps & (finish > first))
+    if last is not None:
+        is_wanted &= (middle <= last) | (whole_steps & (begin <= last))
+    if not is_wanted.any():
+        raise BadRequestError(f"No time step lies from {start} to {end} in {zone}. Widen the span.")
+    step = np.diff(begin).min() if spans is None and len(begin) > 1 else np.timedelta64(0, "s")
+    is_short = (first is not None and begin.min() - step > first) or (
+        last is not None and finish.max() + step < last
+    )
+    if is_short and not whole_steps:
+        warnings.warn(
+            f"The data run from {begin.min().astype('M8[m]')} to {finish.max().astype('M8[m]')} "
+            f"UTC, which is not all of those dates in {zone}. Add the neighbouring days' files.",
+            GeosWarning,
+            stacklevel=1,
+        )
+    return ds.isel(time=as_slice(np.flatnonzero(is_wanted))), (first, last)
+
+
+def _first_that_opens(
+    opening: Callable[..., xr.Dataset], spans: list[tuple[Any, Any]]
+) -> xr.Dataset:
+    for start, end in spans[:-1]:
         with suppress(MissingGranuleError, BadRequestError):
-            return opening(start=times.min() - before, end=times.max() + after)
-    unit = "M" if step > 1440 else "D"
-    return opening(start=times.min().astype(f"M8[{unit}]"), end=times.max().astype(f"M8[{unit}]"))
+            return opening(start=start, end=end)
+    return opening(start=spans[-1][0], end=spans[-1][1])

@@ -16,12 +16,14 @@ from xr_geos.common.selection import VERTICAL_DIMS
 from xr_geos.common.units import units_of
 from xr_geos.errors import BadRequestError
 
-Writer = Callable[[Iterable[xr.Dataset], Path], None]
+#: Takes the pieces, the path, and the zone to show times in.
+Writer = Callable[[Iterable[xr.Dataset], Path, str | None], None]
 
 
 #: The units of times and of durations in netCDF, which must hold for every piece.
 _COUNTED = {"M": "seconds since 1970-01-01", "m": "seconds"}
 _STEPS_PER_CHUNK = 240
+_NOTES = ("units", "long_name", "cell_methods", "formula", "geos_collection")
 _MONTH = (
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|t?ember|ober)?"
 )
@@ -56,16 +58,23 @@ def spreadsheet_text(name: str) -> str:
     return f"'{name}" if at_risk else name
 
 
-def _table(series: xr.Dataset) -> pd.DataFrame:
-    """One row for each time, station and level."""
-    columns = {name: series.variables[name] for name in ("station", "lat", "lon")}
+def _place(series: xr.Dataset) -> str:
+    return "region" if "region" in series.dims else "station"
+
+
+def _table(series: xr.Dataset, zone: str | None) -> pd.DataFrame:
+    """One row for each time, place and level."""
+    place = _place(series)
+    columns = {
+        name: series.variables[name] for name in (place, "lat", "lon") if name in series.coords
+    }
     if "time" in series.coords:
         columns["time"] = series.variables["time"]
     if (spans := times.intervals(series)) is not None:
         for side, name in enumerate(("time_start", "time_end")):
             columns[name] = xr.Variable(series["time"].dims, spans[..., side])
     fields = {str(name): field.variable for name, field in series.data_vars.items()}
-    dims = dict.fromkeys(chain(("time", "station"), *(field.dims for field in fields.values())))
+    dims = dict.fromkeys(chain(("time", place), *(field.dims for field in fields.values())))
     sizes = {dim: series.sizes[dim] for dim in dims if dim in series.dims}
     for dim in sizes:
         kind = series[dim].attrs.get("geos_vertical") if dim in VERTICAL_DIMS else None
@@ -73,52 +82,58 @@ def _table(series: xr.Dataset) -> pd.DataFrame:
         columns[title] = series[dim].variable
     spread = xr.Dataset({f"_{name}": values for name, values in (columns | fields).items()})
     table = spread.to_dataframe(list(sizes)).reset_index(drop=True)
+    for column in table.select_dtypes("datetime") if zone else ():
+        table[column] = table[column].dt.tz_localize("UTC").dt.tz_convert(zone)
     return table.rename(columns=lambda title: title[1:])
 
 
-def _write_csv(pieces: Iterable[xr.Dataset], path: Path) -> None:
+def _write_csv(pieces: Iterable[xr.Dataset], path: Path, zone: str | None) -> None:
     # Without the byte-order mark, Excel garbles accents.
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         for count, piece in enumerate(pieces):
-            names = [spreadsheet_text(name) for name in piece["station"].values]
-            table = _table(piece.assign_coords(station=np.array(names, object)))
+            names = [spreadsheet_text(name) for name in piece[_place(piece)].values]
+            table = _table(piece.assign_coords({_place(piece): np.array(names, object)}), zone)
             for name, field in piece.data_vars.items():
                 after = list(table.columns).index(str(name)) + 1
                 table.insert(after, f"{name}_units", units_of(field))
-            for title in table.select_dtypes("datetime"):
+            for title in table.select_dtypes(["datetime", "datetimetz"]):
                 # Formatting is slow, and every station has the same times.
                 codes, moments = table[title].factorize()
-                table[title] = pd.DatetimeIndex(moments).strftime("%Y-%m-%d %H:%M:%S")[codes]
+                table[title] = pd.Index([time.isoformat(" ", "seconds") for time in moments])[codes]
             table.to_csv(file, header=not count, index=False)
 
 
-def _write_parquet(pieces: Iterable[xr.Dataset], path: Path) -> None:
+def _write_parquet(pieces: Iterable[xr.Dataset], path: Path, zone: str | None) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     remaining = iter(pieces)
     first = next(remaining)
-    schema = pa.Schema.from_pandas(_table(first), preserve_index=False)
+    schema = pa.Schema.from_pandas(_table(first, zone), preserve_index=False)
     for name, field in first.data_vars.items():
-        notes = {key: str(field.attrs[key]) for key in ("units", "long_name") if key in field.attrs}
+        notes = {key: str(field.attrs[key]) for key in _NOTES if key in field.attrs}
         index = schema.get_field_index(name)
         schema = schema.set(index, schema.field(index).with_metadata(notes))
     with pq.ParquetWriter(path, schema) as writer:
         for piece in chain([first], remaining):
-            writer.write_table(pa.Table.from_pandas(_table(piece), schema, preserve_index=False))
+            writer.write_table(
+                pa.Table.from_pandas(_table(piece, zone), schema, preserve_index=False)
+            )
 
 
-def _write_netcdf(pieces: Iterable[xr.Dataset], path: Path) -> None:
+def _write_netcdf(pieces: Iterable[xr.Dataset], path: Path, zone: str | None) -> None:
+    """Its times stay in UTC, as CF has them."""
     remaining = iter(pieces)
     first = next(remaining).copy()
     # The granule's own attributes describe a grid, and would be wrong here.
-    kept = ("geos_collection", "history", "synthetic")
+    kept = ("geos_collection", "citation", "history", "synthetic")
     first.attrs = {name: first.attrs[name] for name in kept if name in first.attrs}
     if "time" not in first.dims:
         write_netcdf(first, path)
         return
-    first.attrs["featureType"] = "timeSeriesProfile" if "lev" in first.dims else "timeSeries"
-    first["station"].attrs["cf_role"] = "timeseries_id"
+    if "station" in first.dims:
+        first.attrs["featureType"] = "timeSeriesProfile" if "lev" in first.dims else "timeSeries"
+        first["station"].attrs["cf_role"] = "timeseries_id"
     growing = [name for name, variable in first.variables.items() if "time" in variable.dims]
     for variable in (first.variables[name] for name in growing):
         counting = _COUNTED.get(variable.dtype.kind)

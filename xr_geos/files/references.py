@@ -12,6 +12,7 @@ import xarray as xr
 from virtualizarr.manifests import ChunkManifest, ManifestArray, ManifestGroup, ManifestStore
 from virtualizarr.manifests.utils import create_v3_array_metadata
 
+from xr_geos.analysis.derived import Computed
 from xr_geos.common.arrays import Array
 from xr_geos.common.constants import UNDEFINED
 from xr_geos.common.dates import DateLike
@@ -23,7 +24,7 @@ from xr_geos.conventions.values import FILL_ATTRS, Field
 from xr_geos.errors import BadRequestError, GranuleMismatchError
 from xr_geos.formats import open_raw
 from xr_geos.formats.chunks import ChunkedStorage, ChunkIndex
-from xr_geos.formats.raw import DeferredStorage
+from xr_geos.formats.raw import reader_of
 from xr_geos.opening import open_collection
 from xr_geos.products.model import Collection
 from xr_geos.series.reading import SeriesField
@@ -44,8 +45,7 @@ class References:
 
     @classmethod
     def of(cls, field: Field, name: str, file: str) -> "References":
-        storage = field.raw.storage
-        reader = storage.reader() if isinstance(storage, DeferredStorage) else storage
+        reader = reader_of(field.raw.storage)
         attrs = field.raw.attrs
         fills = {
             float(np.float32(attrs[key])) for key in FILL_ATTRS if np.size(attrs.get(key, ())) == 1
@@ -149,6 +149,11 @@ def virtual_series(
         esdt, start, end, variables=variables, root=root, init=init, cache_dir=cache_dir
     )
     fields = {str(name): readable_of(field.variable) for name, field in dataset.items()}
+    if derived := [name for name, field in fields.items() if isinstance(field, Computed)]:
+        raise BadRequestError(
+            f"{derived[0]} is computed, so no file holds its bytes. Refer to its inputs, and call "
+            "ds.geos.derive on the result."
+        )
     if not any(isinstance(field, SeriesField) for field in fields.values()):
         raise BadRequestError(
             f"{dataset.attrs['geos_collection']} is one file: use GeosParser on it."

@@ -136,6 +136,18 @@ def _plan(
 _remembered_plan = lru_cache(maxsize=16)(_plan)
 
 
+def _locate(
+    points: Points, chunk_shape: tuple[int, ...], grid: tuple[int, ...], count: int
+) -> tuple[Array, Array]:
+    """The flat number of each point's chunk, and its flat position within that."""
+    number, within = np.zeros(count, np.intp), np.zeros(count, np.intp)
+    for positions, length, chunks in zip(points, chunk_shape, grid, strict=True):
+        chunk, rest = np.divmod(positions, length)
+        number = number * chunks + chunk
+        within = within * length + rest
+    return number, within
+
+
 class ChunkedStorage:
     """Storage that our own decoder reads, once a format has said where the chunks are."""
 
@@ -158,13 +170,7 @@ class ChunkedStorage:
 
     def read_points(self, points: Points, out: Array) -> None:
         index = self.index
-        number, within = np.zeros(len(out), np.intp), np.zeros(len(out), np.intp)
-        for positions, length, count in zip(
-            points, index.chunk_shape, index.offsets.shape, strict=True
-        ):
-            chunk, rest = np.divmod(positions, length)
-            number = number * count + chunk
-            within = within * length + rest
+        number, within = _locate(points, index.chunk_shape, index.offsets.shape, len(out))
         groups = list(group_by(number))
 
         def place(members: list[int], whole: Buffer) -> None:
@@ -174,6 +180,34 @@ class ChunkedStorage:
             out[wanted] = pick_points(index, whole, owners, within[wanted])
 
         self._decode(np.array([number for number, _ in groups], np.intp), place)
+
+    def read_cells(self, key: Key, cells: Points, out: Array) -> None:
+        """Scattered `cells` along the last axes, for an outer selection along the others.
+
+        `out` has a row for each element of that selection, and a column for each cell.
+        """
+        index, split = self.index, len(key)
+        chunk_shape, grid = index.chunk_shape, index.offsets.shape
+        leading = tuple(axis.ravel() for axis in np.meshgrid(*key, indexing="ij"))
+        slabs, starts = _locate(leading, chunk_shape[:split], grid[:split], len(out))
+        tiles, within = _locate(cells, chunk_shape[split:], grid[split:], out.shape[1])
+        starts *= math.prod(chunk_shape[split:])
+        by_tile = [(tile, columns, within[columns]) for tile, columns in group_by(tiles)]
+        by_slab = [(slab, rows.tolist()) for slab, rows in group_by(slabs)]
+        chunks, across = list(itertools.product(by_slab, by_tile)), math.prod(grid[split:])
+
+        def place(members: list[int], whole: Buffer) -> None:
+            parts = [
+                (owner, row, *chunks[member][1][1:])
+                for owner, member in enumerate(members)
+                for row in chunks[member][0][1]
+            ]
+            owners, rows, columns, positions = zip(*parts, strict=True)
+            owner, row = np.repeat([owners, rows], [len(each) for each in columns], axis=1)
+            values = pick_points(index, whole, owner, starts[row] + np.concatenate(positions))
+            out[row, np.concatenate(columns)] = values
+
+        self._decode(np.array([slab[0] * across + tile[0] for slab, tile in chunks]), place)
 
     def _decode(self, numbers: Array, place: Callable[[list[int], Buffer], None]) -> None:
         """Inflate the chunks with these flat `numbers`. Hand `place` each batch, end to end."""
@@ -296,7 +330,13 @@ def pick_points(index: ChunkIndex, whole: Buffer, owners: Array, positions: Arra
     count, width = math.prod(index.chunk_shape), index.dtype.itemsize
     flat = np.frombuffer(whole, np.uint8)
     if index.shuffled:
-        return _join_bytes(index, flat.reshape(-1, width, count)[owners, :, positions])
+        first, picked = (
+            owners * (width * count) + positions,
+            np.empty((len(owners), width), np.uint8),
+        )
+        for plane in range(width):
+            picked[:, plane] = flat[plane * count :].take(first)
+        return _join_bytes(index, picked)
     return _join_bytes(index, flat.reshape(-1, count, width)[owners, positions])
 
 

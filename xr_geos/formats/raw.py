@@ -46,6 +46,11 @@ class DeferredStorage(ABC):
         return {key: value for key, value in vars(self).items() if key != "_found"}
 
 
+def reader_of(storage: Storage) -> Storage:
+    """The storage that does the reading, once the layout is known."""
+    return storage.reader() if isinstance(storage, DeferredStorage) else storage
+
+
 @dataclass
 class RawVariable:
     dims: tuple[str, ...]

@@ -182,6 +182,11 @@ class Product(ABC):
     latency: ClassVar[Latency | None] = None
     #: How many hours a forecast runs, by the hour of the day at which it starts.
     forecast_hours: ClassVar[Mapping[int, int]] = {}
+    #: Which collection `open_variables` takes a field from, by a word of the collection's name.
+    #: "" stands for all the others. Those after it cover only land, sea or ice.
+    preferred: ClassVar[tuple[str, ...]] = (
+        "slv", "flx", "rad", "aer", "asm", "", "lnd", "lfo", "ocn", "glc",
+    )  # fmt: skip
     #: Its names for the fields of the budget equations, where they are not MERRA-2's.
     budget_names: ClassVar[Mapping[str, str]] = {}
 

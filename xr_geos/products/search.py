@@ -7,6 +7,7 @@ from functools import cache
 import pandas as pd
 
 from xr_geos.errors import BadRequestError
+from xr_geos.products.derived import ENTRIES
 from xr_geos.products.describe import cadence_text
 from xr_geos.products.model import Collection, Variable
 from xr_geos.products.registry import collections
@@ -51,7 +52,8 @@ def search(words: str | Iterable[str], product: str | None = None) -> pd.DataFra
     ranked = []
     for collection in collections(product):
         context = _words(f"{collection.esdt} {collection.name} {cadence_text(collection.cadence)}")
-        for variable in collection.variables.values():
+        derived = (entry.as_variable(collection) for entry in ENTRIES.values())
+        for variable in (*collection.variables.values(), *filter(None, derived)):
             if rank := _rank(wanted, variable, context):
                 ranked.append((rank, _composite_last(collection), collection.esdt, variable))
     ranked.sort(key=lambda match: match[:2])

@@ -38,6 +38,8 @@ _BY_UNITS = {
     "Pa": (30000.0, 12000.0),
     "Pa s-1": (0.0, 0.2),
     "W m-2": (180.0, 150.0),
+    "kg m-3": (4e-9, 3.5e-9),
+    "ug m-3": (12.0, 10.0),
     "kg m-2": (25.0, 20.0),
     "kg kg-1": (1e-5, 9e-6),
     "kg m-2 s-1": (3e-5, 2.9e-5),
@@ -170,6 +172,8 @@ class Weather:
             moist = 0.003 + 0.012 * np.cos(np.radians(self.lat))[:, None] ** 2
             humidity = moist * np.exp(-height / 2200) * (1 + 0.2 * pattern) + 3e-6
             return np.asarray(humidity * _FACTORS.get(units, 1.0))
+        if name == "DISPH":
+            return np.asarray((self._elevation > 0) * (6 + 5 * pattern))
         if name == "SLP":
             return np.asarray((101300 + 1500 * pattern) * _FACTORS.get(units, 1.0))
         middle, swing = _BY_UNITS.get(units, (1.0, 0.5))

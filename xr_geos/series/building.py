@@ -1,7 +1,7 @@
 """Builds the one lazy dataset of a series: its variables, coordinates and attributes."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,17 +26,11 @@ from xr_geos.errors import BadRequestError, GeosWarning, GranuleMismatchError, U
 from xr_geos.formats import open_raw
 from xr_geos.products import registry
 from xr_geos.products.model import Collection
-from xr_geos.series.checks import (
-    FieldForm,
-    Template,
-    check_collection,
-    describe_times,
-    find_stored_name,
-    spellings,
-)
+from xr_geos.series.checks import FieldForm, Template, check_collection, describe_times
 from xr_geos.series.reading import SeriesField
 from xr_geos.series.request import Request, select_space
 from xr_geos.series.timeline import Timeline
+from xr_geos.series.variables import choose, merged_fields, spellings, warn_of_redefinitions
 from xr_geos.series.visits import Series, SeriesVariable
 from xr_geos.sources.locations import Location
 
@@ -65,18 +59,20 @@ def series_dataset(timeline: Timeline, request: Request) -> xr.Dataset:
     models.append(latest)
     granules = [end.with_fields(spellings(request.variables, collection)) for end in models]
     datasets = [build_dataset(granule, _UNDECODED) for granule in granules]
-    fields = _merged_fields(datasets, collection)
+    fields = merged_fields(datasets, collection)
     try:
-        names = _chosen_names(fields, request.variables, collection)
+        choice = choose(fields, request.variables, collection)
     except UnknownNameError:
         # Ask again among all of the variables, so that the error can suggest some.
         whole = [build_dataset(end.with_fields(None), _UNDECODED) for end in models]
-        _chosen_names(_merged_fields(whole, collection), request.variables, collection)
+        choose(merged_fields(whole, collection), request.variables, collection)
         raise
-    _warn_of_redefinitions(names, collection, timeline.stamps[steps])
+    warn_of_redefinitions(choice.names, collection, timeline.stamps[steps])
 
     template = Template.of(granules[-1])
-    timeless = {name: fields[name][0] for name in names if "time" not in fields[name][0].dims}
+    timeless = {
+        name: fields[name][0] for name in choice.stored if "time" not in fields[name][0].dims
+    }
     for end in earlier if timeless else ():
         _require_unchanging(timeless, end.with_fields(timeless), template)
     template = replace(template, axes=Template.of(granules[0]).axes | template.axes)
@@ -94,7 +90,7 @@ def series_dataset(timeline: Timeline, request: Request) -> xr.Dataset:
     series.note_opened(latest.location, latest.opened, granules[-1])
     variables = {
         name: _along(series, name, fields[name], timeline, collection, bool(request.variables))
-        for name in names
+        for name in choice.stored
     }
     fixed = {
         name: coordinate.variable
@@ -106,6 +102,7 @@ def series_dataset(timeline: Timeline, request: Request) -> xr.Dataset:
     dataset = select_space(dataset.isel(time=as_slice(steps)), request)
     shared = shared_attrs(datasets[-1].attrs, [p.granule.raw.attrs for p in earlier])
     dataset.attrs = _series_attrs(shared, collection, dataset)
+    dataset = choice.finished(dataset)
     if not request.time_bounds:
         dataset = without_time_bounds(dataset)
     if request.chunks is not None:
@@ -138,9 +135,9 @@ def select_from(
     locations: Sequence[Location | None],
 ) -> xr.Dataset:
     """What was asked for of `whole`, a dataset on the axes of `granule`."""
-    names = _chosen_names(dict.fromkeys(map(str, whole.data_vars)), request.variables, collection)
+    choice = choose(dict.fromkeys(map(str, whole.data_vars)), request.variables, collection)
     dataset = xr.Dataset(
-        {name: whole.variables[name] for name in names},
+        {name: whole.variables[name] for name in choice.stored},
         {name: coordinate.variable for name, coordinate in whole.coords.items()},
     )
     cadence = granule.identity.cadence
@@ -154,6 +151,7 @@ def select_from(
         dataset = dataset.isel(time=as_slice(_steps_within(granule.stamps, request)))
     dataset = select_space(dataset, request)
     dataset.attrs = _series_attrs(whole.attrs, collection, dataset)
+    dataset = choice.finished(dataset)
     if not request.time_bounds:
         dataset = without_time_bounds(dataset)
     if request.chunks is None:
@@ -232,53 +230,6 @@ def _along(
         attrs.pop("cell_methods", None)  # True of that granule, but not of all.
     encoding = {k: v for k, v in latest.encoding.items() if k not in _PER_GRANULE_ENCODING}
     return lazy_variable(dims, SeriesField(series, variable), attrs, encoding | {"dtype": dtype})
-
-
-def _merged_fields(
-    datasets: Sequence[xr.Dataset], collection: Collection | None
-) -> dict[str, list[xr.Variable]]:
-    """The fields of all `datasets` under their current names, each with its forms, latest first."""
-    fields: dict[str, list[xr.Variable]] = {}
-    for dataset in reversed(datasets):
-        for stored in map(str, dataset.data_vars):
-            listed = registry.find_variable(collection, stored)
-            is_former = listed is not None and listed.name.lower() != stored.lower()
-            name = listed.name if listed and is_former else stored
-            fields.setdefault(name, []).append(dataset.variables[stored])
-    return fields
-
-
-def _chosen_names(
-    available: Mapping[str, object], wanted: Sequence[str] | None, collection: Collection | None
-) -> list[str]:
-    """The names in `available` that `wanted` means, in any letter case and by former names too."""
-    if wanted is None:
-        return list(available)
-    names = []
-    for asked in wanted:
-        listed = registry.find_variable(collection, asked)
-        name = find_stored_name(available, (asked, listed.name) if listed else (asked,))
-        if name is None:
-            raise registry.unknown_variable_error(asked, available, collection)
-        names.append(name)
-    return list(dict.fromkeys(names))
-
-
-def _warn_of_redefinitions(
-    names: Sequence[str], collection: Collection | None, times: Times
-) -> None:
-    first, last = (time.astype("M8[D]").item() for time in times[[0, -1]])
-    changed: dict[tuple[object, str], list[str]] = {}
-    for name in names:
-        listed = registry.find_variable(collection, name)
-        if listed and listed.redefined and first <= listed.redefined <= last:
-            changed.setdefault((listed.redefined, listed.note), []).append(name)
-    for (day, note), group in changed.items():
-        warnings.warn(
-            f"The definition of {', '.join(group)} changed on {day}, inside this span. {note}",
-            GeosWarning,
-            stacklevel=4,
-        )
 
 
 def shared_attrs(attrs: dict[str, Any], others: Sequence[dict[str, Any]]) -> dict[str, Any]:

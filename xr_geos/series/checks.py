@@ -4,7 +4,7 @@ Opening, reading, ensembles, downloads and `xr-geos check` all make their checks
 """
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,6 @@ from xr_geos.conventions.attributes import field_units
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.values import Field
 from xr_geos.errors import GeosWarning, GranuleMismatchError
-from xr_geos.products import registry
 from xr_geos.products.calendar import is_within
 from xr_geos.products.model import Collection, Variable
 
@@ -187,14 +186,6 @@ def stored_names(name: str, listed: Variable | None) -> tuple[str, ...]:
     """Every name under which a granule may hold the variable. `listed` is its row in the tables."""
     known = (listed.name, listed.former_name) if listed else ()
     return tuple(dict.fromkeys(filter(None, (name, *known))))
-
-
-def spellings(wanted: Sequence[str] | None, collection: Collection | None) -> list[str] | None:
-    """Every name under which a file may hold the `wanted` variables."""
-    if wanted is None:
-        return None
-    rows = filter(None, (registry.find_variable(collection, name) for name in wanted))
-    return [*wanted, *(name for row in rows for name in (row.name, row.former_name) if name)]
 
 
 def may_lack(listed: Variable | None, time: np.datetime64) -> bool:

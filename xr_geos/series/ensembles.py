@@ -21,6 +21,7 @@ from xr_geos.series.building import open_whole, select_from, shared_attrs
 from xr_geos.series.checks import FieldForm, Template, describe_times, units_of
 from xr_geos.series.finding import find_granules
 from xr_geos.series.request import Request
+from xr_geos.series.variables import spellings
 from xr_geos.sources.locations import Location, is_gap
 
 
@@ -83,7 +84,9 @@ def _stacked(
             theirs, ours = describe_times(granule.stamps), describe_times(first.stamps)
             raise template.mismatch(granule, "time axis", theirs, ours)
 
-    wanted = request.variables and {name.lower() for name in request.variables}
+    wanted = request.variables and {
+        name.lower() for name in spellings(request.variables, None) or ()
+    }
     stacked = {}
     for name in map(str, dataset.data_vars):
         variable = dataset.variables[name]

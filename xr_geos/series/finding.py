@@ -16,6 +16,10 @@ from xr_geos.series.request import Inventory, Request
 from xr_geos.sources.locations import LocalPath, Location, Url, file_name, is_url
 
 
+class NothingFoundError(MissingGranuleError):
+    """A listing shows no granule of the collection in the span."""
+
+
 def find_granules(collection: Collection, request: Request) -> Inventory:
     # GMAO runs more collections in forecast mode than its specifications list.
     if request.init is not None and not any(
@@ -78,7 +82,9 @@ def _choose(collection: Collection, request: Request, root: str, found: list[Fou
     absent = starts[[place is None for place in locations]]
     if absent.size:
         gaps.require_in_record(collection, absent)
-        if not request.fills_gaps or absent.size == starts.size:
+        if absent.size == starts.size:
+            raise NothingFoundError(*gaps.missing_error(collection, absent, len(starts), root).args)
+        if not request.fills_gaps:
             raise gaps.missing_error(collection, absent, len(starts), root)
     if len(found) > len(best):
         _warn_of_namesakes([best[start] for start in starts if start in best], found)
@@ -118,4 +124,4 @@ def _nothing_found(
             start = campaign_starts(collection, first, last)[0]
         example = base_name(archive_paths(collection, start, init)[0])
         advice = f"Names should be like {example}; open renamed files with xr_geos.open_granules."
-    return MissingGranuleError(f"No granule of {wanted} was found under {root}.{dates} {advice}")
+    return NothingFoundError(f"No granule of {wanted} was found under {root}.{dates} {advice}")

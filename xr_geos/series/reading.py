@@ -8,7 +8,8 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from xr_geos.common.arrays import Array, Key, Points, as_slice, group_by
+from xr_geos.analysis.derived import Computed
+from xr_geos.common.arrays import Array, Key, Points, as_points, as_slice, group_by
 from xr_geos.common.threads import run_each
 from xr_geos.common.xarray_internals import axis_key, readable_of
 from xr_geos.conventions.values import Field
@@ -87,7 +88,13 @@ class SeriesField:
         return self.variable.form.dtype
 
     def read(self, key: Key, out: Array) -> None:
-        self._read(_Block(key, out, self.variable.form.dims.index("time")))
+        time_axis = self.variable.form.dims.index("time")
+        if len(key) < len(self.shape) and len(key) <= time_axis + 1:  # Time is among the flat axes.
+            values = np.empty(out.size, out.dtype)
+            self.read_points(as_points(key, self.shape), values)
+            out[...] = values.reshape(out.shape)
+        else:
+            self._read(_Block(key, out, time_axis))
 
     def read_points(self, points: Points, out: Array) -> None:
         self._read(_Scatter(points, out, self.variable.form.dims.index("time")))
@@ -147,9 +154,12 @@ def _fill(selection: _Block | _Scatter, rows: Array, part: Part, steps: Array) -
 
 def fingerprint(ds: xr.Dataset) -> str:
     """Names the files behind a stretch of a lazy series. For other data it is never the same."""
-    fields = [readable_of(field.variable) for field in ds.values() if "time" in field.dims]
-    times = ds["time"].values if fields else np.empty(0)
-    if not times.size or not all(hasattr(field, "fingerprint") for field in fields):
+    readables = [readable_of(field.variable) for field in ds.values() if "time" in field.dims]
+    for each in readables:
+        if isinstance(each, Computed):
+            readables += [readable for readable in map(readable_of, each.inputs) if readable]
+    fields = [each for each in readables if not isinstance(each, Computed)]
+    if not fields or not ds["time"].size or not all(isinstance(f, SeriesField) for f in fields):
         return uuid.uuid4().hex
-    ends = times.min().astype("M8[s]"), times.max().astype("M8[s]")
+    ends = ds["time"].values.min().astype("M8[s]"), ds["time"].values.max().astype("M8[s]")
     return f"{ends} {sorted({cast(SeriesField, field).fingerprint(*ends) for field in fields})}"

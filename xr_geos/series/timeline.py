@@ -28,9 +28,10 @@ from xr_geos.formats import open_raw
 from xr_geos.formats.raw import Focus
 from xr_geos.products.calendar import granule_starts, is_within, stamp_offsets, times_of_day
 from xr_geos.products.model import Cadence
-from xr_geos.series.checks import Template, check_collection, check_date, describe_times, spellings
+from xr_geos.series.checks import Template, check_collection, check_date, describe_times
 from xr_geos.series.gaps import FILL_ADVICE
 from xr_geos.series.request import Inventory, Request
+from xr_geos.series.variables import spellings
 from xr_geos.sources.locations import Location, Opened, any_remote, is_gap
 
 # How many granules to try across a span on a server, in search of any that exists.
