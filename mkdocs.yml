@@ -39,9 +39,14 @@ nav:
           - collections.md
           - MERRA-2: collections/merra2.md
           - GEOS FP: collections/geos_fp.md
+          - GEOS-CF v2: collections/geos_cf_v2.md
+          - GEOS-CF v1: collections/geos_cf_v1.md
+          - GEOS-IT: collections/geos_it.md
+          - Made from MERRA-2: collections/merra2_derived.md
           - GEOS-5: collections/geos5.md
           - GEOS-3: collections/geos3.md
           - VARANAL3D: collections/varanal3d.md
+      - Derived variables: collections/derived.md
       - API: api.md
       - Limits and what was tried: limits.md
       - Performance: performance.md

@@ -13,6 +13,9 @@ sources:
       product: merra2
       doi: 10.5067/ME5QX6Q5IGGU
       variables: FRLAKE FRLAND FRLANDICE FROCEAN PHIS SGH
+      words: elevation, altitude, terrain, topography, orography, terrain height, surface height, surface
+        elevation, dem, surface geopotential, land mask, land sea mask, landmask, land fraction, lsm,
+        mask, land, ocean mask, sea mask, ocean fraction, water mask
   M2C0NXCTM:
     description: 'MERRA-2 Constant Model Parameters for Usage by CTM: constant for each calendar month,
       single level'
@@ -45,7 +48,21 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/3Z173KIE2TPD
       variables: DISPH PS QV10M QV2M SLP T10M T2M TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U2M U50M V10M V2M V50M
+        TS U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m wind_direction_10m
+        wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
+        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
+        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
+        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
+        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
+        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density, air density,
+        pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure,
+        sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause, ozone, o3, total
+        ozone, ozone column, total column ozone
   M2I1NXINT:
     description: 'MERRA-2 Vertically Integrated Diagnostics: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -57,6 +74,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/G0U6NGQ3BLE0
       variables: CPT KE MASS THV TOX TQI TQL TQV
+      words: water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv, total column water vapor, column
+        water vapor, liquid water path, lwp, cloud water, ice water path, iwp, cloud ice
   M2I1NXLFO:
     description: 'MERRA-2 Land Surface Forcings: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -68,6 +87,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/RCMZA6TL70BG
       variables: HLML PS QLML SPEEDLML TLML
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   M2I3NPASM:
     description: 'MERRA-2 Assimilated Meteorological Fields: 3-hourly instants, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -79,6 +100,10 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/QBZ6MG944HW0
       variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   M2I3NVAER:
     description: 'MERRA-2 Aerosol Mixing Ratio: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -91,6 +116,8 @@ sources:
       doi: 10.5067/LTVB4GPCOTK2
       variables: AIRDENS BCPHILIC BCPHOBIC DELP DMS DU001 DU002 DU003 DU004 DU005 LWI MSA OCPHILIC OCPHOBIC
         PS RH SO2 SO4 SS001 SS002 SS003 SS004 SS005
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   M2I3NVASM:
     description: 'MERRA-2 Assimilated Meteorological Fields: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -102,6 +129,10 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/WWQSXQ8IVFW8
       variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   M2I3NVCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Mixing Ratio: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -113,6 +144,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/HO9OVZWF3KW2
       variables: AIRDENS CO DELP O3 PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp, surface ozone, ground level ozone
   M2I3NVGAS:
     description: 'MERRA-2 Aerosol Mixing Ratio Analysis Increments: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -146,6 +179,9 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/A7S6XP56VZWS
       variables: H O3 PS QV SLP T U V
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, surface ozone, ground
+        level ozone
   M2I6NVANA:
     description: 'MERRA-2 Analyzed Meteorological Fields: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -157,6 +193,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/IUUF4WB9FT4W
       variables: DELP O3 PS QV T U V
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp, surface ozone, ground level ozone
   M2IMNPANA:
     description: 'MERRA-2 Analyzed Meteorological Fields: monthly means of 6-hourly instants, 42 pressure
       levels'
@@ -192,7 +230,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/5ESKGQTZG7FO
       variables: DISPH PS QV10M QV2M SLP T10M T2M TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U2M U50M V10M V2M V50M
+        TS U10M U2M U50M V10M V2M V50M temperature_2m
   M2IMNXGAS:
     description: 'MERRA-2 Aerosol Optical Depth Analysis: monthly means of 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -262,7 +300,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/BOJSTZAO2L8R
       variables: DISPH PS QV10M QV2M SLP T10M T2M TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U2M U50M V10M V2M V50M
+        TS U10M U2M U50M V10M V2M V50M temperature_2m
   M2IUNXGAS:
     description: 'MERRA-2 Aerosol Optical Depth Analysis: monthly diurnal means of 3-hourly instants,
       single level'
@@ -308,7 +346,11 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/9SC1VNTWGWV3
-      variables: HOURNORAIN T2MMAX T2MMEAN T2MMIN TPRECMAX
+      variables: HOURNORAIN T2MMAX T2MMEAN T2MMIN TPRECMAX temperature_2m
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature, highest
+        temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature, lowest
+        temperature, tmean, tavg, mean temperature, average temperature, daily mean temperature
   M2SMNXSLV:
     description: 'MERRA-2 Single-Level Diagnostics: monthly means of daily statistics, single level'
     driver: xr_geos.catalog.GeosSource
@@ -319,7 +361,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/KVIMOMCUO83U
-      variables: HOURNORAIN T2MMAX T2MMEAN T2MMIN TPRECMAX
+      variables: HOURNORAIN T2MMAX T2MMEAN T2MMIN TPRECMAX temperature_2m
   M2T1NXADG:
     description: 'MERRA-2 Aerosol Diagnostics (extended): hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -354,7 +396,13 @@ sources:
         DUCMASS DUCMASS25 DUEXTT25 DUEXTTAU DUFLUXU DUFLUXV DUSCAT25 DUSCATAU DUSMASS DUSMASS25 OCANGSTR
         OCCMASS OCEXTTAU OCFLUXU OCFLUXV OCSCATAU OCSMASS SO2CMASS SO2SMASS SO4CMASS SO4SMASS SSANGSTR
         SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25 SUANGSTR
-        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU
+        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
+        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
+        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
+        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
+        so4, so2, sulfur dioxide
   M2T1NXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -366,6 +414,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/3RQ5YS674DGQ
       variables: COCL COEM COLS COPD COSC LWI TO3
+      words: co, carbon monoxide, ozone, o3, total ozone, ozone column, total column ozone
   M2T1NXCSP:
     description: 'MERRA-2 COSP Satellite Simulator: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -392,6 +441,14 @@ sources:
       variables: BSTAR CDH CDM CDQ CN DISPH EFLUX EVAP FRCAN FRCCN FRCLS FRSEAICE GHTSKIN HFLUX HLML NIRDF
         NIRDR PBLH PGENTOT PRECANV PRECCON PRECLSC PRECSNO PRECTOT PRECTOTCORR PREVTOT QLML QSH QSTAR
         RHOA RISFC SPEED SPEEDMAX TAUGWX TAUGWY TAUX TAUY TCZPBL TLML TSH TSTAR ULML USTAR VLML Z0H Z0M
+        precipitation precipitation_corrected
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, corrected precipitation, bias corrected precipitation, observed precipitation,
+        snow, snowfall, snow fall, gust, wind gust, maximum wind, maximum wind speed, roughness, roughness
+        length, surface roughness, z0, friction velocity, wind stress, boundary layer, boundary layer
+        height, planetary boundary layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible
+        heat, sensible heat flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration,
+        et, aet, sea ice, sea ice concentration, sea ice fraction, ice cover
   M2T1NXINT:
     description: 'MERRA-2 Vertically Integrated Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -411,6 +468,7 @@ sources:
         DQVDT_TRB DTHDT_ANA DTHDT_DYN DTHDT_PHY EVAP EVPCL EVPRN FRZCL FRZRN HFLUX LSCNVCI LSCNVCL LSCNVRN
         LWGNET LWTNET PRECCU PRECLS PRECSN QTFILL SDMCI SUBCI SUBSN SWNETSRF SWNETTOA UFLXCPT UFLXKE UFLXPHI
         UFLXQI UFLXQL UFLXQV VFLXCPT VFLXKE VFLXPHI VFLXQI VFLXQL VFLXQV
+      words: sensible heat, sensible heat flux, shf, evaporation, evapotranspiration, et, aet
   M2T1NXLFO:
     description: 'MERRA-2 Land Surface Forcings: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -422,6 +480,13 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/L0T5GEG1NYFA
       variables: LWGAB PARDF PARDR PRECCUCORR PRECLSCORR PRECSNOCORR SWGDN SWLAND
+      words: ghi, irradiance, solar irradiance, global horizontal irradiance, solar, solar radiation,
+        radiation, insolation, sunlight, sunshine, global radiation, solar energy, solar power, pv, photovoltaic,
+        incoming solar radiation, downward solar radiation, downwelling solar radiation, downward solar,
+        downwelling solar, surface solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance,
+        diffuse horizontal irradiance, longwave, longwave radiation, thermal radiation, infrared, downward
+        longwave, downwelling longwave, downward longwave radiation, rlds, par, photosynthetically active
+        radiation
   M2T1NXLND:
     description: 'MERRA-2 Land Surface Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -436,6 +501,10 @@ sources:
         GRN GWETPROF GWETROOT GWETTOP LAI LHLAND LWLAND PARDFLAND PARDRLAND PRECSNOLAND PRECTOTLAND PRMC
         QINFIL RUNOFF RZMC SFMC SHLAND SMLAND SNODP SNOMAS SPLAND SPSNOW SPWATR SWLAND TELAND TPSNOW TSAT
         TSOIL1 TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE
+      words: snow depth, snow water equivalent, swe, snowpack, snow mass, snow cover, snowmelt, snow melt,
+        soil temperature, transpiration, soil moisture, soil water, soil wetness, surface soil moisture,
+        sm, drought, root zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage,
+        terrestrial water storage, tws, groundwater, leaf area index, vegetation, leaf area
   M2T1NXOCN:
     description: 'MERRA-2 Ocean Surface Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -447,7 +516,11 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/Y67YQ1L3ZZ4R
       variables: EFLUXICE EFLUXWTR FRSEAICE HFLUXICE HFLUXWTR LWGNTICE LWGNTWTR PRECSNOOCN QV10M RAINOCN
-        SWGNTICE SWGNTWTR T10M TAUXICE TAUXWTR TAUYICE TAUYWTR TSKINICE TSKINWTR U10M V10M
+        SWGNTICE SWGNTWTR T10M TAUXICE TAUXWTR TAUYICE TAUYWTR TSKINICE TSKINWTR U10M V10M wind_speed_10m
+        wind_direction_10m
+      words: wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind,
+        v wind, v10, sea ice, sea ice concentration, sea ice fraction, ice cover
   M2T1NXRAD:
     description: 'MERRA-2 Radiation Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -461,6 +534,19 @@ sources:
       variables: ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR CLDHGH CLDLOW CLDMID CLDTOT EMIS LWGAB LWGABCLR
         LWGABCLRCLN LWGEM LWGNT LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN SWGDN SWGDNCLR SWGNT SWGNTCLN
         SWGNTCLR SWGNTCLRCLN SWTDN SWTNT SWTNTCLN SWTNTCLR SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT TS
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
+        irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
+        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
+        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
+        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
+        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
+        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
+        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
+        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
+        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
+        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
+        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
   M2T1NXSLV:
     description: 'MERRA-2 Single-Level Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -473,7 +559,24 @@ sources:
       doi: 10.5067/VJAFPLI1CSIV
       variables: CLDPRS CLDTMP DISPH H1000 H250 H500 H850 OMEGA500 PBLTOP PS Q250 Q500 Q850 QV10M QV2M
         SLP T10M T250 T2M T2MDEW T2MWET T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL
+        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL wind_speed_10m wind_speed_50m
+        wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m
+        temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, dew point, dew point temperature, td, d2m, wet bulb, wet bulb temperature,
+        wetbulb, wbt, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
+        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
+        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
+        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
+        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
+        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
+        height, geopotential, z500, 500 hpa height, tropopause, cloud base, lcl, lifting condensation
+        level, ozone, o3, total ozone, ozone column, total column ozone
   M2T3NEMST:
     description: 'MERRA-2 Moist Processes Diagnostics: 3-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -607,6 +710,10 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/SUOQESM06LPK
       variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   M2T3NVCLD:
     description: 'MERRA-2 Cloud Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -618,6 +725,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/F9353J0FAHIH
       variables: CFCU CLOUD DELP DTRAIN INCLOUDQI INCLOUDQL PS QI QL RH TAUCLI TAUCLW
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   M2T3NVMST:
     description: 'MERRA-2 Moist Processes Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -629,6 +738,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/ZXTJ28TQR1TR
       variables: DELP DQRCU DQRLSAN PS REEVAPCN REEVAPLSAN
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   M2T3NVRAD:
     description: 'MERRA-2 Radiation Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -640,6 +751,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/7GFQKO1T43RW
       variables: CLOUD DELP DTDTLWR DTDTLWRCLR DTDTSWR DTDTSWRCLR PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   M2T3NXGLC:
     description: 'MERRA-2 Land Ice Surface Diagnostics: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -651,6 +764,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/9ETB4TT5J6US
       variables: ASNOW_GL RUNOFF SNICEALB SNOMAS_GL SNOWDP_GL WESNEXT WESNSC
+      words: runoff, streamflow, surface runoff
   M2TMNPCLD:
     description: 'MERRA-2 Cloud Diagnostics: monthly means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -774,7 +888,7 @@ sources:
         DUCMASS DUCMASS25 DUEXTT25 DUEXTTAU DUFLUXU DUFLUXV DUSCAT25 DUSCATAU DUSMASS DUSMASS25 OCANGSTR
         OCCMASS OCEXTTAU OCFLUXU OCFLUXV OCSCATAU OCSMASS SO2CMASS SO2SMASS SO4CMASS SO4SMASS SSANGSTR
         SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25 SUANGSTR
-        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU
+        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25
   M2TMNXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: monthly means of hourly means, single
       level'
@@ -813,6 +927,7 @@ sources:
       variables: BSTAR CDH CDM CDQ CN DISPH EFLUX EVAP FRCAN FRCCN FRCLS FRSEAICE GHTSKIN HFLUX HLML NIRDF
         NIRDR PBLH PGENTOT PRECANV PRECCON PRECLSC PRECSNO PRECTOT PRECTOTCORR PREVTOT QLML QSH QSTAR
         RHOA RISFC SPEED SPEEDMAX TAUGWX TAUGWY TAUX TAUY TCZPBL TLML TSH TSTAR ULML USTAR VLML Z0H Z0M
+        precipitation precipitation_corrected
   M2TMNXGLC:
     description: 'MERRA-2 Land Ice Surface Diagnostics: monthly means of 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -905,7 +1020,7 @@ sources:
       doi: 10.5067/AP1B0BA5PD2K
       variables: CLDPRS CLDTMP DISPH H1000 H250 H500 H850 OMEGA500 PBLTOP PS Q250 Q500 Q850 QV10M QV2M
         SLP T10M T250 T2M T2MDEW T2MWET T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL
+        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL temperature_2m
   M2TUNPCLD:
     description: 'MERRA-2 Cloud Diagnostics: monthly diurnal means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1034,7 +1149,7 @@ sources:
         DUCMASS DUCMASS25 DUEXTT25 DUEXTTAU DUFLUXU DUFLUXV DUSCAT25 DUSCATAU DUSMASS DUSMASS25 OCANGSTR
         OCCMASS OCEXTTAU OCFLUXU OCFLUXV OCSCATAU OCSMASS SO2CMASS SO2SMASS SO4CMASS SO4SMASS SSANGSTR
         SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25 SUANGSTR
-        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU
+        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25
   M2TUNXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: monthly diurnal means of hourly means,
       single level'
@@ -1167,7 +1282,7 @@ sources:
       doi: 10.5067/AFOK0TPEVQEK
       variables: CLDPRS CLDTMP DISPH H1000 H250 H500 H850 OMEGA500 PBLTOP PS Q250 Q500 Q850 QV10M QV2M
         SLP T10M T250 T2M T2MDEW T2MWET T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL
+        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL temperature_2m
   DFPC0NXASM:
     description: 'GEOS FP 2D Constants: constant, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1177,6 +1292,9 @@ sources:
       collection: const_2d_asm_Nx
       product: geos_fp
       variables: AREA FRLAKE FRLAND FRLANDICE FROCEAN PHIS SGH
+      words: elevation, altitude, terrain, topography, orography, terrain height, surface height, surface
+        elevation, dem, surface geopotential, land mask, land sea mask, landmask, land fraction, lsm,
+        mask, land, ocean mask, sea mask, ocean fraction, water mask
   DFPI1NXLFO:
     description: 'GEOS FP 2D Instantaneous Land Surface Forcing: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1187,6 +1305,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: HLML PS QLML SPEEDLML TLML
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPI3NPASM:
     description: 'GEOS FP 3D Assimilated State On Pressure Levels: 3-hourly instants, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1197,6 +1317,10 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: EPV H O3 OMEGA PHIS PS QI QL QR QS QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   DFPI3NVAER:
     description: 'GEOS FP 3D Instantaneous Aerosol Diagnostics: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1209,6 +1333,8 @@ sources:
       variables: AIRDENS BCPHILIC BCPHOBIC BRPHILIC BRPHOBIC DELP DMS DU001 DU002 DU003 DU004 DU005 H
         LWI MSA NH3 NH4A NI001 NO3AN1 NI002 NO3AN2 NI003 NO3AN3 OCPHILIC OCPHOBIC PS RH SO2 SO4 SS001
         SS002 SS003 SS004 SS005
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPI3NVASM:
     description: 'GEOS FP 3D Assimilated State On Native Levels: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1219,6 +1345,10 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QR QS QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   DFPI3NVCHM:
     description: 'GEOS FP 3D Instantaneous Chemistry Diagnostics: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1229,6 +1359,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: AIRDENS CO CO2 DELP PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPI3NXASM:
     description: 'GEOS FP 2D Assimilated State: 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1239,7 +1371,24 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DISPH HOURNORAIN PS QV10M QV2M SLP T10M T2M T2MMAX T2MMIN TO3 TOX TPRECMAX TQI TQL TQV
-        TROPPB TROPPT TROPPV TROPQ TROPT TS U10M U2M U50M V10M V2M V50M
+        TROPPB TROPPT TROPPV TROPQ TROPT TS U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m
+        wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m
+        temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature,
+        highest temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature,
+        lowest temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity,
+        huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv,
+        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
+        path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
+        speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind
+        power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed,
+        50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone
   DFPT1NXFLX:
     description: 'GEOS FP 2D Time-Averaged Surface Flux Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1251,7 +1400,13 @@ sources:
       start: '2014-02-20'
       variables: BSTAR CDH CDM CDQ CN DISPH EFLUX EVAP FRCAN FRCCN FRCLS FRSEAICE HFLUX HLML NIRDF NIRDR
         PBLH PGENTOT PRECANV PRECCON PRECLSC PRECSNO PRECTOT PREVTOT QLML QSH QSTAR RHOA RISFC SPEED TAUGWX
-        TAUGWY TAUX TAUY TLML TSH TSTAR ULML USTAR VLML Z0H Z0M
+        TAUGWY TAUX TAUY TLML TSH TSTAR ULML USTAR VLML Z0H Z0M precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, roughness, roughness length, surface roughness,
+        z0, friction velocity, wind stress, boundary layer, boundary layer height, planetary boundary
+        layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible heat, sensible heat
+        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, sea ice,
+        sea ice concentration, sea ice fraction, ice cover
   DFPT1NXLFO:
     description: 'GEOS FP 2D Time-Averaged Land Surface Forcing: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1262,6 +1417,13 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: LWGAB PARDF PARDR PRECCU PRECLS PRECSNO SWGDN SWLAND
+      words: snow, snowfall, snow fall, ghi, irradiance, solar irradiance, global horizontal irradiance,
+        solar, solar radiation, radiation, insolation, sunlight, sunshine, global radiation, solar energy,
+        solar power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling
+        solar radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf,
+        dni, dhi, direct normal irradiance, diffuse horizontal irradiance, longwave, longwave radiation,
+        thermal radiation, infrared, downward longwave, downwelling longwave, downward longwave radiation,
+        rlds, par, photosynthetically active radiation
   DFPT1NXLND:
     description: 'GEOS FP 2D Time-Averaged Land Surface Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1274,7 +1436,13 @@ sources:
       variables: BASEFLOW ECHANGE EVLAND EVPINTR EVPSBLN EVPSOIL EVPTRNS FRSAT FRSNO FRUNST FRWLT GHLAND
         GRN GWETPROF GWETROOT GWETTOP LAI LHLAND LWLAND PARDF PARDR PRECSNO PRECTOT PRMC QINFIL RUNOFF
         RZMC SFMC SHLAND SMLAND SNODP SNOMAS SPLAND SPSNOW SPWATR SWLAND TELAND TPSNOW TSAT TSOIL1 TSOIL2
-        TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE
+        TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, snow depth, snow water equivalent, swe, snowpack,
+        snow mass, snow cover, snowmelt, snow melt, soil temperature, par, photosynthetically active radiation,
+        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
+        zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage, terrestrial
+        water storage, tws, groundwater, leaf area index, vegetation, leaf area
   DFPT1NXMDT:
     description: 'GEOS FP 2D Time-Averaged Mass Tendencies: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1297,7 +1465,11 @@ sources:
       variables: BCOOL COSZ DCOOL DELTS DTSDT_ANA DWARM EFLUXICE EFLUXWTR EVAPOUT FRLAKE FRLAND FRLANDICE
         FROCEAN FRSEAICE HFLUXICE HFLUXWTR LANGM LCOOL LWGNTICE LWGNTWTR PHIW PRECSNOOCN QCOOL QV10M QWARM
         RAINOCN SWCOOL SWGNTICE SWGNTWTR SWWARM T10M TAUTW TAUXICE TAUXWTR TAUYICE TAUYWTR TBAR TDEL TDROP
-        TSKINICE TSKINWTR TS_FOUND U10M USTARW V10M ZETA_W
+        TSKINICE TSKINWTR TS_FOUND U10M USTARW V10M ZETA_W wind_speed_10m wind_direction_10m
+      words: wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind,
+        v wind, v10, sea ice, sea ice concentration, sea ice fraction, ice cover, land mask, land sea
+        mask, landmask, land fraction, lsm, mask, land, ocean mask, sea mask, ocean fraction, water mask
   DFPT1NXRAD:
     description: 'GEOS FP 2D Time-Averaged Radiation Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1310,6 +1482,19 @@ sources:
       variables: ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR CLDHGH CLDLOW CLDMID CLDTOT EMIS LWGAB LWGABCLR
         LWGABCLRCLN LWGEM LWGNT LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN SWGDN SWGDNCLR SWGNT SWGNTCLN
         SWGNTCLR SWGNTCLRCLN SWTDN SWTNT SWTNTCLN SWTNTCLR SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT TS
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
+        irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
+        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
+        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
+        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
+        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
+        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
+        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
+        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
+        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
+        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
+        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
   DFPT1NXSLV:
     description: 'GEOS FP 2D Time-Averaged Single Level Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1321,7 +1506,23 @@ sources:
       start: '2014-02-20'
       variables: CLDPRS CLDTMP DISPH H1000 H250 H500 H850 OMEGA500 PBLTOP PS Q250 Q500 Q850 QV10M QV2M
         SLP T10M T250 T2M T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT TS U10M U250
-        U2M U500 U50M U850 V10M V250 V2M V500 V50M V850
+        U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 wind_speed_10m wind_speed_50m wind_speed_100m
+        wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m
+        relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
+        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
+        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
+        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
+        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
+        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
+        height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total ozone, ozone column,
+        total column ozone
   DFPT3NELSF:
     description: 'GEOS FP 3D Time-Averaged Large-Scale Flux At Layer Edges: 3-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -1375,6 +1576,10 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DELP EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   DFPT3NVCLD:
     description: 'GEOS FP 3D Time-Averaged Cloud Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1385,6 +1590,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: CFAN CFCU CFLS DELP DTRAIN PS QCCU QIAN QILS QLAN QLLS RH TAUCLI TAUCLW
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVLSF:
     description: 'GEOS FP 3D Time-Averaged Large-Scale Flux: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1395,6 +1602,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DELP MFXC MFYC PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVMST:
     description: 'GEOS FP 3D Time-Averaged Moist Processes Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1405,6 +1614,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DELP DQRCU DQRLSAN PS REEVAPCN REEVAPLSAN
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVNAV:
     description: 'GEOS FP 3D Time-Averaged Vertical Coordinate Navigation: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1425,6 +1636,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DELP DOXDTANA DOXDTCHM DOXDTDYN DOXDTMST DOXDTTRB PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVQDT:
     description: 'GEOS FP 3D Time-Averaged Moisture Tendencies: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1436,6 +1649,8 @@ sources:
       start: '2014-02-20'
       variables: DELP DQIDTDYN DQIDTMST DQIDTTRB DQLDTDYN DQLDTMST DQLDTTRB DQVDTANA DQVDTCHM DQVDTDYN
         DQVDTMST DQVDTTRB PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVRAD:
     description: 'GEOS FP 3D Time-Averaged Radiation Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1446,6 +1661,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: CLOUD DELP DTDTLWR DTDTLWRCLR DTDTSWR DTDTSWRCLR PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVTDT:
     description: 'GEOS FP 3D Time-Averaged Temperature Tendencies: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1456,6 +1673,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DELP DTDTANA DTDTDYN DTDTFRI DTDTFRIC DTDTGWD DTDTMST DTDTRAD DTDTTOT DTDTTRB PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVUDT:
     description: 'GEOS FP 3D Time-Averaged Wind Tendencies: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1467,6 +1686,8 @@ sources:
       start: '2014-02-20'
       variables: DELP DUDTANA DUDTDYN DUDTGWD DUDTMST DUDTTRB DVDTANA DVDTDYN DVDTGWD DVDTMST DVDTTRB
         OMEGA PS U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp
   DFPT3NXADG:
     description: 'GEOS FP 2D Time-Averaged Extended Aerosol Diagnostics: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1507,7 +1728,13 @@ sources:
         OCFLUXU OCFLUXV OCSCATAU OCSMASS OCSTEXTTAU OCSTSCATAU PM PM25 SO2CMASS SO2SMASS SO4CMASS SO4SMASS
         SSANGSTR SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25
         SSSTEXTTAU SSSTSCATAU SUANGSTR SUEXTTAU SUFLUXU SUFLUXV SUSCATAU SUSTEXTTAU SUSTSCATAU TOTANGSTR
-        TOTEXTTAU TOTSCATAU TOTSTEXTTAU TOTSTSCATAU
+        TOTEXTTAU TOTSCATAU TOTSTEXTTAU TOTSTSCATAU pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
+        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
+        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
+        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
+        so4, so2, sulfur dioxide
   DFPT3NXCHM:
     description: 'GEOS FP 2D Time-Averaged Chemistry Diagnostics: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1518,6 +1745,1438 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: CO2CL CO2EM CO2SC COCL COEM COLS COPD COSC LWI
+      words: co, carbon monoxide
+  inst1_2d_hwl_Nx:
+    description: 'GEOS FP 2D Hourly Aerosols and Trace Gases: hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst1_2d_hwl_Nx
+    metadata:
+      collection: inst1_2d_hwl_Nx
+      product: geos_fp
+      variables: BCCMASS BCEXTTAU BCFLUXU BCFLUXV BCSMASS CFC12STRAT CFC12TROP CO2CL COCL COCLBBAE COCLBBAF
+        COCLBBGL COCLBBLA COCLBBNA COCLNBAS COCLNBEU COCLNBGL COCLNBNA COSC DUCMASS DUEXTTAU DUFLUXU DUFLUXV
+        DUSMASS DUSMASS25 NICMASS NIEXTTAU NIFLUXU NIFLUXV NISMASS NISMASS25 OCCMASS OCEXTTAU OCFLUXU
+        OCFLUXV OCSMASS SLP SO2CMASS SO2SMASS SO4MASS SO4SMASS SSCMASS SSEXTTAU SSFLUXU SSFLUXV SSSMASS
+        SSSMASS25 SUEXTTAU SUFLUXU SUFLUXV TO3 TOTANGSTR TOTEXTTAU TOTSCATAU
+      words: sea level pressure, mean sea level pressure, mslp, msl, psl, aod, aerosol, aod550, aod 550,
+        aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent,
+        dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon, organic
+        aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt,
+        sea spray, sulfate, so4, so2, sulfur dioxide, co, carbon monoxide, ozone, o3, total ozone, ozone
+        column, total column ozone
+  inst1_2d_smp_Nx:
+    description: 'GEOS FP 2D Surface Fields: hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst1_2d_smp_Nx
+    metadata:
+      collection: inst1_2d_smp_Nx
+      product: geos_fp
+      variables: TS TSOIL1 TSOIL2 TSOIL3 TSOIL4 TSURF
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, soil temperature
+  inst3_2d_smp_Nx:
+    description: 'GEOS FP 2D Surface Fields: 3-hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_2d_smp_Nx
+    metadata:
+      collection: inst3_2d_smp_Nx
+      product: geos_fp
+      variables: GWETTOP PS QV2M T10M T2M temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, density, air density,
+        pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure,
+        sp
+  tavg3_2d_smp_Nx:
+    description: 'GEOS FP 2D Surface Fields: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_2d_smp_Nx
+    metadata:
+      collection: tavg3_2d_smp_Nx
+      product: geos_fp
+      variables: PRECTOT U10M V10M wind_speed_10m wind_direction_10m precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
+        speed, breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10,
+        northward wind, v wind, v10
+  geos_fp_inst3_2d_gas_Nx:
+    description: 'GEOS FP 2D Aerosol Optical Depth Analysis: 3-hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: geos_fp_inst3_2d_gas_Nx
+    metadata:
+      collection: inst3_2d_gas_Nx
+      product: geos_fp
+      variables: AODANA AODINC
+  geos_fp_inst3_3d_gas_Nv:
+    description: 'GEOS FP 3D Aerosol Optical Depth Analysis: 3-hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: geos_fp_inst3_3d_gas_Nv
+    metadata:
+      collection: inst3_3d_gas_Nv
+      product: geos_fp
+      variables: AIRDENS BCINC DELP DUINC NIINC OCINC SSINC SUINC
+  inst3_3d_tag_Nv:
+    description: 'GEOS FP 3D Tagged Tracers: 3-hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_tag_Nv
+    metadata:
+      collection: inst3_3d_tag_Nv
+      product: geos_fp
+      variables: AIRDENS CFC12STRAT CFC12TROP COBBAE COBBAF COBBGL COBBLA COBBNA CONBAS CONBEU CONBGL
+        CONBNA DELP PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  tavg3_2d_tag_Nx:
+    description: 'GEOS FP 2D Tagged Tracers: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_2d_tag_Nx
+    metadata:
+      collection: tavg3_2d_tag_Nx
+      product: geos_fp
+      variables: CFC12STRAT CFC12TROP COCLBBAE COCLBBAF COCLBBGL COCLBBLA COCLBBNA COCLNBAS COCLNBEU COCLNBGL
+        COCLNBNA COEMBBAE COEMBBAF COEMBBGL COEMBBLA COEMBBNA COEMNBAS COEMNBEU COEMNBGL COEMNBNA COLSBBAE
+        COLSBBAF COLSBBGL COLSBBLA COLSBBNA COLSNBAS COLSNBEU COLSNBGL COLSNBNA COPDBBAE COPDBBAF COPDBBGL
+        COPDBBLA COPDBBNA COPDNBAS COPDNBEU COPDNBGL COPDNBNA COSCBBAE COSCBBAF COSCBBGL COSCBBLA COSCBBNA
+        COSCNBAS COSCNBEU COSCNBGL COSCNBNA LWI
+  tavg3_3d_cld_Cp:
+    description: 'GEOS FP 3D Cloud Diagnostics: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_cld_Cp
+    metadata:
+      collection: tavg3_3d_cld_Cp
+      product: geos_fp
+      variables: CFAN CFCU CFLS QCCU QIAN QILS QLAN QLLS RH
+  tavg3_3d_mst_Cp:
+    description: 'GEOS FP 3D Moist Processes: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_mst_Cp
+    metadata:
+      collection: tavg3_3d_mst_Cp
+      product: geos_fp
+      variables: CMFMC DQRCU DQRLSAN PFICU PFILSAN PFLCU PFLLSAN REEVAPCN REEVAPLSAN
+  tavg3_3d_odt_Cp:
+    description: 'GEOS FP 3D Ozone Tendencies: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_odt_Cp
+    metadata:
+      collection: tavg3_3d_odt_Cp
+      product: geos_fp
+      variables: DOXDTANA DOXDTCHM DOXDTDYN DOXDTMST DOXDTTRB
+  tavg3_3d_qdt_Cp:
+    description: 'GEOS FP 3D Moisture Tendencies: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_qdt_Cp
+    metadata:
+      collection: tavg3_3d_qdt_Cp
+      product: geos_fp
+      variables: DQIDTDYN DQIDTMST DQIDTTRB DQLDTDYN DQLDTMST DQLDTTRB DQVDTANA DQVDTCHM DQVDTDYN DQVDTMST
+        DQVDTTRB
+  tavg3_3d_rad_Cp:
+    description: 'GEOS FP 3D Radiation Diagnostics: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_rad_Cp
+    metadata:
+      collection: tavg3_3d_rad_Cp
+      product: geos_fp
+      variables: CLOUD DTDTLWR DTDTLWRCLR DTDTSWR DTDTSWRCLR
+  tavg3_3d_tdt_Cp:
+    description: 'GEOS FP 3D Temperature Tendencies: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_tdt_Cp
+    metadata:
+      collection: tavg3_3d_tdt_Cp
+      product: geos_fp
+      variables: DTDTANA DTDTDYN DTDTFRI DTDTGWD DTDTMST DTDTRAD DTDTTOT DTDTTRB
+  tavg3_3d_trb_Cp:
+    description: 'GEOS FP 3D Turbulence Diagnostics: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_trb_Cp
+    metadata:
+      collection: tavg3_3d_trb_Cp
+      product: geos_fp
+      variables: KH KHLK KHLS KHRAD KHSFC KM KMLK KMLS RI
+  tavg3_3d_udt_Cp:
+    description: 'GEOS FP 3D Wind Tendencies: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_udt_Cp
+    metadata:
+      collection: tavg3_3d_udt_Cp
+      product: geos_fp
+      variables: DUDTANA DUDTDYN DUDTGWD DUDTMST DUDTTRB DVDTANA DVDTDYN DVDTGWD DVDTMST DVDTTRB
+  inst1_2d_wwi_Nx:
+    description: 'GEOS FP 2D Fields of the Group wwi: hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst1_2d_wwi_Nx
+    metadata:
+      collection: inst1_2d_wwi_Nx
+      product: geos_fp
+  inst3_2d_met_Nx:
+    description: 'GEOS FP 2D Meteorology: 3-hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_2d_met_Nx
+    metadata:
+      collection: inst3_2d_met_Nx
+      product: geos_fp
+  inst3_3d_aer_Np:
+    description: 'GEOS FP 3D Aerosols: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_aer_Np
+    metadata:
+      collection: inst3_3d_aer_Np
+      product: geos_fp
+  inst3_3d_chm_Np:
+    description: 'GEOS FP 3D Chemistry: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_chm_Np
+    metadata:
+      collection: inst3_3d_chm_Np
+      product: geos_fp
+  inst3_3d_ext_Np:
+    description: 'GEOS FP 3D Fields of the Group ext: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_ext_Np
+    metadata:
+      collection: inst3_3d_ext_Np
+      product: geos_fp
+  inst3_3d_tag_Np:
+    description: 'GEOS FP 3D Tagged Tracers: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_tag_Np
+    metadata:
+      collection: inst3_3d_tag_Np
+      product: geos_fp
+  inst3_3d_asm_Cp:
+    description: 'GEOS FP 3D Assimilated State: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_asm_Cp
+    metadata:
+      collection: inst3_3d_asm_Cp
+      product: geos_fp
+  tavg_1hr_ctm_c0720_v72:
+    description: 'GEOS FP Mass Fluxes On The Cubed Sphere: hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg_1hr_ctm_c0720_v72
+    metadata:
+      collection: tavg_1hr_ctm_c0720_v72
+      product: geos_fp
+      variables: CX CY DELP MFXC MFYC
+  aqc_tavg_1hr_glo_L1440x721_slv:
+    description: 'GEOS-CF v2 Surface air quality: hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: aqc_tavg_1hr_glo_L1440x721_slv
+    metadata:
+      collection: aqc_tavg_1hr_glo_L1440x721_slv
+      product: geos_cf_v2
+      start: '2023-01-01'
+      variables: CO NO2 O3 PM10_RH35 PM25_RH35 SO2 pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, pm10, surface ozone, ground level ozone, no2,
+        nitrogen dioxide, nox
+  chm_tavg_1hr_glo_L1440x721_slv:
+    description: 'GEOS-CF v2 Surface chemistry: hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: chm_tavg_1hr_glo_L1440x721_slv
+    metadata:
+      collection: chm_tavg_1hr_glo_L1440x721_slv
+      product: geos_cf_v2
+      start: '2023-01-01'
+      variables: ACET ALD2 ALK4 BCPI BCPO BENZ C2H6 C3H8 CO DST1 DST2 DST3 DST4 EOH H2O2 HCHO HNO3 HNO4
+        ISOP MACR MEK MVK N2O5 NH3 NH4 NIT NO NO2 NOy O3 OCPI OCPO PAN PM10_RH35 PM25_RH35 PM25bc_RH35
+        PM25du_RH35 PM25nit_RH35 PM25nh4_RH35 PM25oc_RH35 PM25soa_RH35 PM25ss_RH35 PM25su_RH35 PRPE RCHO
+        SALA SALC SO2 SOAP SOAS TOLU XYLE pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, pm10, surface ozone, ground level ozone, no2,
+        nitrogen dioxide, nox
+  met_tavg_1hr_glo_L1440x721_slv:
+    description: 'GEOS-CF v2 Surface meteorology: hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: met_tavg_1hr_glo_L1440x721_slv
+    metadata:
+      collection: met_tavg_1hr_glo_L1440x721_slv
+      product: geos_cf_v2
+      start: '2023-01-01'
+      variables: CLDTT PHIS PS Q RH SLP T TPREC TROPPB TS U V ZL ZPBL precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, surface temperature, skin temperature, land surface temperature, lst, ground
+        temperature, tskin, sst, sea surface temperature, ocean temperature, water temperature, pressure,
+        surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure, sp,
+        sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause, elevation, altitude,
+        terrain, topography, orography, terrain height, surface height, surface elevation, dem, surface
+        geopotential
+  xgc_tavg_1hr_glo_L1440x721_slv:
+    description: 'GEOS-CF v2 Columns and optical depths: hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: xgc_tavg_1hr_glo_L1440x721_slv
+    metadata:
+      collection: xgc_tavg_1hr_glo_L1440x721_slv
+      product: geos_cf_v2
+      start: '2023-01-01'
+      variables: AOD550_BC AOD550_DUST AOD550_OC AOD550_PSC AOD550_SLA AOD550_SNA AOD550_SS COSZ EMIS_ACET
+        EMIS_ACET_ANTH EMIS_ACET_BB EMIS_ACET_BG EMIS_ACET_OC EMIS_ALD2 EMIS_ALD2_ANTH EMIS_ALD2_BB EMIS_ALD2_BG
+        EMIS_ALD2_OC EMIS_ALK4 EMIS_ALK4_ANTH EMIS_ALK4_BB EMIS_BCPI EMIS_BCPI_ANTH EMIS_BCPI_BB EMIS_BCPO
+        EMIS_BCPO_ANTH EMIS_BCPO_BB EMIS_BENZ EMIS_C2H6 EMIS_C2H6_ANTH EMIS_C2H6_BB EMIS_C3H8 EMIS_C3H8_ANTH
+        EMIS_C3H8_BB EMIS_CH2Br2 EMIS_CH2I2 EMIS_CH2IBr EMIS_CH2ICl EMIS_CH3I EMIS_CHBr3 EMIS_CO EMIS_CO_AGR
+        EMIS_CO_ANTH EMIS_CO_BB EMIS_CO_BG EMIS_CO_SHIP EMIS_DMS EMIS_DST1 EMIS_DST2 EMIS_DST3 EMIS_DST4
+        EMIS_EOH EMIS_EOH_ANTH EMIS_EOH_BG EMIS_HCHO EMIS_HCHO_ANTH EMIS_HCHO_BB EMIS_HCOOH EMIS_HNO2
+        EMIS_HOI EMIS_I2 EMIS_ISOP EMIS_LIMO_BG EMIS_MEK EMIS_MEK_ANTH EMIS_MEK_BB EMIS_MTPA_BG EMIS_MTPO_BG
+        EMIS_NH3 EMIS_NH3_AGR EMIS_NH3_ANTH EMIS_NH3_BB EMIS_NO EMIS_NO2 EMIS_NO2_AGR EMIS_NO2_ANTH EMIS_NO2_BB
+        EMIS_NO2_SHIP EMIS_NO_AGR EMIS_NO_ANTH EMIS_NO_BB EMIS_NO_LGHT EMIS_NO_SHIP EMIS_NO_SOIL EMIS_OCPI
+        EMIS_OCPI_ANTH EMIS_OCPI_BB EMIS_OCPO EMIS_OCPO_ANTH EMIS_OCPO_BB EMIS_PRPE EMIS_PRPE_ANTH EMIS_PRPE_BB
+        EMIS_PRPE_BG EMIS_SALA EMIS_SALC EMIS_SESQ_BG EMIS_SO2 EMIS_SO2_ANTH EMIS_SO2_BB EMIS_SO2_SHIP
+        EMIS_SO2_VOLC EMIS_SO4 EMIS_SO4_ANTH EMIS_SO4_BB EMIS_SO4_SHIP EMIS_SO4_VOLC EMIS_SOAP EMIS_SOAP_ANTH
+        EMIS_SOAP_BG EMIS_SOAS EMIS_SOAS_BG EMIS_TOLU EMIS_XYLE EMIS_pFe FLASHRATE PBLCol_NO2 PBLCol_O3
+        PBLCol_SO2 TotCol_BrO TotCol_CO TotCol_IO TotCol_NO2 TotCol_O3 TotCol_SO2 TropCol_BrO TropCol_CO
+        TropCol_GLYX TropCol_HCHO TropCol_HCOOH TropCol_IO TropCol_ISOP TropCol_NH3 TropCol_NO2 TropCol_O3
+        TropCol_PAN TropCol_SO2
+  htf_inst_15mn_glo_L1440x721_slv:
+    description: 'GEOS-CF v2 Surface fields every 15 minutes: 15-minute instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: htf_inst_15mn_glo_L1440x721_slv
+    metadata:
+      collection: htf_inst_15mn_glo_L1440x721_slv
+      product: geos_cf_v2
+      start: '2023-01-01'
+      variables: CO NO2 O3 PM25_RH35 SLP SO2 U V pm25
+      words: sea level pressure, mean sea level pressure, mslp, msl, psl, pm2.5, pm, particulate matter,
+        fine particulate matter, fine particles, particulates, air quality, air pollution, pollution,
+        aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen dioxide, nox
+  chm_inst_1hr_glo_L1440x721_p23:
+    description: 'GEOS-CF v2 Chemistry on pressure levels: hourly instants, 23 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: chm_inst_1hr_glo_L1440x721_p23
+    metadata:
+      collection: chm_inst_1hr_glo_L1440x721_p23
+      product: geos_cf_v2
+      start: '2023-01-01'
+      variables: CO HCHO NO2 NOy O3 PM25_RH35 PM25bc_RH35 PM25du_RH35 PM25nit_RH35 PM25oc_RH35 PM25soa_RH35
+        PM25ss_RH35 PM25su_RH35 SO2 pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
+        dioxide, nox
+  met_inst_1hr_glo_L1440x721_p23:
+    description: 'GEOS-CF v2 Meteorology on pressure levels: hourly instants, 23 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: met_inst_1hr_glo_L1440x721_p23
+    metadata:
+      collection: met_inst_1hr_glo_L1440x721_p23
+      product: geos_cf_v2
+      start: '2023-01-01'
+      variables: airdens_dryp epv h omega ps q rh slp t th u v
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl
+  chm_inst_1hr_glo_L1440x721_v72:
+    description: 'GEOS-CF v2 Chemistry on model layers: hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: chm_inst_1hr_glo_L1440x721_v72
+    metadata:
+      collection: chm_inst_1hr_glo_L1440x721_v72
+      product: geos_cf_v2
+      start: '2023-01-01'
+      variables: CO NO NO2 O3
+      words: surface ozone, ground level ozone, no2, nitrogen dioxide, nox
+  met_inst_1hr_glo_L1440x721_v72:
+    description: 'GEOS-CF v2 Meteorology on model layers: hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: met_inst_1hr_glo_L1440x721_v72
+    metadata:
+      collection: met_inst_1hr_glo_L1440x721_v72
+      product: geos_cf_v2
+      start: '2023-01-01'
+  oxi_inst_1hr_glo_L1440x721_v72:
+    description: 'GEOS-CF v2 Oxidants on model layers: hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: oxi_inst_1hr_glo_L1440x721_v72
+    metadata:
+      collection: oxi_inst_1hr_glo_L1440x721_v72
+      product: geos_cf_v2
+      start: '2023-01-01'
+      variables: OH
+  ghg_inst_3hr_glo_L1440x721_v72:
+    description: 'GEOS-CF v2 Greenhouse gases on model layers: 3-hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: ghg_inst_3hr_glo_L1440x721_v72
+    metadata:
+      collection: ghg_inst_3hr_glo_L1440x721_v72
+      product: geos_cf_v2
+      start: '2025-08-04'
+  sat_inst_1hr_reg_L721x361_v72:
+    description: 'GEOS-CF v2 Fields for satellite retrievals: hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: sat_inst_1hr_reg_L721x361_v72
+    metadata:
+      collection: sat_inst_1hr_reg_L721x361_v72
+      product: geos_cf_v2
+      start: '2023-01-01'
+  GEOSIT_ASM_I3_L_P42:
+    description: 'GEOS-IT 3d,3-Hourly,Instantaneous,Pressure-Level,Assimilation Fields (wind,temperature):
+      3-hourly instants, 42 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_ASM_I3_L_P42
+    metadata:
+      collection: asm_inst_3hr_glo_L576x361_p42
+      product: geos_it
+      start: '1998-01-01'
+      variables: SLP PS PHIS T2M U10M V10M T U V OMEGA QV QL QI QR QS RH H O3 EPV wind_speed_10m wind_direction_10m
+        temperature_2m
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, wind, wind speed, windspeed, ws, wspd, sfcwind,
+        surface wind, surface wind speed, breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed,
+        eastward wind, u wind, u10, northward wind, v wind, v10, vertical velocity, vertical wind, vertical
+        motion, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, elevation, altitude,
+        terrain, topography, orography, terrain height, surface height, surface elevation, dem, surface
+        geopotential, surface ozone, ground level ozone
+  GEOSIT_ASM_I3_L_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Instantaneous,Model-Level,Assimilation Fields (wind,temperature):
+      3-hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_ASM_I3_L_V72
+    metadata:
+      collection: asm_inst_3hr_glo_L576x361_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV CLOUD
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+  GEOSIT_ASM_I3_C_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Instantaneous,Model-Level,Assimilation Fields (wind,temperature):
+      3-hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_ASM_I3_C_V72
+    metadata:
+      collection: asm_inst_3hr_glo_C180x180x6_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV CLOUD
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+  GEOSIT_ASM_T3_L_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation Fields (wind,temperature):
+      3-hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_ASM_T3_L_V72
+    metadata:
+      collection: asm_tavg_3hr_glo_L576x361_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+  GEOSIT_ASM_T3_C_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation Fields (wind,temperature):
+      3-hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_ASM_T3_C_V72
+    metadata:
+      collection: asm_tavg_3hr_glo_C180x180x6_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+  GEOSIT_ASM_I1_L_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Instantaneous,Single-Level,Assimilation,Single-Level Diagnostics:
+      hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_ASM_I1_L_SLV
+    metadata:
+      collection: asm_inst_1hr_glo_L576x361_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: SLP PS DMDTDYN DMDTANA DMDTPHY DQDTANAINT U2M V2M U10M V10M U50M V50M T10M T2M QV10M
+        QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ TQV TQI TQL TOX TO3 T2MMAX T2MMIN HOURNORAIN TPRECMAX
+        wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m
+        wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature,
+        highest temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature,
+        lowest temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity,
+        huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv,
+        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
+        path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
+        speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind
+        power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed,
+        50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone
+  GEOSIT_ASM_I1_C_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Instantaneous,Single-Level,Assimilation,Single-Level Diagnostics:
+      hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_ASM_I1_C_SLV
+    metadata:
+      collection: asm_inst_1hr_glo_C180x180x6_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: SLP PS DMDTDYN DMDTANA DMDTPHY DQDTANAINT U2M V2M U10M V10M U50M V50M T10M T2M QV10M
+        QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ TQV TQI TQL TOX TO3 T2MMAX T2MMIN HOURNORAIN TPRECMAX
+        wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m
+        wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature,
+        highest temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature,
+        lowest temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity,
+        huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv,
+        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
+        path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
+        speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind
+        power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed,
+        50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone
+  GEOSIT_CLD_T3_L_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Cloud Diagnostics: 3-hourly
+      means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_CLD_T3_L_V72
+    metadata:
+      collection: cld_tavg_3hr_glo_L576x361_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP DTRAIN RH QLLS QILS QLAN QIAN QCCU CFLS CFAN CFCU TAUCLI TAUCLW
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_CLD_T3_C_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Cloud Diagnostics: 3-hourly
+      means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_CLD_T3_C_V72
+    metadata:
+      collection: cld_tavg_3hr_glo_C180x180x6_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP DTRAIN RH QLLS QILS QLAN QIAN QCCU CFLS CFAN CFCU TAUCLI TAUCLW
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_MST_T3_L_V73:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level Edge,Assimilation,Moist Processes Diagnostics:
+      3-hourly means, 73 layer edges'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_MST_T3_L_V73
+    metadata:
+      collection: mst_tavg_3hr_glo_L576x361_v73
+      product: geos_it
+      start: '1998-01-01'
+      variables: PLE CMFMC PFLCU PFICU PFLLSAN PFILSAN
+  GEOSIT_MST_T3_C_V73:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level Edge,Assimilation,Moist Processes Diagnostics:
+      3-hourly means, 73 layer edges'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_MST_T3_C_V73
+    metadata:
+      collection: mst_tavg_3hr_glo_C180x180x6_v73
+      product: geos_it
+      start: '1998-01-01'
+      variables: PLE CMFMC PFLCU PFICU PFLLSAN PFILSAN
+  GEOSIT_MST_T3_L_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Moist Processes Diagnostics:
+      3-hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_MST_T3_L_V72
+    metadata:
+      collection: mst_tavg_3hr_glo_L576x361_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP DQRCU DQRLSAN REEVAPCN REEVAPLSAN
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_MST_T3_C_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Moist Processes Diagnostics:
+      3-hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_MST_T3_C_V72
+    metadata:
+      collection: mst_tavg_3hr_glo_C180x180x6_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP DQRCU DQRLSAN REEVAPCN REEVAPLSAN
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_RAD_T3_L_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Radiation Diagnostics: 3-hourly
+      means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_RAD_T3_L_V72
+    metadata:
+      collection: rad_tavg_3hr_glo_L576x361_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP CLOUD DTDTLWR DTDTLWRCLR DTDTSWR DTDTSWRCLR
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_RAD_T3_C_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Radiation Diagnostics: 3-hourly
+      means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_RAD_T3_C_V72
+    metadata:
+      collection: rad_tavg_3hr_glo_C180x180x6_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP CLOUD DTDTLWR DTDTLWRCLR DTDTSWR DTDTSWRCLR
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_TRB_T3_L_V73:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level Edge,Assimilation,Turbulence Diagnostics:
+      3-hourly means, 73 layer edges'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_TRB_T3_L_V73
+    metadata:
+      collection: trb_tavg_3hr_glo_L576x361_v73
+      product: geos_it
+      start: '1998-01-01'
+      variables: PLE KM KMLS KMLK KH KHLS KHLK KHRAD KHSFC RI
+  GEOSIT_TRB_T3_C_V73:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level Edge,Assimilation,Turbulence Diagnostics:
+      3-hourly means, 73 layer edges'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_TRB_T3_C_V73
+    metadata:
+      collection: trb_tavg_3hr_glo_C180x180x6_v73
+      product: geos_it
+      start: '1998-01-01'
+      variables: PLE KM KMLS KMLK KH KHLS KHLK KHRAD KHSFC RI
+  GEOSIT_TDT_T3_L_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Temperature Tendencies: 3-hourly
+      means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_TDT_T3_L_V72
+    metadata:
+      collection: tdt_tavg_3hr_glo_L576x361_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP DTDTRAD DTDTMST DTDTTRB DTDTFRI DTDTGWD DTDTTOT DTDTDYN DTDTANA DTDTFRIC
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_TDT_T3_C_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Temperature Tendencies: 3-hourly
+      means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_TDT_T3_C_V72
+    metadata:
+      collection: tdt_tavg_3hr_glo_C180x180x6_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP DTDTRAD DTDTMST DTDTTRB DTDTFRI DTDTGWD DTDTTOT DTDTDYN DTDTANA DTDTFRIC
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_SLV_T1_L_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Single-Level Diagnostics:
+      hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_SLV_T1_L_SLV
+    metadata:
+      collection: slv_tavg_1hr_glo_L576x361_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: SLP PS U850 V850 U500 V500 U250 V250 T850 T500 T250 Q850 Q500 Q250 H1000 H850 H500 H250
+        OMEGA500 U2M V2M U10M V10M U50M V50M T10M T2M QV10M QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ
+        CLDPRS CLDTMP TQV TQI TQL TOX TO3 PBLTOP wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m
+        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m
+        air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
+        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
+        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
+        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
+        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
+        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
+        height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total ozone, ozone column,
+        total column ozone
+  GEOSIT_SLV_T1_C_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Single-Level Diagnostics:
+      hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_SLV_T1_C_SLV
+    metadata:
+      collection: slv_tavg_1hr_glo_C180x180x6_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: SLP PS U850 V850 U500 V500 U250 V250 T850 T500 T250 Q850 Q500 Q250 H1000 H850 H500 H250
+        OMEGA500 U2M V2M U10M V10M U50M V50M T10M T2M QV10M QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ
+        CLDPRS CLDTMP TQV TQI TQL TOX TO3 PBLTOP wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m
+        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m
+        air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
+        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
+        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
+        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
+        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
+        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
+        height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total ozone, ozone column,
+        total column ozone
+  GEOSIT_FLX_T1_L_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Surface Flux Diagnostics:
+      hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_FLX_T1_L_SLV
+    metadata:
+      collection: flx_tavg_1hr_glo_L576x361_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: EFLUX EVAP HFLUX RADSRF TAUX TAUY TAUGWX TAUGWY PBLH DISPH BSTAR USTAR TSTAR QSTAR RISFC
+        Z0H Z0M HLML TLML QLML ULML VLML RHOA SPEED CDH CDQ CDM CN TSH QSH FRSEAICE PRECANV PRECCON PRECLSC
+        PRECSNO PRECTOT PGENTOT PREVTOT FRCLS FRCAN FRCCN NIRDF NIRDR precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, roughness, roughness length, surface roughness,
+        z0, friction velocity, wind stress, boundary layer, boundary layer height, planetary boundary
+        layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible heat, sensible heat
+        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, sea ice,
+        sea ice concentration, sea ice fraction, ice cover
+  GEOSIT_FLX_T1_C_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Surface Flux Diagnostics:
+      hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_FLX_T1_C_SLV
+    metadata:
+      collection: flx_tavg_1hr_glo_C180x180x6_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: EFLUX EVAP HFLUX RADSRF TAUX TAUY TAUGWX TAUGWY PBLH DISPH BSTAR USTAR TSTAR QSTAR RISFC
+        Z0H Z0M HLML TLML QLML ULML VLML RHOA SPEED CDH CDQ CDM CN TSH QSH FRSEAICE PRECANV PRECCON PRECLSC
+        PRECSNO PRECTOT PGENTOT PREVTOT FRCLS FRCAN FRCCN NIRDF NIRDR precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, roughness, roughness length, surface roughness,
+        z0, friction velocity, wind stress, boundary layer, boundary layer height, planetary boundary
+        layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible heat, sensible heat
+        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, sea ice,
+        sea ice concentration, sea ice fraction, ice cover
+  GEOSIT_RAD_T1_L_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Radiation Diagnostics: hourly
+      means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_RAD_T1_L_SLV
+    metadata:
+      collection: rad_tavg_1hr_glo_L576x361_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: EMIS TS ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR LWGEM LWGAB LWGABCLR LWGABCLRCLN LWGNT
+        LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN OLRCC5 LWSCC5 SWTDN SWGDN SWGDNCLR SWGNT SWGNTCLR
+        SWGNTCLN SWGNTCLRCLN SWTNT SWTNTCLR SWTNTCLN SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT CLDHGH CLDLOW
+        CLDMID CLDTOT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
+        irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
+        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
+        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
+        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
+        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
+        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
+        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
+        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
+        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
+        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
+        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
+  GEOSIT_RAD_T1_C_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Radiation Diagnostics: hourly
+      means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_RAD_T1_C_SLV
+    metadata:
+      collection: rad_tavg_1hr_glo_C180x180x6_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: EMIS TS ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR LWGEM LWGAB LWGABCLR LWGABCLRCLN LWGNT
+        LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN OLRCC5 LWSCC5 SWTDN SWGDN SWGDNCLR SWGNT SWGNTCLR
+        SWGNTCLN SWGNTCLRCLN SWTNT SWTNTCLR SWTNTCLN SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT CLDHGH CLDLOW
+        CLDMID CLDTOT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
+        irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
+        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
+        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
+        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
+        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
+        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
+        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
+        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
+        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
+        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
+        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
+  GEOSIT_LND_T1_L_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Diagnostics:
+      hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_LND_T1_L_SLV
+    metadata:
+      collection: lnd_tavg_1hr_glo_L576x361_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: GRN LAI GWETPROF GWETROOT GWETTOP PRMC RZMC SFMC TPSNOW TUNST TSAT TWLT TSURF TSOIL1
+        TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 PRECSNO PRECTOT SNOMAS SNODP EVPSOIL EVPTRNS EVPINTR EVPSBLN
+        RUNOFF BASEFLOW SMLAND QINFIL FRUNST FRSAT FRSNO FRWLT PARDF PARDR SHLAND LHLAND EVLAND LWLAND
+        SWLAND GHLAND TWLAND TELAND WCHANGE ECHANGE SPLAND SPWATR SPSNOW precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, snow depth, snow water equivalent, swe, snowpack,
+        snow mass, snow cover, snowmelt, snow melt, soil temperature, par, photosynthetically active radiation,
+        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
+        zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage, terrestrial
+        water storage, tws, groundwater, leaf area index, vegetation, leaf area
+  GEOSIT_LND_T1_C_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Diagnostics:
+      hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_LND_T1_C_SLV
+    metadata:
+      collection: lnd_tavg_1hr_glo_C180x180x6_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: GRN LAI GWETPROF GWETROOT GWETTOP PRMC RZMC SFMC TPSNOW TUNST TSAT TWLT TSURF TSOIL1
+        TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 PRECSNO PRECTOT SNOMAS SNODP EVPSOIL EVPTRNS EVPINTR EVPSBLN
+        RUNOFF BASEFLOW SMLAND QINFIL FRUNST FRSAT FRSNO FRWLT PARDF PARDR SHLAND LHLAND EVLAND LWLAND
+        SWLAND GHLAND TWLAND TELAND WCHANGE ECHANGE SPLAND SPWATR SPSNOW precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, snow depth, snow water equivalent, swe, snowpack,
+        snow mass, snow cover, snowmelt, snow melt, soil temperature, par, photosynthetically active radiation,
+        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
+        zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage, terrestrial
+        water storage, tws, groundwater, leaf area index, vegetation, leaf area
+  GEOSIT_LFO_T1_L_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Forcings: hourly
+      means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_LFO_T1_L_SLV
+    metadata:
+      collection: lfo_tavg_1hr_glo_L576x361_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: SWGDN SWLAND LWGAB PRECCU PRECLS PRECSNO PARDF PARDR
+      words: snow, snowfall, snow fall, ghi, irradiance, solar irradiance, global horizontal irradiance,
+        solar, solar radiation, radiation, insolation, sunlight, sunshine, global radiation, solar energy,
+        solar power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling
+        solar radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf,
+        dni, dhi, direct normal irradiance, diffuse horizontal irradiance, longwave, longwave radiation,
+        thermal radiation, infrared, downward longwave, downwelling longwave, downward longwave radiation,
+        rlds, par, photosynthetically active radiation
+  GEOSIT_LFO_T1_C_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Forcings: hourly
+      means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_LFO_T1_C_SLV
+    metadata:
+      collection: lfo_tavg_1hr_glo_C180x180x6_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: SWGDN SWLAND LWGAB PRECCU PRECLS PRECSNO PARDF PARDR
+      words: snow, snowfall, snow fall, ghi, irradiance, solar irradiance, global horizontal irradiance,
+        solar, solar radiation, radiation, insolation, sunlight, sunshine, global radiation, solar energy,
+        solar power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling
+        solar radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf,
+        dni, dhi, direct normal irradiance, diffuse horizontal irradiance, longwave, longwave radiation,
+        thermal radiation, infrared, downward longwave, downwelling longwave, downward longwave radiation,
+        rlds, par, photosynthetically active radiation
+  GEOSIT_LFO_I1_L_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Instantaneous,Single-Level,Assimilation,Land Surface Forcings: hourly
+      instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_LFO_I1_L_SLV
+    metadata:
+      collection: lfo_inst_1hr_glo_L576x361_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: HLML TLML QLML SPEEDLML PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_LFO_I1_C_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Instantaneous,Single-Level,Assimilation,Land Surface Forcings: hourly
+      instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_LFO_I1_C_SLV
+    metadata:
+      collection: lfo_inst_1hr_glo_C180x180x6_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: HLML TLML QLML SPEEDLML PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_OCN_T1_L_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Ocean Surface: hourly means,
+      single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_OCN_T1_L_SLV
+    metadata:
+      collection: ocn_tavg_1hr_glo_L576x361_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: U10M V10M T10M QV10M HFLUXWTR HFLUXICE EFLUXWTR EFLUXICE LWGNTWTR LWGNTICE SWGNTWTR SWGNTICE
+        PRECSNOOCN RAINOCN TAUXWTR TAUYWTR TAUXICE TAUYICE FRSEAICE TSKINWTR TSKINICE EVAPOUT FRLAND FRLANDICE
+        FRLAKE FROCEAN COSZ DCOOL DWARM TDROP TS_FOUND TDEL BCOOL LCOOL TBAR USTARW SWCOOL QCOOL DELTS
+        QWARM SWWARM LANGM PHIW TAUTW ZETA_W DTSDT_ANA wind_speed_10m wind_direction_10m
+      words: wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind,
+        v wind, v10, sea ice, sea ice concentration, sea ice fraction, ice cover, land mask, land sea
+        mask, landmask, land fraction, lsm, mask, land, ocean mask, sea mask, ocean fraction, water mask
+  GEOSIT_OCN_T1_C_SLV:
+    description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Ocean Surface: hourly means,
+      single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_OCN_T1_C_SLV
+    metadata:
+      collection: ocn_tavg_1hr_glo_C180x180x6_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: U10M V10M T10M QV10M HFLUXWTR HFLUXICE EFLUXWTR EFLUXICE LWGNTWTR LWGNTICE SWGNTWTR SWGNTICE
+        PRECSNOOCN RAINOCN TAUXWTR TAUYWTR TAUXICE TAUYICE FRSEAICE TSKINWTR TSKINICE EVAPOUT FRLAND FRLANDICE
+        FRLAKE FROCEAN COSZ DCOOL DWARM TDROP TS_FOUND TDEL BCOOL LCOOL TBAR USTARW SWCOOL QCOOL DELTS
+        QWARM SWWARM LANGM PHIW TAUTW ZETA_W DTSDT_ANA wind_speed_10m wind_direction_10m
+      words: wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind,
+        v wind, v10, sea ice, sea ice concentration, sea ice fraction, ice cover, land mask, land sea
+        mask, landmask, land fraction, lsm, mask, land, ocean mask, sea mask, ocean fraction, water mask
+  GEOSIT_AER_I3_L_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Instantaneous,Model-Level,Analysis,Aerosol Concentrations: 3-hourly
+      instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_AER_I3_L_V72
+    metadata:
+      collection: aer_inst_3hr_glo_L576x361_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP FRSEAICE TS RH AIRDENS DU001 DU002 DU003 DU004 DU005 SS001 SS002 SS003 SS004
+        SS005 DMS SO2 SO4 MSA BCPHOBIC BCPHILIC OCPHOBIC OCPHILIC NH3 NH4A NO3AN1 NO3AN2 NO3AN3
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, pressure, surface pressure,
+        air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea ice, sea ice
+        concentration, sea ice fraction, ice cover
+  GEOSIT_AER_I3_C_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Instantaneous,Model-Level,Analysis,Aerosol Concentrations: 3-hourly
+      instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_AER_I3_C_V72
+    metadata:
+      collection: aer_inst_3hr_glo_C180x180x6_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP FRSEAICE TS RH AIRDENS DU001 DU002 DU003 DU004 DU005 SS001 SS002 SS003 SS004
+        SS005 DMS SO2 SO4 MSA BCPHOBIC BCPHILIC OCPHOBIC OCPHILIC NH3 NH4A NO3AN1 NO3AN2 NO3AN3
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, pressure, surface pressure,
+        air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea ice, sea ice
+        concentration, sea ice fraction, ice cover
+  GEOSIT_CHM_I3_L_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Instantaneous,Model-Level,Analysis,Chemistry: 3-hourly instants,
+      72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_CHM_I3_L_V72
+    metadata:
+      collection: chm_inst_3hr_glo_L576x361_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP AIRDENS CO CO2
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_CHM_I3_C_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Instantaneous,Model-Level,Analysis,Chemistry: 3-hourly instants,
+      72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_CHM_I3_C_V72
+    metadata:
+      collection: chm_inst_3hr_glo_C180x180x6_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP AIRDENS CO CO2
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_AER_T3_L_SLV:
+    description: 'GEOS-IT 2d,3-Hourly,Time-Averaged,Single-Level,Analysis,Aerosol Diagnostics: 3-hourly
+      means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_AER_T3_L_SLV
+    metadata:
+      collection: aer_tavg_3hr_glo_L576x361_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: BCSMASS BCCMASS BCEXTTAU BCSCATAU BCANGSTR BCFLUXU BCFLUXV DUSMASS DUCMASS DUEXTTAU DUSCATAU
+        DUANGSTR DUSMASS25 DUCMASS25 DUEXTT25 DUSCAT25 DUFLUXU DUFLUXV SSSMASS SSCMASS SSEXTTAU SSSCATAU
+        SSANGSTR SSSMASS25 SSCMASS25 SSEXTT25 SSSCAT25 SSFLUXU SSFLUXV SO2SMASS SO2CMASS SO4SMASS SO4CMASS
+        DMSSMASS DMSCMASS SUEXTTAU SUSCATAU SUANGSTR SUFLUXU SUFLUXV OCSMASS OCCMASS OCEXTTAU OCSCATAU
+        OCANGSTR OCFLUXU OCFLUXV HNO3SMASS NH3SMASS NH4SMASS NISMASS NISMASS25 HNO3CMASS NH3CMASS NH4CMASS
+        NICMASS NICMASS25 NIEXTTFM NISCATFM NIEXTTAU NISCATAU NIANGSTR NIFLUXU NIFLUXV TOTEXTTAU TOTSCATAU
+        TOTANGSTR pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
+        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
+        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
+        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
+        so4, so2, sulfur dioxide
+  GEOSIT_AER_T3_C_SLV:
+    description: 'GEOS-IT 2d,3-Hourly,Time-Averaged,Single-Level,Analysis,Aerosol Diagnostics: 3-hourly
+      means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_AER_T3_C_SLV
+    metadata:
+      collection: aer_tavg_3hr_glo_C180x180x6_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: BCSMASS BCCMASS BCEXTTAU BCSCATAU BCANGSTR BCFLUXU BCFLUXV DUSMASS DUCMASS DUEXTTAU DUSCATAU
+        DUANGSTR DUSMASS25 DUCMASS25 DUEXTT25 DUSCAT25 DUFLUXU DUFLUXV SSSMASS SSCMASS SSEXTTAU SSSCATAU
+        SSANGSTR SSSMASS25 SSCMASS25 SSEXTT25 SSSCAT25 SSFLUXU SSFLUXV SO2SMASS SO2CMASS SO4SMASS SO4CMASS
+        DMSSMASS DMSCMASS SUEXTTAU SUSCATAU SUANGSTR SUFLUXU SUFLUXV OCSMASS OCCMASS OCEXTTAU OCSCATAU
+        OCANGSTR OCFLUXU OCFLUXV HNO3SMASS NH3SMASS NH4SMASS NISMASS NISMASS25 HNO3CMASS NH3CMASS NH4CMASS
+        NICMASS NICMASS25 NIEXTTFM NISCATFM NIEXTTAU NISCATAU NIANGSTR NIFLUXU NIFLUXV TOTEXTTAU TOTSCATAU
+        TOTANGSTR pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
+        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
+        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
+        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
+        so4, so2, sulfur dioxide
+  GEOSIT_ADG_T3_L_SLV:
+    description: 'GEOS-IT 2d,3-Hourly,Time-Averaged,Single-Level,Analysis,Aerosol Diagnostics (extended):
+      3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_ADG_T3_L_SLV
+    metadata:
+      collection: adg_tavg_3hr_glo_L576x361_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: BCEM001 BCEM002 BCDP001 BCDP002 BCWT001 BCWT002 BCHYPHIL BCEMBB BCEMBF BCEMAN BCSV DUEM001
+        DUEM002 DUEM003 DUEM004 DUEM005 DUSD001 DUSD002 DUSD003 DUSD004 DUSD005 DUDP001 DUDP002 DUDP003
+        DUDP004 DUDP005 DUWT001 DUWT002 DUWT003 DUWT004 DUWT005 DUEXTTFM DUSCATFM DUAERIDX DUSV SSEM001
+        SSEM002 SSEM003 SSEM004 SSEM005 SSSD001 SSSD002 SSSD003 SSSD004 SSSD005 SSDP001 SSDP002 SSDP003
+        SSDP004 SSDP005 SSWT001 SSWT002 SSWT003 SSWT004 SSWT005 SSEXTTFM SSSCATFM SSAERIDX SSSV SUEM001
+        SUEM002 SUEM003 SUEM004 SUDP001 SUDP002 SUDP003 SUDP004 SUWT001 SUWT002 SUWT003 SUWT004 SUPSO2
+        SUPSO4G SUPSO4AQ SUPSO4WT SUPMSA SO4EMAN SO2EMAN SO2EMBB SO2EMVN SO2EMVE SUSV OCEM001 OCEM002
+        OCDP001 OCDP002 OCWT001 OCWT002 OCEMBB OCEMBF OCEMAN OCEMBG OCHYPHIL OCSV NIPNO3AQ NIPNH4AQ NIPNH3AQ
+        NIHT001 NIHT002 NIHT003 NISD001 NISD002 NISD003 NIDP001 NIDP002 NIDP003 NIWT001 NIWT002 NIWT003
+        NISV001 NISV002 NISV003 NH3EM NH3DP NH3WT NH3SV NH4SD NH4DP NH4WT NH4SV NISV
+  GEOSIT_ADG_T3_C_SLV:
+    description: 'GEOS-IT 2d,3-Hourly,Time-Averaged,Single-Level,Analysis,Aerosol Diagnostics (extended):
+      3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_ADG_T3_C_SLV
+    metadata:
+      collection: adg_tavg_3hr_glo_C180x180x6_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: BCEM001 BCEM002 BCDP001 BCDP002 BCWT001 BCWT002 BCHYPHIL BCEMBB BCEMBF BCEMAN BCSV DUEM001
+        DUEM002 DUEM003 DUEM004 DUEM005 DUSD001 DUSD002 DUSD003 DUSD004 DUSD005 DUDP001 DUDP002 DUDP003
+        DUDP004 DUDP005 DUWT001 DUWT002 DUWT003 DUWT004 DUWT005 DUEXTTFM DUSCATFM DUAERIDX DUSV SSEM001
+        SSEM002 SSEM003 SSEM004 SSEM005 SSSD001 SSSD002 SSSD003 SSSD004 SSSD005 SSDP001 SSDP002 SSDP003
+        SSDP004 SSDP005 SSWT001 SSWT002 SSWT003 SSWT004 SSWT005 SSEXTTFM SSSCATFM SSAERIDX SSSV SUEM001
+        SUEM002 SUEM003 SUEM004 SUDP001 SUDP002 SUDP003 SUDP004 SUWT001 SUWT002 SUWT003 SUWT004 SUPSO2
+        SUPSO4G SUPSO4AQ SUPSO4WT SUPMSA SO4EMAN SO2EMAN SO2EMBB SO2EMVN SO2EMVE SUSV OCEM001 OCEM002
+        OCDP001 OCDP002 OCWT001 OCWT002 OCEMBB OCEMBF OCEMAN OCEMBG OCHYPHIL OCSV NIPNO3AQ NIPNH4AQ NIPNH3AQ
+        NIHT001 NIHT002 NIHT003 NISD001 NISD002 NISD003 NIDP001 NIDP002 NIDP003 NIWT001 NIWT002 NIWT003
+        NISV001 NISV002 NISV003 NH3EM NH3DP NH3WT NH3SV NH4SD NH4DP NH4WT NH4SV NISV
+  GEOSIT_CHM_T3_L_SLV:
+    description: 'GEOS-IT 2d,3-Hourly,Time-Averaged,Single-Level,Analysis,Constituent Diagnostics: 3-hourly
+      means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_CHM_T3_L_SLV
+    metadata:
+      collection: chm_tavg_3hr_glo_L576x361_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: FRSEAICE TS CO2EM CO2CL CO2SC COEM COPD COLS COSC COCL
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, sea ice, sea ice concentration,
+        sea ice fraction, ice cover, co, carbon monoxide
+  GEOSIT_CHM_T3_C_SLV:
+    description: 'GEOS-IT 2d,3-Hourly,Time-Averaged,Single-Level,Analysis,Constituent Diagnostics: 3-hourly
+      means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_CHM_T3_C_SLV
+    metadata:
+      collection: chm_tavg_3hr_glo_C180x180x6_slv
+      product: geos_it
+      start: '1998-01-01'
+      variables: FRSEAICE TS CO2EM CO2CL CO2SC COEM COPD COLS COSC COCL
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, sea ice, sea ice concentration,
+        sea ice fraction, ice cover, co, carbon monoxide
+  GEOSIT_NAV_T3_L_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Vertical Navigation: 3-hourly
+      means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_NAV_T3_L_V72
+    metadata:
+      collection: nav_tavg_3hr_glo_L576x361_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: H PL
+  GEOSIT_NAV_T3_C_V72:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Vertical Navigation: 3-hourly
+      means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_NAV_T3_C_V72
+    metadata:
+      collection: nav_tavg_3hr_glo_C180x180x6_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: H PL
+  GEOSIT_NAV_T3_L_V73:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level Edge,Assimilation,Vertical Navigation:
+      3-hourly means, 73 layer edges'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_NAV_T3_L_V73
+    metadata:
+      collection: nav_tavg_3hr_glo_L576x361_v73
+      product: geos_it
+      start: '1998-01-01'
+      variables: ZLE PLE
+  GEOSIT_NAV_T3_C_V73:
+    description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level Edge,Assimilation,Vertical Navigation:
+      3-hourly means, 73 layer edges'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_NAV_T3_C_V73
+    metadata:
+      collection: nav_tavg_3hr_glo_C180x180x6_v73
+      product: geos_it
+      start: '1998-01-01'
+      variables: ZLE PLE
+  GEOSIT_CTM_T1_C_V72:
+    description: 'GEOS-IT 3d,1-Hourly,Time-Averaged,Native Cubed-Sphere,Model-Level,Assimilation,Diagnostics
+      for CTM: hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_CTM_T1_C_V72
+    metadata:
+      collection: ctm_tavg_1hr_glo_C180x180x6_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS DELP MFXC MFYC CX CY
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_CTM_I1_C_V72:
+    description: 'GEOS-IT 3d,1-Hourly,Instantaneous,Native Cubed-Sphere,Model-Level,Assimilation,Diagnostics
+      for CTM: hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_CTM_I1_C_V72
+    metadata:
+      collection: ctm_inst_1hr_glo_C180x180x6_v72
+      product: geos_it
+      start: '1998-01-01'
+      variables: PS QV
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  GEOSIT_ASM_C0_L_SLV:
+    description: 'GEOS-IT Constant Fields: constant, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_ASM_C0_L_SLV
+    metadata:
+      collection: asm_const_0hr_glo_L576x361_slv
+      product: geos_it
+      variables: PHIS SGH FRLAKE FRLAND FRLANDICE FROCEAN AREA
+      words: elevation, altitude, terrain, topography, orography, terrain height, surface height, surface
+        elevation, dem, surface geopotential, land mask, land sea mask, landmask, land fraction, lsm,
+        mask, land, ocean mask, sea mask, ocean fraction, water mask
+  GEOSIT_ASM_C0_C_SLV:
+    description: 'GEOS-IT Constant Fields: constant, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: GEOSIT_ASM_C0_C_SLV
+    metadata:
+      collection: asm_const_0hr_glo_C180x180x6_slv
+      product: geos_it
+      variables: PHIS SGH FRLAKE FRLAND FRLANDICE FROCEAN AREA
+      words: elevation, altitude, terrain, topography, orography, terrain height, surface height, surface
+        elevation, dem, surface geopotential, land mask, land sea mask, landmask, land fraction, lsm,
+        mask, land, ocean mask, sea mask, ocean fraction, water mask
+  M2SMNXEDI:
+    description: 'MERRA-2 derived Monthly Extremes Detection Indices, based on 1991-2020: monthly statistics,
+      single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: M2SMNXEDI
+    metadata:
+      collection: statM_2d_edi_Nx
+      product: merra2_derived
+      start: '1980-01-01'
+      doi: 10.5067/O8AX56DO60MI
+      variables: drydays RX1Day CWD SDII CDD RX5Day RX5Daycount FD SU ID TR DTR TX90p TN90p TX10p TN10p
+        HWN HWD HWF HWA HWM WSDI LWS CSDI LCS wetdays R90P R95P R99P R90D R95D R99D R10mm R20mm
+  MERRA2_CNN_HAQAST_PM25:
+    description: 'MERRA-2 derived Hourly surface PM2.5, corrected for bias by a neural network: hourly
+      means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: MERRA2_CNN_HAQAST_PM25
+    metadata:
+      collection: MERRA2_HAQAST_CNN_L4_V1
+      product: merra2_derived
+      start: '2000-01-01'
+      doi: 10.5067/OCKK5HCFW5N3
+      variables: MERRA2_CNN_Surface_PM25 QFLAG pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze
+  CF01Raqc_1hrT_g1440x721_V1:
+    description: 'GEOS-CF v1 Surface air quality: hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: CF01Raqc_1hrT_g1440x721_V1
+    metadata:
+      collection: aqc_tavg_1hr_g1440x721_v1
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
+      variables: CO NO2 O3 PM25_RH35_GCC SO2 pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
+        dioxide, nox
+  chm_tavg_1hr_g1440x721_v1:
+    description: 'GEOS-CF v1 Surface chemistry: hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: chm_tavg_1hr_g1440x721_v1
+    metadata:
+      collection: chm_tavg_1hr_g1440x721_v1
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
+      variables: ACET ALD2 ALK4 BCPI BCPO BENZ C2H6 C3H8 CH4 CO DST1 DST2 DST3 DST4 EOH H2O2 HCHO HNO3
+        HNO4 ISOP MACR MEK MVK N2O5 NH3 NH4 NIT NO NO2 NOy O3 OCPI OCPO PAN PM25_RH35_GCC PM25_RH35_GOCART
+        PM25bc_RH35_GCC PM25du_RH35_GCC PM25ni_RH35_GCC PM25oc_RH35_GCC PM25soa_RH35_GCC PM25ss_RH35_GCC
+        PM25su_RH35_GCC PRPE RCHO SALA SALC SO2 SOAP SOAS TOLU XYLE pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
+        dioxide, nox
+  met_tavg_1hr_g1440x721_x1:
+    description: 'GEOS-CF v1 Surface meteorology: hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: met_tavg_1hr_g1440x721_x1
+    metadata:
+      collection: met_tavg_1hr_g1440x721_x1
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
+      variables: CLDTT PHIS PS Q Q10M Q2M RH SLP T T10M T2M TPREC TROPPB TS U U10M U2M V V10M V2M ZL ZPBL
+        wind_speed_10m wind_speed_2m wind_direction_10m wind_direction_2m temperature_2m relative_humidity_2m
+        air_density precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, temperature, temp, air temperature, surface air temperature, near surface temperature,
+        tas, heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature,
+        land surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean
+        temperature, water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, wind, wind
+        speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction,
+        wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10,
+        density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        elevation, altitude, terrain, topography, orography, terrain height, surface height, surface elevation,
+        dem, surface geopotential
+  xgc_tavg_1hr_g1440x721_x1:
+    description: 'GEOS-CF v1 Columns, optical depths and deposition: hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: xgc_tavg_1hr_g1440x721_x1
+    metadata:
+      collection: xgc_tavg_1hr_g1440x721_x1
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
+      variables: AOD550_BC AOD550_CLOUD AOD550_DST1 AOD550_DST2 AOD550_DST3 AOD550_DST4 AOD550_DST5 AOD550_DST6
+        AOD550_DST7 AOD550_DUST AOD550_OC AOD550_SALA AOD550_SALC AOD550_SULFATE DRYDEPFLX_BCPI DRYDEPFLX_BCPO
+        DRYDEPFLX_DST1 DRYDEPFLX_DST2 DRYDEPFLX_DST3 DRYDEPFLX_DST4 DRYDEPFLX_HCHO DRYDEPFLX_HNO3 DRYDEPFLX_NH3
+        DRYDEPFLX_NH4 DRYDEPFLX_NIT DRYDEPFLX_NO2 DRYDEPFLX_O3 DRYDEPFLX_OCPI DRYDEPFLX_OCPO DRYDEPFLX_SALA
+        DRYDEPFLX_SALC TOTCOL_BrO TOTCOL_CO TOTCOL_HCHO TOTCOL_IO TOTCOL_NO2 TOTCOL_O3 TOTCOL_SO2 TROPCOL_BrO
+        TROPCOL_CO TROPCOL_HCHO TROPCOL_IO TROPCOL_NO2 TROPCOL_O3 TROPCOL_SO2 WETDEPFLX_BCPI WETDEPFLX_BCPO
+        WETDEPFLX_DST1 WETDEPFLX_DST2 WETDEPFLX_DST3 WETDEPFLX_DST4 WETDEPFLX_HCHO WETDEPFLX_HNO3 WETDEPFLX_NH3
+        WETDEPFLX_NH4 WETDEPFLX_NIT WETDEPFLX_OCPI WETDEPFLX_OCPO WETDEPFLX_SALA WETDEPFLX_SALC WETDEPFLX_SO2
+        WETDEPFLX_SO4
+  htf_inst_15mn_g1440x721_x1:
+    description: 'GEOS-CF v1 Surface fields every 15 minutes: 15-minute instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: htf_inst_15mn_g1440x721_x1
+    metadata:
+      collection: htf_inst_15mn_g1440x721_x1
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
+      variables: CO NO2 O3 PM25_RH35_GCC PM25_RH35_GOCART Q RH SLP SO2 T U V pm25
+      words: sea level pressure, mean sea level pressure, mslp, msl, psl, pm2.5, pm, particulate matter,
+        fine particulate matter, fine particles, particulates, air quality, air pollution, pollution,
+        aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen dioxide, nox
+  chm_inst_1hr_g1440x721_p23:
+    description: 'GEOS-CF v1 Chemistry on pressure levels: hourly instants, 23 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: chm_inst_1hr_g1440x721_p23
+    metadata:
+      collection: chm_inst_1hr_g1440x721_p23
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
+      variables: CO NO2 NOy O3 SO2 PM25_RH35_GCC PM25bc_RH35_GCC PM25du_RH35_GCC PM25ni_RH35_GCC PM25oc_RH35_GCC
+        PM25soa_RH35_GCC PM25ss_RH35_GCC PM25su_RH35_GCC pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
+        dioxide, nox
+  met_inst_1hr_g1440x721_p23:
+    description: 'GEOS-CF v1 Meteorology on pressure levels: hourly instants, 23 pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: met_inst_1hr_g1440x721_p23
+    metadata:
+      collection: met_inst_1hr_g1440x721_p23
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
+  chm_tavg_1hr_g1440x721_v36:
+    description: 'GEOS-CF v1 Chemistry on the lowest 36 layers: hourly means, 36 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: chm_tavg_1hr_g1440x721_v36
+    metadata:
+      collection: chm_tavg_1hr_g1440x721_v36
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
+  met_tavg_1hr_g1440x721_v36:
+    description: 'GEOS-CF v1 Meteorology on the lowest 36 layers: hourly means, 36 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: met_tavg_1hr_g1440x721_v36
+    metadata:
+      collection: met_tavg_1hr_g1440x721_v36
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
+      variables: zl airdens ps delp q t
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  xgc_tavg_1hr_g1440x721_v36:
+    description: 'GEOS-CF v1 Further chemistry on the lowest 36 layers: hourly means, 36 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: xgc_tavg_1hr_g1440x721_v36
+    metadata:
+      collection: xgc_tavg_1hr_g1440x721_v36
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
+  chm_inst_1hr_g1440x721_v72:
+    description: 'GEOS-CF v1 Chemistry on model layers: hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: chm_inst_1hr_g1440x721_v72
+    metadata:
+      collection: chm_inst_1hr_g1440x721_v72
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
+  sat_inst_1hr_r721x361_v72:
+    description: 'GEOS-CF v1 Fields for satellite retrievals: hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: sat_inst_1hr_r721x361_v72
+    metadata:
+      collection: sat_inst_1hr_r721x361_v72
+      product: geos_cf_v1
+      start: '2018-01-01'
+      end: '2026-01-02'
   TC4_inst3d_met_p:
     description: 'GEOS-5 DAS TC4 Instantaneous 3D Meteorological State: 3-hourly instants, 26 pressure
       levels'
@@ -1527,7 +3186,17 @@ sources:
     metadata:
       collection: inst3d_met_p
       product: geos5
-      variables: H EPV OMEGA QV RH T U V PS SLP PHIS TSKIN U10M V10M T10M QV10M T2M QV2M
+      variables: H EPV OMEGA QV RH T U V PS SLP PHIS TSKIN U10M V10M T10M QV10M T2M QV2M wind_speed_10m
+        wind_direction_10m temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, wind, wind speed,
+        windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction, wd, wdir,
+        10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, vertical
+        velocity, vertical wind, vertical motion, density, air density, pressure, surface pressure, air
+        pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
+        mean sea level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography,
+        terrain height, surface height, surface elevation, dem, surface geopotential
   TC4_tavg2d_met_x:
     description: 'GEOS-5 DAS TC4 Time-Averaged 2D Meteorological Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1537,7 +3206,15 @@ sources:
       collection: tavg2d_met_x
       product: geos5
       variables: PS SLP PHIS CAPE CLDHGH CLDLOW CLDMID CLDTOT PBLH DISPH PRECANV PRECCON PRECLSC PRECSNO
-        PRECTOT TPW TROPP TROPQ TROPT
+        PRECTOT TPW TROPP TROPQ TROPT precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, pressure, surface pressure, air pressure, atmospheric
+        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
+        mslp, msl, psl, boundary layer, boundary layer height, planetary boundary layer, pbl, pbl height,
+        blh, mixing height, mixing layer height, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover, elevation, altitude, terrain, topography, orography, terrain height, surface height, surface
+        elevation, dem, surface geopotential
   TC4_tavg3d_chm_p:
     description: 'GEOS-5 DAS TC4 Time-Averaged 3D Chemical State: 3-hourly means, 26 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1547,6 +3224,8 @@ sources:
       collection: tavg3d_chm_p
       product: geos5
       variables: LWI PS CO CO2 O3
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp, surface ozone, ground level ozone
   TC4_tavg2d_chm_x:
     description: 'GEOS-5 DAS TC4 Time-Averaged 2D Chemical State: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1556,6 +3235,7 @@ sources:
       collection: tavg2d_chm_x
       product: geos5
       variables: SCO SCO2 TTO3 TO3 TCO TCO2 COEMIS COPROD COLOSS CO2EMIS CO2PROD CO2LOSS
+      words: ozone, o3, total ozone, ozone column, total column ozone
   TC4_tavg3d_aer_p:
     description: 'GEOS-5 DAS TC4 Time-Averaged 3D Aerosol State: 3-hourly means, 26 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1565,6 +3245,8 @@ sources:
       collection: tavg3d_aer_p
       product: geos5
       variables: LWI PS DU SS BC OC SO2 SO4
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   TC4_tavg2d_aer_x:
     description: 'GEOS-5 DAS TC4 Time-Averaged 2D Aerosol Diagnostics: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1582,7 +3264,17 @@ sources:
         BCSMASS BCCMASS BCEXTTAU BCSCATAU OCEM001 OCEM002 OCDP001 OCDP002 OCWT001 OCWT002 OCSMASS OCCMASS
         OCEXTTAU OCSCATAU SUEM001 SUEM002 SUEM003 SUEM004 SUDP001 SUDP002 SUDP003 SUDP004 SUWT001 SUWT002
         SUWT003 SUWT004 SO2SMASS SO2CMASS SO4SMASS SO4CMASS DMSSMASS DMSCMASS SUPSO2 SUPSO4g SUPSO4aq
-        SUPMSA SUPSO4wt SUEXTAU SUSCATAU
+        SUPMSA SUPSO4wt SUEXTAU SUSCATAU precipitation pm25
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv, total column water
+        vapor, column water vapor, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
+        height, geopotential, z500, 500 hpa height, boundary layer, boundary layer height, planetary boundary
+        layer, pbl, pbl height, blh, mixing height, mixing layer height, cloud, cloud cover, cloudiness,
+        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, pm2.5, pm, particulate matter,
+        fine particulate matter, fine particles, particulates, air quality, air pollution, pollution,
+        aqi, smog, haze, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic
+        carbon, organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning,
+        sea salt, seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
   TC4_inst2d_hwl_x:
     description: 'GEOS-5 DAS TC4 Instantaneous 2D Hyperwall Fields: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1592,6 +3284,8 @@ sources:
       collection: inst2d_hwl_x
       product: geos5
       variables: H500 SLP PRECTOT DUAOT SSAOT BCAOT OCAOT SO4AOT SCO SCO2 SSO2 TTO3 TO3 TCO TCO2 TSO2
+      words: sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential height, geopotential,
+        z500, 500 hpa height, ozone, o3, total ozone, ozone column, total column ozone
   TC4_inst3d_chm_v:
     description: 'GEOS-5 DAS TC4 Instantaneous 3D Chemical State On Layers: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1601,6 +3295,8 @@ sources:
       collection: inst3d_chm_v
       product: geos5
       variables: LWI PS DELP CO CO2 O3
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp, surface ozone, ground level ozone
   TC4_inst3d_aer_v:
     description: 'GEOS-5 DAS TC4 Instantaneous 3D Aerosol State On Layers: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1611,6 +3307,8 @@ sources:
       product: geos5
       variables: LWI PS DELP RH DU001 DU002 DU003 DU004 DU005 SS001 SS002 SS003 SS004 SS005 DMS SO2 SO4
         MSA BCphobic BCphilic OCphobic OCphilic
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   GEOS5_inst2d_met_x:
     description: 'GEOS-5 DAS 2D Instantaneous Meteorological Fields: 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1620,7 +3318,22 @@ sources:
       collection: inst2d_met_x
       product: geos5
       variables: PHIS PS DISPH EFLUX HFLUX LWI QV10M QV2M SLP T10M T2M TAUX TAUY TO3 TQC TQV TROPP TROPQ
-        TROPT TSKIN TTO3 U10M U2M U50M V10M V2M V50M
+        TROPT TSKIN TTO3 U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m
+        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m
+        air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable
+        water, pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, wind, wind speed,
+        windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction, wd, wdir,
+        hub height, hub height wind, hub height wind speed, wind power, wind energy, turbine, wind turbine,
+        wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m wind, 50 m wind speed, eastward wind,
+        u wind, u10, northward wind, v wind, v10, wind stress, density, air density, pressure, surface
+        pressure, air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level
+        pressure, mean sea level pressure, mslp, msl, psl, sensible heat, sensible heat flux, shf, latent
+        heat, latent heat flux, lhf, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, ozone, o3, total ozone, ozone column,
+        total column ozone
   GEOS5_tavg3d_met_e:
     description: 'GEOS-5 DAS 3D Time-Averaged Fields On Layer Edges: 6-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -1639,6 +3352,8 @@ sources:
       collection: tavg3d_dyn_v
       product: geos5
       variables: PS DELP DTDTTOT HGHT MFXC MFYC O3 OMEGA EPV QV RH T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, surface ozone, ground level ozone
   GEOS5_tavg3d_cld_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Cloud Fields: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1648,6 +3363,8 @@ sources:
       collection: tavg3d_cld_v
       product: geos5
       variables: PS DELP CLOUD DQRCON DQRLSC DTRAIN QI QL TAUCLI TAUCLW
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   GEOS5_tavg3d_mst_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Moisture Tendencies: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1657,6 +3374,8 @@ sources:
       collection: tavg3d_mst_v
       product: geos5
       variables: PS DELP DQIDTMST DQLDTMST DQVDTDYN DQVDTMST DQVDTTRB
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   GEOS5_tavg3d_tmp_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Temperature Tendencies: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1666,6 +3385,8 @@ sources:
       collection: tavg3d_tmp_v
       product: geos5
       variables: PS DELP DTDTDYN DTDTFRI DTDTGWD DTDTLWR DTDTLWRCLR DTDTMST DTDTSWR DTDTSWRCLR DTDTTRB
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   GEOS5_tavg3d_wnd_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Wind Tendencies: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1675,6 +3396,8 @@ sources:
       collection: tavg3d_wnd_v
       product: geos5
       variables: PS DELP DUDTDYN DUDTGWD DUDTMST DUDTTRB DVDTDYN DVDTGWD DVDTMST DVDTTRB
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   GEOS5_tavg3d_prs_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Pressures: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1684,6 +3407,8 @@ sources:
       collection: tavg3d_prs_v
       product: geos5
       variables: PS DELP PL
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFLAXMIS:
     description: 'GEOS-3 DAS First-Look 2D Synoptic Fields: 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1693,7 +3418,16 @@ sources:
       collection: tsyn2d_mis_x
       product: geos3
       variables: PHIS ALBEDO PS SLP SURFTYPE VAVEU VAVEV VAVET TPW GWET SNOW TGROUND T2M T10M Q2M Q10M
-        U2M V2M U10M V10M
+        U2M V2M U10M V10M wind_speed_10m wind_speed_2m wind_direction_10m wind_direction_2m temperature_2m
+        relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward
+        wind, v wind, v10, density, air density, pressure, surface pressure, air pressure, atmospheric
+        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
+        mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain, topography, orography, terrain
+        height, surface height, surface elevation, dem, surface geopotential
   DFLAPMIS:
     description: 'GEOS-3 DAS First-Look 3D Synoptic Fields: 6-hourly instants, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1703,6 +3437,7 @@ sources:
       collection: tsyn3d_mis_p
       product: geos3
       variables: UWND VWND HGHT TMPU SPHU TKE RH OMEGA
+      words: vertical velocity, vertical wind, vertical motion
   DFLAXENG:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Energy Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1713,6 +3448,10 @@ sources:
       product: geos3
       variables: PREACC PRECON EVAP HFLUX QICE CT TGROUND T2M T10M Q2M Q10M RADLWG RADSWG ALBEDO ALBVISDR
         ALBVISDF ALBNIRDR ALBNIRDF LWGCLR SWGCLR VAVEUQ VAVEVQ VAVEUT VAVEVT TPW VAVEQIAU VAVEQFIL VAVETIAU
+        temperature_2m
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, albedo, surface albedo, sensible heat, sensible
+        heat flux, shf, evaporation, evapotranspiration, et, aet
   DFLAXLSM:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Land Surface Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1722,6 +3461,7 @@ sources:
       collection: tavg2d_lsm_x
       product: geos3
       variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW
+      words: par, photosynthetically active radiation, leaf area index, vegetation, leaf area
   DFLAXSTR:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Stress Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1730,7 +3470,12 @@ sources:
     metadata:
       collection: tavg2d_str_x
       product: geos3
-      variables: PS UFLUX VFLUX GWDUS GWDVS GWDUT GWDVT CU USTAR Z0 PBL U2M V2M U10M V10M PIAU
+      variables: PS UFLUX VFLUX GWDUS GWDVS GWDUT GWDVT CU USTAR Z0 PBL U2M V2M U10M V10M PIAU wind_speed_10m
+        wind_speed_2m wind_direction_10m wind_direction_2m
+      words: wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind,
+        v wind, v10, friction velocity, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp
   DFLAXCLD:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Cloud Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1740,6 +3485,7 @@ sources:
       collection: tavg2d_cld_x
       product: geos3
       variables: OLR OLRCLR RADSWT OSR OSRCLR CLDFRC TAULOW TAUMID TAUHI CLDLOW CLDMID CLDHI CLDTMP CLDPRS
+      words: low cloud, low cloud cover
   DFLAXCHM:
     description: 'GEOS-3 DAS First-Look 2D Ozone Assimilation: 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1767,7 +3513,16 @@ sources:
       collection: tsyn2d_mis_x
       product: geos3
       variables: PHIS ALBEDO PS SLP SURFTYPE VAVEU VAVEV VAVET TPW GWET SNOW TGROUND T2M T10M Q2M Q10M
-        U2M V2M U10M V10M
+        U2M V2M U10M V10M wind_speed_10m wind_speed_2m wind_direction_10m wind_direction_2m temperature_2m
+        relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward
+        wind, v wind, v10, density, air density, pressure, surface pressure, air pressure, atmospheric
+        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
+        mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain, topography, orography, terrain
+        height, surface height, surface elevation, dem, surface geopotential
   DLLAPMIS:
     description: 'GEOS-3 DAS Late-Look 3D Synoptic Fields: 6-hourly instants, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1777,6 +3532,7 @@ sources:
       collection: tsyn3d_mis_p
       product: geos3
       variables: UWND VWND HGHT TMPU SPHU TKE RH OMEGA
+      words: vertical velocity, vertical wind, vertical motion
   DLLAXENG:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Energy Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1787,6 +3543,10 @@ sources:
       product: geos3
       variables: PREACC PRECON EVAP HFLUX QICE CT TGROUND T2M T10M Q2M Q10M RADLWG RADSWG ALBEDO ALBVISDR
         ALBVISDF ALBNIRDR ALBNIRDF LWGCLR SWGCLR VAVEUQ VAVEVQ VAVEUT VAVEVT TPW VAVEQIAU VAVEQFIL VAVETIAU
+        temperature_2m
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, albedo, surface albedo, sensible heat, sensible
+        heat flux, shf, evaporation, evapotranspiration, et, aet
   DLLAXLSM:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Land Surface Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1796,6 +3556,7 @@ sources:
       collection: tavg2d_lsm_x
       product: geos3
       variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW
+      words: par, photosynthetically active radiation, leaf area index, vegetation, leaf area
   DLLAXSTR:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Stress Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1804,7 +3565,12 @@ sources:
     metadata:
       collection: tavg2d_str_x
       product: geos3
-      variables: PS UFLUX VFLUX GWDUS GWDVS GWDUT GWDVT CU USTAR Z0 PBL U2M V2M U10M V10M PIAU
+      variables: PS UFLUX VFLUX GWDUS GWDVS GWDUT GWDVT CU USTAR Z0 PBL U2M V2M U10M V10M PIAU wind_speed_10m
+        wind_speed_2m wind_direction_10m wind_direction_2m
+      words: wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind,
+        v wind, v10, friction velocity, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp
   DLLAXCLD:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Cloud Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1814,6 +3580,7 @@ sources:
       collection: tavg2d_cld_x
       product: geos3
       variables: OLR OLRCLR RADSWT OSR OSRCLR CLDFRC TAULOW TAUMID TAUHI CLDLOW CLDMID CLDHI CLDTMP CLDPRS
+      words: low cloud, low cloud cover
   DLLAXCHM:
     description: 'GEOS-3 DAS Late-Look 2D Ozone Assimilation: 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1841,6 +3608,8 @@ sources:
       collection: tavg3d_cld_p
       product: geos3
       variables: TAUCLD CLDTOT CLDRAS
+      words: cloud, cloud cover, cloudiness, cloud fraction, total cloud cover, cloud amount, tcc, clt,
+        sky cover
   DLLAPMOM:
     description: 'GEOS-3 DAS Late-Look 3D Time-Averaged Wind Tendencies: 6-hourly means, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1893,6 +3662,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dcfsrC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, CFSR Background: 3-hourly instants, pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1907,6 +3682,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dera5C1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, ERA5 Background: 3-hourly instants, pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1921,6 +3702,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dinterimC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, ERA-Interim Background: 3-hourly instants, pressure
       levels'
@@ -1936,6 +3723,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3djra55C1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, JRA-55 Background: 3-hourly instants, pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1950,6 +3743,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dmerraC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, MERRA (2000) Or MERRA-2 (2011) Background: 3-hourly
       instants, pressure levels'
@@ -1965,6 +3764,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dnarrC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, NARR Background: 3-hourly instants, pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1979,6 +3784,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dncepC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, NCEP-2 Background: 3-hourly instants, pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1993,6 +3804,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3drucC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, RUC (2000) Or RAP (2011) Background: 3-hourly instants,
       pressure levels'
@@ -2008,6 +3825,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   VARANAL3D_members:
     description: 'ARM VARANAL3D 3D Forcing At SGP, All Backgrounds Along member: 3-hourly instants, pressure
       levels'
@@ -2023,3 +3846,9 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover

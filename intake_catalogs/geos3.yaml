@@ -12,7 +12,16 @@ sources:
       collection: tsyn2d_mis_x
       product: geos3
       variables: PHIS ALBEDO PS SLP SURFTYPE VAVEU VAVEV VAVET TPW GWET SNOW TGROUND T2M T10M Q2M Q10M
-        U2M V2M U10M V10M
+        U2M V2M U10M V10M wind_speed_10m wind_speed_2m wind_direction_10m wind_direction_2m temperature_2m
+        relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward
+        wind, v wind, v10, density, air density, pressure, surface pressure, air pressure, atmospheric
+        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
+        mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain, topography, orography, terrain
+        height, surface height, surface elevation, dem, surface geopotential
   DFLAPMIS:
     description: 'GEOS-3 DAS First-Look 3D Synoptic Fields: 6-hourly instants, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -22,6 +31,7 @@ sources:
       collection: tsyn3d_mis_p
       product: geos3
       variables: UWND VWND HGHT TMPU SPHU TKE RH OMEGA
+      words: vertical velocity, vertical wind, vertical motion
   DFLAXENG:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Energy Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -32,6 +42,10 @@ sources:
       product: geos3
       variables: PREACC PRECON EVAP HFLUX QICE CT TGROUND T2M T10M Q2M Q10M RADLWG RADSWG ALBEDO ALBVISDR
         ALBVISDF ALBNIRDR ALBNIRDF LWGCLR SWGCLR VAVEUQ VAVEVQ VAVEUT VAVEVT TPW VAVEQIAU VAVEQFIL VAVETIAU
+        temperature_2m
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, albedo, surface albedo, sensible heat, sensible
+        heat flux, shf, evaporation, evapotranspiration, et, aet
   DFLAXLSM:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Land Surface Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -41,6 +55,7 @@ sources:
       collection: tavg2d_lsm_x
       product: geos3
       variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW
+      words: par, photosynthetically active radiation, leaf area index, vegetation, leaf area
   DFLAXSTR:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Stress Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -49,7 +64,12 @@ sources:
     metadata:
       collection: tavg2d_str_x
       product: geos3
-      variables: PS UFLUX VFLUX GWDUS GWDVS GWDUT GWDVT CU USTAR Z0 PBL U2M V2M U10M V10M PIAU
+      variables: PS UFLUX VFLUX GWDUS GWDVS GWDUT GWDVT CU USTAR Z0 PBL U2M V2M U10M V10M PIAU wind_speed_10m
+        wind_speed_2m wind_direction_10m wind_direction_2m
+      words: wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind,
+        v wind, v10, friction velocity, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp
   DFLAXCLD:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Cloud Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -59,6 +79,7 @@ sources:
       collection: tavg2d_cld_x
       product: geos3
       variables: OLR OLRCLR RADSWT OSR OSRCLR CLDFRC TAULOW TAUMID TAUHI CLDLOW CLDMID CLDHI CLDTMP CLDPRS
+      words: low cloud, low cloud cover
   DFLAXCHM:
     description: 'GEOS-3 DAS First-Look 2D Ozone Assimilation: 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -86,7 +107,16 @@ sources:
       collection: tsyn2d_mis_x
       product: geos3
       variables: PHIS ALBEDO PS SLP SURFTYPE VAVEU VAVEV VAVET TPW GWET SNOW TGROUND T2M T10M Q2M Q10M
-        U2M V2M U10M V10M
+        U2M V2M U10M V10M wind_speed_10m wind_speed_2m wind_direction_10m wind_direction_2m temperature_2m
+        relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward
+        wind, v wind, v10, density, air density, pressure, surface pressure, air pressure, atmospheric
+        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
+        mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain, topography, orography, terrain
+        height, surface height, surface elevation, dem, surface geopotential
   DLLAPMIS:
     description: 'GEOS-3 DAS Late-Look 3D Synoptic Fields: 6-hourly instants, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -96,6 +126,7 @@ sources:
       collection: tsyn3d_mis_p
       product: geos3
       variables: UWND VWND HGHT TMPU SPHU TKE RH OMEGA
+      words: vertical velocity, vertical wind, vertical motion
   DLLAXENG:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Energy Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -106,6 +137,10 @@ sources:
       product: geos3
       variables: PREACC PRECON EVAP HFLUX QICE CT TGROUND T2M T10M Q2M Q10M RADLWG RADSWG ALBEDO ALBVISDR
         ALBVISDF ALBNIRDR ALBNIRDF LWGCLR SWGCLR VAVEUQ VAVEVQ VAVEUT VAVEVT TPW VAVEQIAU VAVEQFIL VAVETIAU
+        temperature_2m
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, albedo, surface albedo, sensible heat, sensible
+        heat flux, shf, evaporation, evapotranspiration, et, aet
   DLLAXLSM:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Land Surface Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -115,6 +150,7 @@ sources:
       collection: tavg2d_lsm_x
       product: geos3
       variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW
+      words: par, photosynthetically active radiation, leaf area index, vegetation, leaf area
   DLLAXSTR:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Stress Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -123,7 +159,12 @@ sources:
     metadata:
       collection: tavg2d_str_x
       product: geos3
-      variables: PS UFLUX VFLUX GWDUS GWDVS GWDUT GWDVT CU USTAR Z0 PBL U2M V2M U10M V10M PIAU
+      variables: PS UFLUX VFLUX GWDUS GWDVS GWDUT GWDVT CU USTAR Z0 PBL U2M V2M U10M V10M PIAU wind_speed_10m
+        wind_speed_2m wind_direction_10m wind_direction_2m
+      words: wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind,
+        v wind, v10, friction velocity, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp
   DLLAXCLD:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Cloud Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -133,6 +174,7 @@ sources:
       collection: tavg2d_cld_x
       product: geos3
       variables: OLR OLRCLR RADSWT OSR OSRCLR CLDFRC TAULOW TAUMID TAUHI CLDLOW CLDMID CLDHI CLDTMP CLDPRS
+      words: low cloud, low cloud cover
   DLLAXCHM:
     description: 'GEOS-3 DAS Late-Look 2D Ozone Assimilation: 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -160,6 +202,8 @@ sources:
       collection: tavg3d_cld_p
       product: geos3
       variables: TAUCLD CLDTOT CLDRAS
+      words: cloud, cloud cover, cloudiness, cloud fraction, total cloud cover, cloud amount, tcc, clt,
+        sky cover
   DLLAPMOM:
     description: 'GEOS-3 DAS Late-Look 3D Time-Averaged Wind Tendencies: 6-hourly means, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource

@@ -13,7 +13,17 @@ sources:
     metadata:
       collection: inst3d_met_p
       product: geos5
-      variables: H EPV OMEGA QV RH T U V PS SLP PHIS TSKIN U10M V10M T10M QV10M T2M QV2M
+      variables: H EPV OMEGA QV RH T U V PS SLP PHIS TSKIN U10M V10M T10M QV10M T2M QV2M wind_speed_10m
+        wind_direction_10m temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, wind, wind speed,
+        windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction, wd, wdir,
+        10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, vertical
+        velocity, vertical wind, vertical motion, density, air density, pressure, surface pressure, air
+        pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
+        mean sea level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography,
+        terrain height, surface height, surface elevation, dem, surface geopotential
   TC4_tavg2d_met_x:
     description: 'GEOS-5 DAS TC4 Time-Averaged 2D Meteorological Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -23,7 +33,15 @@ sources:
       collection: tavg2d_met_x
       product: geos5
       variables: PS SLP PHIS CAPE CLDHGH CLDLOW CLDMID CLDTOT PBLH DISPH PRECANV PRECCON PRECLSC PRECSNO
-        PRECTOT TPW TROPP TROPQ TROPT
+        PRECTOT TPW TROPP TROPQ TROPT precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, pressure, surface pressure, air pressure, atmospheric
+        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
+        mslp, msl, psl, boundary layer, boundary layer height, planetary boundary layer, pbl, pbl height,
+        blh, mixing height, mixing layer height, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover, elevation, altitude, terrain, topography, orography, terrain height, surface height, surface
+        elevation, dem, surface geopotential
   TC4_tavg3d_chm_p:
     description: 'GEOS-5 DAS TC4 Time-Averaged 3D Chemical State: 3-hourly means, 26 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -33,6 +51,8 @@ sources:
       collection: tavg3d_chm_p
       product: geos5
       variables: LWI PS CO CO2 O3
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp, surface ozone, ground level ozone
   TC4_tavg2d_chm_x:
     description: 'GEOS-5 DAS TC4 Time-Averaged 2D Chemical State: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -42,6 +62,7 @@ sources:
       collection: tavg2d_chm_x
       product: geos5
       variables: SCO SCO2 TTO3 TO3 TCO TCO2 COEMIS COPROD COLOSS CO2EMIS CO2PROD CO2LOSS
+      words: ozone, o3, total ozone, ozone column, total column ozone
   TC4_tavg3d_aer_p:
     description: 'GEOS-5 DAS TC4 Time-Averaged 3D Aerosol State: 3-hourly means, 26 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -51,6 +72,8 @@ sources:
       collection: tavg3d_aer_p
       product: geos5
       variables: LWI PS DU SS BC OC SO2 SO4
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   TC4_tavg2d_aer_x:
     description: 'GEOS-5 DAS TC4 Time-Averaged 2D Aerosol Diagnostics: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -68,7 +91,17 @@ sources:
         BCSMASS BCCMASS BCEXTTAU BCSCATAU OCEM001 OCEM002 OCDP001 OCDP002 OCWT001 OCWT002 OCSMASS OCCMASS
         OCEXTTAU OCSCATAU SUEM001 SUEM002 SUEM003 SUEM004 SUDP001 SUDP002 SUDP003 SUDP004 SUWT001 SUWT002
         SUWT003 SUWT004 SO2SMASS SO2CMASS SO4SMASS SO4CMASS DMSSMASS DMSCMASS SUPSO2 SUPSO4g SUPSO4aq
-        SUPMSA SUPSO4wt SUEXTAU SUSCATAU
+        SUPMSA SUPSO4wt SUEXTAU SUSCATAU precipitation pm25
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv, total column water
+        vapor, column water vapor, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
+        height, geopotential, z500, 500 hpa height, boundary layer, boundary layer height, planetary boundary
+        layer, pbl, pbl height, blh, mixing height, mixing layer height, cloud, cloud cover, cloudiness,
+        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, pm2.5, pm, particulate matter,
+        fine particulate matter, fine particles, particulates, air quality, air pollution, pollution,
+        aqi, smog, haze, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic
+        carbon, organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning,
+        sea salt, seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
   TC4_inst2d_hwl_x:
     description: 'GEOS-5 DAS TC4 Instantaneous 2D Hyperwall Fields: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -78,6 +111,8 @@ sources:
       collection: inst2d_hwl_x
       product: geos5
       variables: H500 SLP PRECTOT DUAOT SSAOT BCAOT OCAOT SO4AOT SCO SCO2 SSO2 TTO3 TO3 TCO TCO2 TSO2
+      words: sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential height, geopotential,
+        z500, 500 hpa height, ozone, o3, total ozone, ozone column, total column ozone
   TC4_inst3d_chm_v:
     description: 'GEOS-5 DAS TC4 Instantaneous 3D Chemical State On Layers: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -87,6 +122,8 @@ sources:
       collection: inst3d_chm_v
       product: geos5
       variables: LWI PS DELP CO CO2 O3
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp, surface ozone, ground level ozone
   TC4_inst3d_aer_v:
     description: 'GEOS-5 DAS TC4 Instantaneous 3D Aerosol State On Layers: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -97,6 +134,8 @@ sources:
       product: geos5
       variables: LWI PS DELP RH DU001 DU002 DU003 DU004 DU005 SS001 SS002 SS003 SS004 SS005 DMS SO2 SO4
         MSA BCphobic BCphilic OCphobic OCphilic
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   GEOS5_inst2d_met_x:
     description: 'GEOS-5 DAS 2D Instantaneous Meteorological Fields: 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -106,7 +145,22 @@ sources:
       collection: inst2d_met_x
       product: geos5
       variables: PHIS PS DISPH EFLUX HFLUX LWI QV10M QV2M SLP T10M T2M TAUX TAUY TO3 TQC TQV TROPP TROPQ
-        TROPT TSKIN TTO3 U10M U2M U50M V10M V2M V50M
+        TROPT TSKIN TTO3 U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m
+        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m
+        air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable
+        water, pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, wind, wind speed,
+        windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction, wd, wdir,
+        hub height, hub height wind, hub height wind speed, wind power, wind energy, turbine, wind turbine,
+        wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m wind, 50 m wind speed, eastward wind,
+        u wind, u10, northward wind, v wind, v10, wind stress, density, air density, pressure, surface
+        pressure, air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level
+        pressure, mean sea level pressure, mslp, msl, psl, sensible heat, sensible heat flux, shf, latent
+        heat, latent heat flux, lhf, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, ozone, o3, total ozone, ozone column,
+        total column ozone
   GEOS5_tavg3d_met_e:
     description: 'GEOS-5 DAS 3D Time-Averaged Fields On Layer Edges: 6-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -125,6 +179,8 @@ sources:
       collection: tavg3d_dyn_v
       product: geos5
       variables: PS DELP DTDTTOT HGHT MFXC MFYC O3 OMEGA EPV QV RH T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, surface ozone, ground level ozone
   GEOS5_tavg3d_cld_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Cloud Fields: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -134,6 +190,8 @@ sources:
       collection: tavg3d_cld_v
       product: geos5
       variables: PS DELP CLOUD DQRCON DQRLSC DTRAIN QI QL TAUCLI TAUCLW
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   GEOS5_tavg3d_mst_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Moisture Tendencies: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -143,6 +201,8 @@ sources:
       collection: tavg3d_mst_v
       product: geos5
       variables: PS DELP DQIDTMST DQLDTMST DQVDTDYN DQVDTMST DQVDTTRB
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   GEOS5_tavg3d_tmp_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Temperature Tendencies: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -152,6 +212,8 @@ sources:
       collection: tavg3d_tmp_v
       product: geos5
       variables: PS DELP DTDTDYN DTDTFRI DTDTGWD DTDTLWR DTDTLWRCLR DTDTMST DTDTSWR DTDTSWRCLR DTDTTRB
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   GEOS5_tavg3d_wnd_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Wind Tendencies: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -161,6 +223,8 @@ sources:
       collection: tavg3d_wnd_v
       product: geos5
       variables: PS DELP DUDTDYN DUDTGWD DUDTMST DUDTTRB DVDTDYN DVDTGWD DVDTMST DVDTTRB
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   GEOS5_tavg3d_prs_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Pressures: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -170,3 +234,5 @@ sources:
       collection: tavg3d_prs_v
       product: geos5
       variables: PS DELP PL
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp

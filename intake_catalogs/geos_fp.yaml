@@ -12,6 +12,9 @@ sources:
       collection: const_2d_asm_Nx
       product: geos_fp
       variables: AREA FRLAKE FRLAND FRLANDICE FROCEAN PHIS SGH
+      words: elevation, altitude, terrain, topography, orography, terrain height, surface height, surface
+        elevation, dem, surface geopotential, land mask, land sea mask, landmask, land fraction, lsm,
+        mask, land, ocean mask, sea mask, ocean fraction, water mask
   DFPI1NXLFO:
     description: 'GEOS FP 2D Instantaneous Land Surface Forcing: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -22,6 +25,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: HLML PS QLML SPEEDLML TLML
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPI3NPASM:
     description: 'GEOS FP 3D Assimilated State On Pressure Levels: 3-hourly instants, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -32,6 +37,10 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: EPV H O3 OMEGA PHIS PS QI QL QR QS QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   DFPI3NVAER:
     description: 'GEOS FP 3D Instantaneous Aerosol Diagnostics: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -44,6 +53,8 @@ sources:
       variables: AIRDENS BCPHILIC BCPHOBIC BRPHILIC BRPHOBIC DELP DMS DU001 DU002 DU003 DU004 DU005 H
         LWI MSA NH3 NH4A NI001 NO3AN1 NI002 NO3AN2 NI003 NO3AN3 OCPHILIC OCPHOBIC PS RH SO2 SO4 SS001
         SS002 SS003 SS004 SS005
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPI3NVASM:
     description: 'GEOS FP 3D Assimilated State On Native Levels: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -54,6 +65,10 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QR QS QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   DFPI3NVCHM:
     description: 'GEOS FP 3D Instantaneous Chemistry Diagnostics: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -64,6 +79,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: AIRDENS CO CO2 DELP PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPI3NXASM:
     description: 'GEOS FP 2D Assimilated State: 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -74,7 +91,24 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DISPH HOURNORAIN PS QV10M QV2M SLP T10M T2M T2MMAX T2MMIN TO3 TOX TPRECMAX TQI TQL TQV
-        TROPPB TROPPT TROPPV TROPQ TROPT TS U10M U2M U50M V10M V2M V50M
+        TROPPB TROPPT TROPPV TROPQ TROPT TS U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m
+        wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m
+        temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature,
+        highest temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature,
+        lowest temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity,
+        huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv,
+        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
+        path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
+        speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind
+        power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed,
+        50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone
   DFPT1NXFLX:
     description: 'GEOS FP 2D Time-Averaged Surface Flux Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -86,7 +120,13 @@ sources:
       start: '2014-02-20'
       variables: BSTAR CDH CDM CDQ CN DISPH EFLUX EVAP FRCAN FRCCN FRCLS FRSEAICE HFLUX HLML NIRDF NIRDR
         PBLH PGENTOT PRECANV PRECCON PRECLSC PRECSNO PRECTOT PREVTOT QLML QSH QSTAR RHOA RISFC SPEED TAUGWX
-        TAUGWY TAUX TAUY TLML TSH TSTAR ULML USTAR VLML Z0H Z0M
+        TAUGWY TAUX TAUY TLML TSH TSTAR ULML USTAR VLML Z0H Z0M precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, roughness, roughness length, surface roughness,
+        z0, friction velocity, wind stress, boundary layer, boundary layer height, planetary boundary
+        layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible heat, sensible heat
+        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, sea ice,
+        sea ice concentration, sea ice fraction, ice cover
   DFPT1NXLFO:
     description: 'GEOS FP 2D Time-Averaged Land Surface Forcing: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -97,6 +137,13 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: LWGAB PARDF PARDR PRECCU PRECLS PRECSNO SWGDN SWLAND
+      words: snow, snowfall, snow fall, ghi, irradiance, solar irradiance, global horizontal irradiance,
+        solar, solar radiation, radiation, insolation, sunlight, sunshine, global radiation, solar energy,
+        solar power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling
+        solar radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf,
+        dni, dhi, direct normal irradiance, diffuse horizontal irradiance, longwave, longwave radiation,
+        thermal radiation, infrared, downward longwave, downwelling longwave, downward longwave radiation,
+        rlds, par, photosynthetically active radiation
   DFPT1NXLND:
     description: 'GEOS FP 2D Time-Averaged Land Surface Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -109,7 +156,13 @@ sources:
       variables: BASEFLOW ECHANGE EVLAND EVPINTR EVPSBLN EVPSOIL EVPTRNS FRSAT FRSNO FRUNST FRWLT GHLAND
         GRN GWETPROF GWETROOT GWETTOP LAI LHLAND LWLAND PARDF PARDR PRECSNO PRECTOT PRMC QINFIL RUNOFF
         RZMC SFMC SHLAND SMLAND SNODP SNOMAS SPLAND SPSNOW SPWATR SWLAND TELAND TPSNOW TSAT TSOIL1 TSOIL2
-        TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE
+        TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, snow depth, snow water equivalent, swe, snowpack,
+        snow mass, snow cover, snowmelt, snow melt, soil temperature, par, photosynthetically active radiation,
+        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
+        zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage, terrestrial
+        water storage, tws, groundwater, leaf area index, vegetation, leaf area
   DFPT1NXMDT:
     description: 'GEOS FP 2D Time-Averaged Mass Tendencies: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -132,7 +185,11 @@ sources:
       variables: BCOOL COSZ DCOOL DELTS DTSDT_ANA DWARM EFLUXICE EFLUXWTR EVAPOUT FRLAKE FRLAND FRLANDICE
         FROCEAN FRSEAICE HFLUXICE HFLUXWTR LANGM LCOOL LWGNTICE LWGNTWTR PHIW PRECSNOOCN QCOOL QV10M QWARM
         RAINOCN SWCOOL SWGNTICE SWGNTWTR SWWARM T10M TAUTW TAUXICE TAUXWTR TAUYICE TAUYWTR TBAR TDEL TDROP
-        TSKINICE TSKINWTR TS_FOUND U10M USTARW V10M ZETA_W
+        TSKINICE TSKINWTR TS_FOUND U10M USTARW V10M ZETA_W wind_speed_10m wind_direction_10m
+      words: wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind,
+        v wind, v10, sea ice, sea ice concentration, sea ice fraction, ice cover, land mask, land sea
+        mask, landmask, land fraction, lsm, mask, land, ocean mask, sea mask, ocean fraction, water mask
   DFPT1NXRAD:
     description: 'GEOS FP 2D Time-Averaged Radiation Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -145,6 +202,19 @@ sources:
       variables: ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR CLDHGH CLDLOW CLDMID CLDTOT EMIS LWGAB LWGABCLR
         LWGABCLRCLN LWGEM LWGNT LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN SWGDN SWGDNCLR SWGNT SWGNTCLN
         SWGNTCLR SWGNTCLRCLN SWTDN SWTNT SWTNTCLN SWTNTCLR SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT TS
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
+        irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
+        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
+        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
+        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
+        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
+        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
+        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
+        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
+        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
+        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
+        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
   DFPT1NXSLV:
     description: 'GEOS FP 2D Time-Averaged Single Level Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -156,7 +226,23 @@ sources:
       start: '2014-02-20'
       variables: CLDPRS CLDTMP DISPH H1000 H250 H500 H850 OMEGA500 PBLTOP PS Q250 Q500 Q850 QV10M QV2M
         SLP T10M T250 T2M T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT TS U10M U250
-        U2M U500 U50M U850 V10M V250 V2M V500 V50M V850
+        U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 wind_speed_10m wind_speed_50m wind_speed_100m
+        wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m
+        relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
+        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
+        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
+        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
+        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
+        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
+        height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total ozone, ozone column,
+        total column ozone
   DFPT3NELSF:
     description: 'GEOS FP 3D Time-Averaged Large-Scale Flux At Layer Edges: 3-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -210,6 +296,10 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DELP EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   DFPT3NVCLD:
     description: 'GEOS FP 3D Time-Averaged Cloud Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -220,6 +310,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: CFAN CFCU CFLS DELP DTRAIN PS QCCU QIAN QILS QLAN QLLS RH TAUCLI TAUCLW
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVLSF:
     description: 'GEOS FP 3D Time-Averaged Large-Scale Flux: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -230,6 +322,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DELP MFXC MFYC PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVMST:
     description: 'GEOS FP 3D Time-Averaged Moist Processes Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -240,6 +334,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DELP DQRCU DQRLSAN PS REEVAPCN REEVAPLSAN
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVNAV:
     description: 'GEOS FP 3D Time-Averaged Vertical Coordinate Navigation: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -260,6 +356,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DELP DOXDTANA DOXDTCHM DOXDTDYN DOXDTMST DOXDTTRB PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVQDT:
     description: 'GEOS FP 3D Time-Averaged Moisture Tendencies: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -271,6 +369,8 @@ sources:
       start: '2014-02-20'
       variables: DELP DQIDTDYN DQIDTMST DQIDTTRB DQLDTDYN DQLDTMST DQLDTTRB DQVDTANA DQVDTCHM DQVDTDYN
         DQVDTMST DQVDTTRB PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVRAD:
     description: 'GEOS FP 3D Time-Averaged Radiation Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -281,6 +381,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: CLOUD DELP DTDTLWR DTDTLWRCLR DTDTSWR DTDTSWRCLR PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVTDT:
     description: 'GEOS FP 3D Time-Averaged Temperature Tendencies: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -291,6 +393,8 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: DELP DTDTANA DTDTDYN DTDTFRI DTDTFRIC DTDTGWD DTDTMST DTDTRAD DTDTTOT DTDTTRB PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   DFPT3NVUDT:
     description: 'GEOS FP 3D Time-Averaged Wind Tendencies: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -302,6 +406,8 @@ sources:
       start: '2014-02-20'
       variables: DELP DUDTANA DUDTDYN DUDTGWD DUDTMST DUDTTRB DVDTANA DVDTDYN DVDTGWD DVDTMST DVDTTRB
         OMEGA PS U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp
   DFPT3NXADG:
     description: 'GEOS FP 2D Time-Averaged Extended Aerosol Diagnostics: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -342,7 +448,13 @@ sources:
         OCFLUXU OCFLUXV OCSCATAU OCSMASS OCSTEXTTAU OCSTSCATAU PM PM25 SO2CMASS SO2SMASS SO4CMASS SO4SMASS
         SSANGSTR SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25
         SSSTEXTTAU SSSTSCATAU SUANGSTR SUEXTTAU SUFLUXU SUFLUXV SUSCATAU SUSTEXTTAU SUSTSCATAU TOTANGSTR
-        TOTEXTTAU TOTSCATAU TOTSTEXTTAU TOTSTSCATAU
+        TOTEXTTAU TOTSCATAU TOTSTEXTTAU TOTSTSCATAU pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
+        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
+        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
+        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
+        so4, so2, sulfur dioxide
   DFPT3NXCHM:
     description: 'GEOS FP 2D Time-Averaged Chemistry Diagnostics: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -353,3 +465,242 @@ sources:
       product: geos_fp
       start: '2014-02-20'
       variables: CO2CL CO2EM CO2SC COCL COEM COLS COPD COSC LWI
+      words: co, carbon monoxide
+  inst1_2d_hwl_Nx:
+    description: 'GEOS FP 2D Hourly Aerosols and Trace Gases: hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst1_2d_hwl_Nx
+    metadata:
+      collection: inst1_2d_hwl_Nx
+      product: geos_fp
+      variables: BCCMASS BCEXTTAU BCFLUXU BCFLUXV BCSMASS CFC12STRAT CFC12TROP CO2CL COCL COCLBBAE COCLBBAF
+        COCLBBGL COCLBBLA COCLBBNA COCLNBAS COCLNBEU COCLNBGL COCLNBNA COSC DUCMASS DUEXTTAU DUFLUXU DUFLUXV
+        DUSMASS DUSMASS25 NICMASS NIEXTTAU NIFLUXU NIFLUXV NISMASS NISMASS25 OCCMASS OCEXTTAU OCFLUXU
+        OCFLUXV OCSMASS SLP SO2CMASS SO2SMASS SO4MASS SO4SMASS SSCMASS SSEXTTAU SSFLUXU SSFLUXV SSSMASS
+        SSSMASS25 SUEXTTAU SUFLUXU SUFLUXV TO3 TOTANGSTR TOTEXTTAU TOTSCATAU
+      words: sea level pressure, mean sea level pressure, mslp, msl, psl, aod, aerosol, aod550, aod 550,
+        aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent,
+        dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon, organic
+        aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt,
+        sea spray, sulfate, so4, so2, sulfur dioxide, co, carbon monoxide, ozone, o3, total ozone, ozone
+        column, total column ozone
+  inst1_2d_smp_Nx:
+    description: 'GEOS FP 2D Surface Fields: hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst1_2d_smp_Nx
+    metadata:
+      collection: inst1_2d_smp_Nx
+      product: geos_fp
+      variables: TS TSOIL1 TSOIL2 TSOIL3 TSOIL4 TSURF
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, soil temperature
+  inst3_2d_smp_Nx:
+    description: 'GEOS FP 2D Surface Fields: 3-hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_2d_smp_Nx
+    metadata:
+      collection: inst3_2d_smp_Nx
+      product: geos_fp
+      variables: GWETTOP PS QV2M T10M T2M temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, density, air density,
+        pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure,
+        sp
+  tavg3_2d_smp_Nx:
+    description: 'GEOS FP 2D Surface Fields: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_2d_smp_Nx
+    metadata:
+      collection: tavg3_2d_smp_Nx
+      product: geos_fp
+      variables: PRECTOT U10M V10M wind_speed_10m wind_direction_10m precipitation
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
+        speed, breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10,
+        northward wind, v wind, v10
+  geos_fp_inst3_2d_gas_Nx:
+    description: 'GEOS FP 2D Aerosol Optical Depth Analysis: 3-hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: geos_fp_inst3_2d_gas_Nx
+    metadata:
+      collection: inst3_2d_gas_Nx
+      product: geos_fp
+      variables: AODANA AODINC
+  geos_fp_inst3_3d_gas_Nv:
+    description: 'GEOS FP 3D Aerosol Optical Depth Analysis: 3-hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: geos_fp_inst3_3d_gas_Nv
+    metadata:
+      collection: inst3_3d_gas_Nv
+      product: geos_fp
+      variables: AIRDENS BCINC DELP DUINC NIINC OCINC SSINC SUINC
+  inst3_3d_tag_Nv:
+    description: 'GEOS FP 3D Tagged Tracers: 3-hourly instants, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_tag_Nv
+    metadata:
+      collection: inst3_3d_tag_Nv
+      product: geos_fp
+      variables: AIRDENS CFC12STRAT CFC12TROP COBBAE COBBAF COBBGL COBBLA COBBNA CONBAS CONBEU CONBGL
+        CONBNA DELP PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
+  tavg3_2d_tag_Nx:
+    description: 'GEOS FP 2D Tagged Tracers: 3-hourly means, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_2d_tag_Nx
+    metadata:
+      collection: tavg3_2d_tag_Nx
+      product: geos_fp
+      variables: CFC12STRAT CFC12TROP COCLBBAE COCLBBAF COCLBBGL COCLBBLA COCLBBNA COCLNBAS COCLNBEU COCLNBGL
+        COCLNBNA COEMBBAE COEMBBAF COEMBBGL COEMBBLA COEMBBNA COEMNBAS COEMNBEU COEMNBGL COEMNBNA COLSBBAE
+        COLSBBAF COLSBBGL COLSBBLA COLSBBNA COLSNBAS COLSNBEU COLSNBGL COLSNBNA COPDBBAE COPDBBAF COPDBBGL
+        COPDBBLA COPDBBNA COPDNBAS COPDNBEU COPDNBGL COPDNBNA COSCBBAE COSCBBAF COSCBBGL COSCBBLA COSCBBNA
+        COSCNBAS COSCNBEU COSCNBGL COSCNBNA LWI
+  tavg3_3d_cld_Cp:
+    description: 'GEOS FP 3D Cloud Diagnostics: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_cld_Cp
+    metadata:
+      collection: tavg3_3d_cld_Cp
+      product: geos_fp
+      variables: CFAN CFCU CFLS QCCU QIAN QILS QLAN QLLS RH
+  tavg3_3d_mst_Cp:
+    description: 'GEOS FP 3D Moist Processes: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_mst_Cp
+    metadata:
+      collection: tavg3_3d_mst_Cp
+      product: geos_fp
+      variables: CMFMC DQRCU DQRLSAN PFICU PFILSAN PFLCU PFLLSAN REEVAPCN REEVAPLSAN
+  tavg3_3d_odt_Cp:
+    description: 'GEOS FP 3D Ozone Tendencies: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_odt_Cp
+    metadata:
+      collection: tavg3_3d_odt_Cp
+      product: geos_fp
+      variables: DOXDTANA DOXDTCHM DOXDTDYN DOXDTMST DOXDTTRB
+  tavg3_3d_qdt_Cp:
+    description: 'GEOS FP 3D Moisture Tendencies: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_qdt_Cp
+    metadata:
+      collection: tavg3_3d_qdt_Cp
+      product: geos_fp
+      variables: DQIDTDYN DQIDTMST DQIDTTRB DQLDTDYN DQLDTMST DQLDTTRB DQVDTANA DQVDTCHM DQVDTDYN DQVDTMST
+        DQVDTTRB
+  tavg3_3d_rad_Cp:
+    description: 'GEOS FP 3D Radiation Diagnostics: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_rad_Cp
+    metadata:
+      collection: tavg3_3d_rad_Cp
+      product: geos_fp
+      variables: CLOUD DTDTLWR DTDTLWRCLR DTDTSWR DTDTSWRCLR
+  tavg3_3d_tdt_Cp:
+    description: 'GEOS FP 3D Temperature Tendencies: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_tdt_Cp
+    metadata:
+      collection: tavg3_3d_tdt_Cp
+      product: geos_fp
+      variables: DTDTANA DTDTDYN DTDTFRI DTDTGWD DTDTMST DTDTRAD DTDTTOT DTDTTRB
+  tavg3_3d_trb_Cp:
+    description: 'GEOS FP 3D Turbulence Diagnostics: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_trb_Cp
+    metadata:
+      collection: tavg3_3d_trb_Cp
+      product: geos_fp
+      variables: KH KHLK KHLS KHRAD KHSFC KM KMLK KMLS RI
+  tavg3_3d_udt_Cp:
+    description: 'GEOS FP 3D Wind Tendencies: 3-hourly means, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg3_3d_udt_Cp
+    metadata:
+      collection: tavg3_3d_udt_Cp
+      product: geos_fp
+      variables: DUDTANA DUDTDYN DUDTGWD DUDTMST DUDTTRB DVDTANA DVDTDYN DVDTGWD DVDTMST DVDTTRB
+  inst1_2d_wwi_Nx:
+    description: 'GEOS FP 2D Fields of the Group wwi: hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst1_2d_wwi_Nx
+    metadata:
+      collection: inst1_2d_wwi_Nx
+      product: geos_fp
+  inst3_2d_met_Nx:
+    description: 'GEOS FP 2D Meteorology: 3-hourly instants, single level'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_2d_met_Nx
+    metadata:
+      collection: inst3_2d_met_Nx
+      product: geos_fp
+  inst3_3d_aer_Np:
+    description: 'GEOS FP 3D Aerosols: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_aer_Np
+    metadata:
+      collection: inst3_3d_aer_Np
+      product: geos_fp
+  inst3_3d_chm_Np:
+    description: 'GEOS FP 3D Chemistry: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_chm_Np
+    metadata:
+      collection: inst3_3d_chm_Np
+      product: geos_fp
+  inst3_3d_ext_Np:
+    description: 'GEOS FP 3D Fields of the Group ext: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_ext_Np
+    metadata:
+      collection: inst3_3d_ext_Np
+      product: geos_fp
+  inst3_3d_tag_Np:
+    description: 'GEOS FP 3D Tagged Tracers: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_tag_Np
+    metadata:
+      collection: inst3_3d_tag_Np
+      product: geos_fp
+  inst3_3d_asm_Cp:
+    description: 'GEOS FP 3D Assimilated State: 3-hourly instants, pressure levels'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: inst3_3d_asm_Cp
+    metadata:
+      collection: inst3_3d_asm_Cp
+      product: geos_fp
+  tavg_1hr_ctm_c0720_v72:
+    description: 'GEOS FP Mass Fluxes On The Cubed Sphere: hourly means, 72 layers'
+    driver: xr_geos.catalog.GeosSource
+    args:
+      esdt: tavg_1hr_ctm_c0720_v72
+    metadata:
+      collection: tavg_1hr_ctm_c0720_v72
+      product: geos_fp
+      variables: CX CY DELP MFXC MFYC

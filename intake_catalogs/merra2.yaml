@@ -14,6 +14,9 @@ sources:
       product: merra2
       doi: 10.5067/ME5QX6Q5IGGU
       variables: FRLAKE FRLAND FRLANDICE FROCEAN PHIS SGH
+      words: elevation, altitude, terrain, topography, orography, terrain height, surface height, surface
+        elevation, dem, surface geopotential, land mask, land sea mask, landmask, land fraction, lsm,
+        mask, land, ocean mask, sea mask, ocean fraction, water mask
   M2C0NXCTM:
     description: 'MERRA-2 Constant Model Parameters for Usage by CTM: constant for each calendar month,
       single level'
@@ -46,7 +49,21 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/3Z173KIE2TPD
       variables: DISPH PS QV10M QV2M SLP T10M T2M TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U2M U50M V10M V2M V50M
+        TS U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m wind_direction_10m
+        wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
+        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
+        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
+        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
+        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
+        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density, air density,
+        pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure,
+        sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause, ozone, o3, total
+        ozone, ozone column, total column ozone
   M2I1NXINT:
     description: 'MERRA-2 Vertically Integrated Diagnostics: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -58,6 +75,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/G0U6NGQ3BLE0
       variables: CPT KE MASS THV TOX TQI TQL TQV
+      words: water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv, total column water vapor, column
+        water vapor, liquid water path, lwp, cloud water, ice water path, iwp, cloud ice
   M2I1NXLFO:
     description: 'MERRA-2 Land Surface Forcings: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -69,6 +88,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/RCMZA6TL70BG
       variables: HLML PS QLML SPEEDLML TLML
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   M2I3NPASM:
     description: 'MERRA-2 Assimilated Meteorological Fields: 3-hourly instants, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -80,6 +101,10 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/QBZ6MG944HW0
       variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   M2I3NVAER:
     description: 'MERRA-2 Aerosol Mixing Ratio: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -92,6 +117,8 @@ sources:
       doi: 10.5067/LTVB4GPCOTK2
       variables: AIRDENS BCPHILIC BCPHOBIC DELP DMS DU001 DU002 DU003 DU004 DU005 LWI MSA OCPHILIC OCPHOBIC
         PS RH SO2 SO4 SS001 SS002 SS003 SS004 SS005
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   M2I3NVASM:
     description: 'MERRA-2 Assimilated Meteorological Fields: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -103,6 +130,10 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/WWQSXQ8IVFW8
       variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   M2I3NVCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Mixing Ratio: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -114,6 +145,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/HO9OVZWF3KW2
       variables: AIRDENS CO DELP O3 PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp, surface ozone, ground level ozone
   M2I3NVGAS:
     description: 'MERRA-2 Aerosol Mixing Ratio Analysis Increments: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -147,6 +180,9 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/A7S6XP56VZWS
       variables: H O3 PS QV SLP T U V
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, surface ozone, ground
+        level ozone
   M2I6NVANA:
     description: 'MERRA-2 Analyzed Meteorological Fields: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -158,6 +194,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/IUUF4WB9FT4W
       variables: DELP O3 PS QV T U V
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp, surface ozone, ground level ozone
   M2IMNPANA:
     description: 'MERRA-2 Analyzed Meteorological Fields: monthly means of 6-hourly instants, 42 pressure
       levels'
@@ -193,7 +231,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/5ESKGQTZG7FO
       variables: DISPH PS QV10M QV2M SLP T10M T2M TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U2M U50M V10M V2M V50M
+        TS U10M U2M U50M V10M V2M V50M temperature_2m
   M2IMNXGAS:
     description: 'MERRA-2 Aerosol Optical Depth Analysis: monthly means of 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -263,7 +301,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/BOJSTZAO2L8R
       variables: DISPH PS QV10M QV2M SLP T10M T2M TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U2M U50M V10M V2M V50M
+        TS U10M U2M U50M V10M V2M V50M temperature_2m
   M2IUNXGAS:
     description: 'MERRA-2 Aerosol Optical Depth Analysis: monthly diurnal means of 3-hourly instants,
       single level'
@@ -309,7 +347,11 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/9SC1VNTWGWV3
-      variables: HOURNORAIN T2MMAX T2MMEAN T2MMIN TPRECMAX
+      variables: HOURNORAIN T2MMAX T2MMEAN T2MMIN TPRECMAX temperature_2m
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature, highest
+        temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature, lowest
+        temperature, tmean, tavg, mean temperature, average temperature, daily mean temperature
   M2SMNXSLV:
     description: 'MERRA-2 Single-Level Diagnostics: monthly means of daily statistics, single level'
     driver: xr_geos.catalog.GeosSource
@@ -320,7 +362,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/KVIMOMCUO83U
-      variables: HOURNORAIN T2MMAX T2MMEAN T2MMIN TPRECMAX
+      variables: HOURNORAIN T2MMAX T2MMEAN T2MMIN TPRECMAX temperature_2m
   M2T1NXADG:
     description: 'MERRA-2 Aerosol Diagnostics (extended): hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -355,7 +397,13 @@ sources:
         DUCMASS DUCMASS25 DUEXTT25 DUEXTTAU DUFLUXU DUFLUXV DUSCAT25 DUSCATAU DUSMASS DUSMASS25 OCANGSTR
         OCCMASS OCEXTTAU OCFLUXU OCFLUXV OCSCATAU OCSMASS SO2CMASS SO2SMASS SO4CMASS SO4SMASS SSANGSTR
         SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25 SUANGSTR
-        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU
+        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25
+      words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
+        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
+        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
+        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
+        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
+        so4, so2, sulfur dioxide
   M2T1NXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -367,6 +415,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/3RQ5YS674DGQ
       variables: COCL COEM COLS COPD COSC LWI TO3
+      words: co, carbon monoxide, ozone, o3, total ozone, ozone column, total column ozone
   M2T1NXCSP:
     description: 'MERRA-2 COSP Satellite Simulator: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -393,6 +442,14 @@ sources:
       variables: BSTAR CDH CDM CDQ CN DISPH EFLUX EVAP FRCAN FRCCN FRCLS FRSEAICE GHTSKIN HFLUX HLML NIRDF
         NIRDR PBLH PGENTOT PRECANV PRECCON PRECLSC PRECSNO PRECTOT PRECTOTCORR PREVTOT QLML QSH QSTAR
         RHOA RISFC SPEED SPEEDMAX TAUGWX TAUGWY TAUX TAUY TCZPBL TLML TSH TSTAR ULML USTAR VLML Z0H Z0M
+        precipitation precipitation_corrected
+      words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
+        pr, tp, prcp, ppt, corrected precipitation, bias corrected precipitation, observed precipitation,
+        snow, snowfall, snow fall, gust, wind gust, maximum wind, maximum wind speed, roughness, roughness
+        length, surface roughness, z0, friction velocity, wind stress, boundary layer, boundary layer
+        height, planetary boundary layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible
+        heat, sensible heat flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration,
+        et, aet, sea ice, sea ice concentration, sea ice fraction, ice cover
   M2T1NXINT:
     description: 'MERRA-2 Vertically Integrated Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -412,6 +469,7 @@ sources:
         DQVDT_TRB DTHDT_ANA DTHDT_DYN DTHDT_PHY EVAP EVPCL EVPRN FRZCL FRZRN HFLUX LSCNVCI LSCNVCL LSCNVRN
         LWGNET LWTNET PRECCU PRECLS PRECSN QTFILL SDMCI SUBCI SUBSN SWNETSRF SWNETTOA UFLXCPT UFLXKE UFLXPHI
         UFLXQI UFLXQL UFLXQV VFLXCPT VFLXKE VFLXPHI VFLXQI VFLXQL VFLXQV
+      words: sensible heat, sensible heat flux, shf, evaporation, evapotranspiration, et, aet
   M2T1NXLFO:
     description: 'MERRA-2 Land Surface Forcings: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -423,6 +481,13 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/L0T5GEG1NYFA
       variables: LWGAB PARDF PARDR PRECCUCORR PRECLSCORR PRECSNOCORR SWGDN SWLAND
+      words: ghi, irradiance, solar irradiance, global horizontal irradiance, solar, solar radiation,
+        radiation, insolation, sunlight, sunshine, global radiation, solar energy, solar power, pv, photovoltaic,
+        incoming solar radiation, downward solar radiation, downwelling solar radiation, downward solar,
+        downwelling solar, surface solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance,
+        diffuse horizontal irradiance, longwave, longwave radiation, thermal radiation, infrared, downward
+        longwave, downwelling longwave, downward longwave radiation, rlds, par, photosynthetically active
+        radiation
   M2T1NXLND:
     description: 'MERRA-2 Land Surface Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -437,6 +502,10 @@ sources:
         GRN GWETPROF GWETROOT GWETTOP LAI LHLAND LWLAND PARDFLAND PARDRLAND PRECSNOLAND PRECTOTLAND PRMC
         QINFIL RUNOFF RZMC SFMC SHLAND SMLAND SNODP SNOMAS SPLAND SPSNOW SPWATR SWLAND TELAND TPSNOW TSAT
         TSOIL1 TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE
+      words: snow depth, snow water equivalent, swe, snowpack, snow mass, snow cover, snowmelt, snow melt,
+        soil temperature, transpiration, soil moisture, soil water, soil wetness, surface soil moisture,
+        sm, drought, root zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage,
+        terrestrial water storage, tws, groundwater, leaf area index, vegetation, leaf area
   M2T1NXOCN:
     description: 'MERRA-2 Ocean Surface Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -448,7 +517,11 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/Y67YQ1L3ZZ4R
       variables: EFLUXICE EFLUXWTR FRSEAICE HFLUXICE HFLUXWTR LWGNTICE LWGNTWTR PRECSNOOCN QV10M RAINOCN
-        SWGNTICE SWGNTWTR T10M TAUXICE TAUXWTR TAUYICE TAUYWTR TSKINICE TSKINWTR U10M V10M
+        SWGNTICE SWGNTWTR T10M TAUXICE TAUXWTR TAUYICE TAUYWTR TSKINICE TSKINWTR U10M V10M wind_speed_10m
+        wind_direction_10m
+      words: wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind,
+        v wind, v10, sea ice, sea ice concentration, sea ice fraction, ice cover
   M2T1NXRAD:
     description: 'MERRA-2 Radiation Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -462,6 +535,19 @@ sources:
       variables: ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR CLDHGH CLDLOW CLDMID CLDTOT EMIS LWGAB LWGABCLR
         LWGABCLRCLN LWGEM LWGNT LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN SWGDN SWGDNCLR SWGNT SWGNTCLN
         SWGNTCLR SWGNTCLRCLN SWTDN SWTNT SWTNTCLN SWTNTCLR SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT TS
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
+        irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
+        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
+        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
+        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
+        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
+        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
+        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
+        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
+        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
+        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
+        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
   M2T1NXSLV:
     description: 'MERRA-2 Single-Level Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -474,7 +560,24 @@ sources:
       doi: 10.5067/VJAFPLI1CSIV
       variables: CLDPRS CLDTMP DISPH H1000 H250 H500 H850 OMEGA500 PBLTOP PS Q250 Q500 Q850 QV10M QV2M
         SLP T10M T250 T2M T2MDEW T2MWET T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL
+        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL wind_speed_10m wind_speed_50m
+        wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m
+        temperature_2m relative_humidity_2m air_density
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
+        surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
+        water temperature, dew point, dew point temperature, td, d2m, wet bulb, wet bulb temperature,
+        wetbulb, wbt, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
+        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
+        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
+        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
+        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
+        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
+        height, geopotential, z500, 500 hpa height, tropopause, cloud base, lcl, lifting condensation
+        level, ozone, o3, total ozone, ozone column, total column ozone
   M2T3NEMST:
     description: 'MERRA-2 Moist Processes Diagnostics: 3-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -608,6 +711,10 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/SUOQESM06LPK
       variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V
+      words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
+        atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
+        level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
   M2T3NVCLD:
     description: 'MERRA-2 Cloud Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -619,6 +726,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/F9353J0FAHIH
       variables: CFCU CLOUD DELP DTRAIN INCLOUDQI INCLOUDQL PS QI QL RH TAUCLI TAUCLW
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   M2T3NVMST:
     description: 'MERRA-2 Moist Processes Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -630,6 +739,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/ZXTJ28TQR1TR
       variables: DELP DQRCU DQRLSAN PS REEVAPCN REEVAPLSAN
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   M2T3NVRAD:
     description: 'MERRA-2 Radiation Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -641,6 +752,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/7GFQKO1T43RW
       variables: CLOUD DELP DTDTLWR DTDTLWRCLR DTDTSWR DTDTSWRCLR PS
+      words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
+        pressure, sp
   M2T3NXGLC:
     description: 'MERRA-2 Land Ice Surface Diagnostics: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -652,6 +765,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/9ETB4TT5J6US
       variables: ASNOW_GL RUNOFF SNICEALB SNOMAS_GL SNOWDP_GL WESNEXT WESNSC
+      words: runoff, streamflow, surface runoff
   M2TMNPCLD:
     description: 'MERRA-2 Cloud Diagnostics: monthly means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -775,7 +889,7 @@ sources:
         DUCMASS DUCMASS25 DUEXTT25 DUEXTTAU DUFLUXU DUFLUXV DUSCAT25 DUSCATAU DUSMASS DUSMASS25 OCANGSTR
         OCCMASS OCEXTTAU OCFLUXU OCFLUXV OCSCATAU OCSMASS SO2CMASS SO2SMASS SO4CMASS SO4SMASS SSANGSTR
         SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25 SUANGSTR
-        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU
+        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25
   M2TMNXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: monthly means of hourly means, single
       level'
@@ -814,6 +928,7 @@ sources:
       variables: BSTAR CDH CDM CDQ CN DISPH EFLUX EVAP FRCAN FRCCN FRCLS FRSEAICE GHTSKIN HFLUX HLML NIRDF
         NIRDR PBLH PGENTOT PRECANV PRECCON PRECLSC PRECSNO PRECTOT PRECTOTCORR PREVTOT QLML QSH QSTAR
         RHOA RISFC SPEED SPEEDMAX TAUGWX TAUGWY TAUX TAUY TCZPBL TLML TSH TSTAR ULML USTAR VLML Z0H Z0M
+        precipitation precipitation_corrected
   M2TMNXGLC:
     description: 'MERRA-2 Land Ice Surface Diagnostics: monthly means of 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -906,7 +1021,7 @@ sources:
       doi: 10.5067/AP1B0BA5PD2K
       variables: CLDPRS CLDTMP DISPH H1000 H250 H500 H850 OMEGA500 PBLTOP PS Q250 Q500 Q850 QV10M QV2M
         SLP T10M T250 T2M T2MDEW T2MWET T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL
+        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL temperature_2m
   M2TUNPCLD:
     description: 'MERRA-2 Cloud Diagnostics: monthly diurnal means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -1035,7 +1150,7 @@ sources:
         DUCMASS DUCMASS25 DUEXTT25 DUEXTTAU DUFLUXU DUFLUXV DUSCAT25 DUSCATAU DUSMASS DUSMASS25 OCANGSTR
         OCCMASS OCEXTTAU OCFLUXU OCFLUXV OCSCATAU OCSMASS SO2CMASS SO2SMASS SO4CMASS SO4SMASS SSANGSTR
         SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25 SUANGSTR
-        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU
+        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25
   M2TUNXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: monthly diurnal means of hourly means,
       single level'
@@ -1168,4 +1283,4 @@ sources:
       doi: 10.5067/AFOK0TPEVQEK
       variables: CLDPRS CLDTMP DISPH H1000 H250 H500 H850 OMEGA500 PBLTOP PS Q250 Q500 Q850 QV10M QV2M
         SLP T10M T250 T2M T2MDEW T2MWET T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL
+        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL temperature_2m

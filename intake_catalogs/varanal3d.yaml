@@ -19,6 +19,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dcfsrC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, CFSR Background: 3-hourly instants, pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -33,6 +39,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dera5C1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, ERA5 Background: 3-hourly instants, pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -47,6 +59,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dinterimC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, ERA-Interim Background: 3-hourly instants, pressure
       levels'
@@ -62,6 +80,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3djra55C1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, JRA-55 Background: 3-hourly instants, pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -76,6 +100,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dmerraC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, MERRA (2000) Or MERRA-2 (2011) Background: 3-hourly
       instants, pressure levels'
@@ -91,6 +121,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dnarrC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, NARR Background: 3-hourly instants, pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -105,6 +141,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3dncepC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, NCEP-2 Background: 3-hourly instants, pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -119,6 +161,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   sgp180varanal3drucC1:
     description: 'ARM VARANAL3D 3D Forcing At SGP, RUC (2000) Or RAP (2011) Background: 3-hourly instants,
       pressure levels'
@@ -134,6 +182,12 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover
   VARANAL3D_members:
     description: 'ARM VARANAL3D 3D Forcing At SGP, All Backgrounds Along member: 3-hourly instants, pressure
       levels'
@@ -149,3 +203,9 @@ sources:
         srflwdn srflwup srfswdn srfswup liq vap lwt swt lwc swc ins clddz cldtz cldhgh cldmid cldlow cldtot
         rsd_mass m_Dps_dt m_sdivuv rsd_water m_dsr_dt m_sdivuvr precip evapor m_dsrldt rsd_heat m_dsh_dt
         m_sdivuvh radiation Lprecip shf KB KT
+      words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, vertical velocity,
+        vertical wind, vertical motion, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, cloud, cloud cover, cloudiness, cloud fraction, total
+        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
+        cover

@@ -1,5 +1,7 @@
 import datetime as dt
+import inspect
 import pickle
+import pydoc
 import socket
 import subprocess
 import sys
@@ -12,12 +14,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from IPython.core.formatters import DisplayFormatter
 
 import xr_geos
 from xr_geos import samples
 from xr_geos.catalog import GeosSource
 
-CURRENT = xr_geos.collections("merra2") + xr_geos.collections("geos_fp")
+CURRENT = [
+    c for c in xr_geos.collections("merra2") + xr_geos.collections("geos_fp") if c.has_short_name
+]
 # Table 4.1 of the MERRA-2 specification.
 PRESSURES = [*range(1000, 699, -25), *range(650, 99, -50), 70, 50, 40, 30, 20, 10, 7, 5, 4, 3, 2, 1]
 PRESSURES += [0.7, 0.5, 0.4, 0.3, 0.1]
@@ -68,7 +73,7 @@ def stored(paths, name):
 
 def test_the_flat_catalog_is_the_sum_of_the_products(cat):
     merra2, geos_fp = (list(xr_geos.open_catalog(key)) for key in ("merra2", "GEOS FP"))
-    assert (len(merra2), len(geos_fp)) == (95, 31)
+    assert (len(merra2), len(geos_fp)) == (95, 55)
     assert set(cat) >= {*merra2, *geos_fp}
     assert list(cat) == [collection.esdt for collection in xr_geos.collections()]
 
@@ -83,7 +88,7 @@ def test_an_unknown_product_is_explained():
     [
         ("t2mdew", {"M2T1NXSLV", "M2TMNXSLV", "M2TUNXSLV"}),
         ("COSP", {"M2T1NXCSP", "M2TMNXCSP", "M2TUNXCSP"}),
-        ("NO3AN1", {"DFPI3NVAER"}),
+        ("NO3AN1", {"DFPI3NVAER", "GEOSIT_AER_I3_L_V72", "GEOSIT_AER_I3_C_V72"}),
         ("tavg3_3d_lsf_Ne", {"DFPT3NELSF"}),
     ],
 )
@@ -280,3 +285,22 @@ def test_every_collection_opens_through_its_entry(cat, tmp_path, collection):
         assert (ds[dim].attrs["geos_vertical"], ds[dim].values.tolist()) == (kind, levels)
     assert ds.geos.collection == collection
     np.testing.assert_array_equal(ds[field].squeeze(), stored([path], field).squeeze())
+
+
+@pytest.mark.parametrize("words", ["GHI", "land mask", "tmax", "rainfall"])
+def test_the_catalog_finds_what_search_does(cat, words):
+    found = xr_geos.search(words)["collection"]
+    assert list(xr_geos.open_catalog().search(words)) == list(found.unique())
+    assert found[0] in intake.open_catalog(xr_geos.catalog_path()).search(words)
+
+
+def test_what_a_notebook_shows(archive):
+    cat, shown = xr_geos.open_catalog(), DisplayFormatter()
+    assert "Single-Level Diagnostics" in shown.format(cat)[0]["text/html"]
+    assert "M2T1NXRAD" in repr(cat.search("GHI"))
+    assert "2-meter air temperature" in shown.format(cat.M2T1NXSLV)[0]["text/html"]
+    assert "T2MDEW" in pydoc.render_doc(cat.M2T1NXSLV)
+    assert list(inspect.signature(cat.M2T1NXSLV).parameters)[:3] == ["start", "end", "variables"]
+    entry = cat.search("t2mdew").M2T1NXSLV("2020-01-02", "2020-01-03", root=archive)
+    assert entry(end="2020-01-02").to_dask().sizes["time"] == 24
+    assert list(pickle.loads(pickle.dumps(cat))) == list(cat)

@@ -4,21 +4,34 @@ Intake has a source override methods that start with an underscore, and keeps it
 `_captured_init_kwargs` with no other way to them. No other module uses its private interfaces.
 """
 
+import copy
+import html
+import inspect
 import os
+import textwrap
 import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
-import intake
 import xarray as xr
+import yaml
+from intake.catalog.local import LocalCatalogEntry, YAMLFileCatalog
 from intake.source.base import DataSource, Schema
 
 import xr_geos
+from xr_geos.common.notebooks import section, table
+from xr_geos.errors import BadRequestError
 from xr_geos.products import registry
+from xr_geos.products.derived import row_of
+from xr_geos.products.describe import cadence_text, collection_html, facts, levels_text
+from xr_geos.products.model import Collection
 from xr_geos.sources.access import Access, StorageOptions
 from xr_geos.sources.addresses import set_aside
+
+_MOST_LINES = 20
+_NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda _: "..."})()
 
 
 def catalog_path(product: str | None = None) -> Path:
@@ -32,9 +45,85 @@ def catalog_path(product: str | None = None) -> Path:
 
 
 def open_catalog(product: str | None = None) -> Any:
-    """The Intake catalog of every collection, or of one product's. Entries are named by ESDT."""
+    """Open the Intake catalog, which has an entry for each collection.
+
+    Parameters
+    ----------
+    product
+        List only this product's collections, such as "merra2". Default: those of all products.
+
+    Returns
+    -------
+    intake.catalog.Catalog
+        Its entries are named by short name. Call one with dates, and then `to_dask` or `read` it.
+
+    Examples
+    --------
+    >>> cat = xr_geos.open_catalog("merra2")
+    >>> cat.M2T1NXSLV("2020-01-01", "2020-01-02", root="merra2").to_dask().sizes["time"]
+    48
+    """
     # Without ttl=None, Intake parses the file again every minute.
-    return intake.open_catalog(catalog_path(product), ttl=None)
+    return GeosCatalog(str(catalog_path(product)), ttl=None)
+
+
+class GeosCatalog(YAMLFileCatalog):  # type: ignore[misc]
+    """Intake's catalog, with our search and a table for notebooks."""
+
+    def parse(self, text: str) -> None:
+        # Intake's own parser is in Python, and takes ten times as long.
+        content = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        sources = content.pop("sources")
+        super().parse(yaml.safe_dump({**content, "sources": {}}))
+        for name, entry in sources.items():
+            self._entries[name] = LocalCatalogEntry(
+                name, catalog=self, catalog_dir=self._dir, **entry
+            )
+
+    def search(self, text: str, depth: int = 2) -> "GeosCatalog":
+        """The entries that have a variable that `xr_geos.search` finds, or `text` in their
+        titles."""
+        try:
+            found = list(xr_geos.search(text)["collection"])
+        except BadRequestError:
+            found = []
+        found += [
+            name
+            for name, entry in self._entries.items()
+            if text.lower() in entry._description.lower()
+        ]
+        names = [name for name in dict.fromkeys(found) if name in self._entries]
+        chosen = copy.copy(self)
+        # Failing that, any one of the words will do, as it does for Intake.
+        chosen._entries = {
+            name: self._entries[name] for name in names or super().search(text, depth)
+        }
+        return chosen
+
+    def __repr__(self) -> str:
+        lines = [f"{name:<12}  {entry._description}" for name, entry in self._entries.items()]
+        if len(lines) > _MOST_LINES:
+            lines[_MOST_LINES:] = [
+                "... list(cat) names them all, and cat.search(words) picks some."
+            ]
+        return "\n".join([f"<Intake catalog of {len(self._entries)} GEOS collections>", *lines])
+
+    def _repr_html_(self) -> str:
+        rows: dict[str, list[tuple[str, ...]]] = {}
+        for found in map(registry.collection, self._entries):
+            row = found.esdt, found.title, cadence_text(found.cadence), levels_text(found)
+            rows.setdefault(registry.product_of(found).title, []).append(row)
+        sections = (
+            section(
+                f"{title}: {len(listed)} collections",
+                table(("Entry", "Title", "Time", "Levels"), listed),
+                is_open=number == 0,
+            )
+            for number, (title, listed) in enumerate(rows.items())
+        )
+        return "".join(sections) or "<p>No collections.</p>"
+
+    _ipython_display_ = None  # Intake's shows the arguments as YAML, in place of the table.
 
 
 class GeosSource(DataSource):  # type: ignore[misc]
@@ -75,6 +164,8 @@ class GeosSource(DataSource):  # type: ignore[misc]
             storage_options = Access.of(None, storage_options)
             self._captured_init_kwargs["storage_options"] = storage_options
         self.esdt = esdt
+        if collection := registry.find_collection(esdt) if isinstance(esdt, str) else None:
+            self.__doc__ = _help_for(collection)
         self._chunks = chunks
         self._options: dict[str, Any] = {
             "start": start,
@@ -94,6 +185,33 @@ class GeosSource(DataSource):  # type: ignore[misc]
             weakref.WeakValueDictionary()
         )
 
+    def __call__(
+        self,
+        start: object = _NOT_GIVEN,
+        end: object = _NOT_GIVEN,
+        *,
+        variables: str | Iterable[str] | None = _NOT_GIVEN,
+        bbox: Sequence[float] | None = _NOT_GIVEN,
+        levels: float | Sequence[float] | None = _NOT_GIVEN,
+        root: str | os.PathLike[str] | None = _NOT_GIVEN,
+        init: object = _NOT_GIVEN,
+        missing: Literal["raise", "nan"] = _NOT_GIVEN,
+        chunks: object = _NOT_GIVEN,
+        cache_dir: str | os.PathLike[str] | None = _NOT_GIVEN,
+        vertical: Literal["native", "top_down", "bottom_up"] = _NOT_GIVEN,
+        time_bounds: bool = _NOT_GIVEN,
+        storage_options: StorageOptions = _NOT_GIVEN,
+        **others: Any,
+    ) -> "GeosSource":
+        """The same entry, with these arguments of `xr_geos.open_collection` added to its own."""
+        given = {
+            key: value
+            for key, value in locals().items()
+            if key in _KEYWORDS and value is not _NOT_GIVEN
+        }
+        source: GeosSource = self.configure_new(**given, **others)
+        return source
+
     def to_dask(self) -> xr.Dataset:
         """The collection as a lazy dataset of dask arrays."""
         dataset = self._open({} if self._chunks is None else self._chunks)
@@ -112,6 +230,12 @@ class GeosSource(DataSource):  # type: ignore[misc]
             if key not in ("esdt", "metadata")
         )
         return f"GeosSource({self.esdt!r}{keywords})"
+
+    def _repr_html_(self) -> str:
+        collection = registry.collection(self.esdt)
+        return f"<p><code>{html.escape(repr(self))}</code></p>{collection_html(collection)}"
+
+    _ipython_display_ = None
 
     def _open(self, chunks: Any) -> xr.Dataset:
         return xr_geos.open_collection(self.esdt, chunks=chunks, **self._options)
@@ -135,10 +259,10 @@ class GeosSource(DataSource):  # type: ignore[misc]
         names = collection.variables if wanted is None else wanted
         fields = {}
         for name in [names] if isinstance(names, str) else names:
-            variable = registry.find_variable(collection, name)
-            if variable is None:
+            if variable := row_of(collection, name):
+                fields[variable.name] = ["member"] * bool(collection.members) + list(variable.dims)
+            elif not collection.is_partly_listed:
                 raise registry.unknown_variable_error(name, collection.variables, collection)
-            fields[variable.name] = ["member"] * bool(collection.members) + list(variable.dims)
 
         # A size that depends on a selection or on the files is None.
         sizes: dict[str, int] = {}
@@ -160,6 +284,23 @@ class GeosSource(DataSource):  # type: ignore[misc]
             if isinstance(value, os.PathLike):
                 arguments[key] = str(value)
         return data
+
+
+_KEYWORDS = frozenset(inspect.signature(GeosSource.__call__).parameters) - {"self", "others"}
+
+
+def _help_for(collection: Collection) -> str:
+    dates = "" if collection.granule == "record" else "start, end, "
+    names = textwrap.fill(f"Variables: {', '.join(collection.variables) or 'not known'}", 88)
+    return "\n\n".join(
+        [
+            f"{registry.product_of(collection).title} {collection.title}.",
+            f"    cat.{collection.esdt}({dates}variables=[...]).to_dask()",
+            "The arguments are those of xr_geos.open_collection. to_dask() is lazy; read() loads.",
+            "\n".join(f"{label}: {text}" for label, text in facts(collection).items()),
+            names,
+        ]
+    )
 
 
 @cache

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
+from xr_geos.analysis.fields import SURFACE_ATTR
 from xr_geos.analysis.times import without_time_bounds
 from xr_geos.common.dates import DateLike
 from xr_geos.common.selection import VerticalOrder, orient
@@ -202,7 +203,10 @@ def _collection_dataset(collection: Collection, request: Request) -> xr.Dataset:
     inventory, hint = find_granules(collection, request), Hint(collection)
     if collection.granule == "record":
         return one_file_dataset(inventory.only_file, hint, request)
-    return series_dataset(named_timeline(inventory, hint, request), request)
+    dataset = series_dataset(named_timeline(inventory, hint, request), request)
+    if collection.has_surface_layer and "lev" in dataset.coords:
+        dataset.variables["lev"].attrs[SURFACE_ATTR] = "true"
+    return dataset
 
 
 def _overriding(collection: str | Collection | None) -> Hint | None:

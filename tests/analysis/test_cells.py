@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.analysis.atmosphere import globe, hourly_means, layers
@@ -102,10 +101,3 @@ def test_a_box_keeps_the_faces_around_its_cells():
     assert_array_equal(box.lon_stag, box.u + 360)
     with pytest.raises(BadRequestError, match="cell faces"):
         box.geos.area_mean(variables="u")
-
-
-def test_a_cubed_sphere_is_refused():
-    cube = xr.Dataset({"T": (("nf", "Ydim", "Xdim"), np.ones((6, 2, 2)))})
-    for method in (cube.geos.area_mean, cube.geos.cell_area, cube.geos.add_cell_bounds):
-        with pytest.raises(BadRequestError, match="longitude-latitude grid"):
-            method()

@@ -175,7 +175,7 @@ def test_a_files_own_bounds_win(tmp_path):
             "2018-01-01T03:00",
         ),
         (
-            "GEOS.it.asm.slv_tavg_1hr_glo_L576x361_slv.GEOS5294.2018-01-01T0030.V01.nc4",
+            "GiOCEAN_e1.slv_tavg_1hr_glo_L720x361_slv.20180101_0030z.nc4",
             "00:30",
             "2018-01-01T01:00",
         ),

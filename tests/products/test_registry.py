@@ -67,7 +67,7 @@ def test_changing_a_result_does_not_change_the_registry():
 
 def test_collections_with_a_variable():
     assert {c.esdt for c in collections_with("t2mdew")} == {"M2T1NXSLV", "M2TMNXSLV", "M2TUNXSLV"}
-    assert [c.esdt for c in collections_with("no3an1")] == ["DFPI3NVAER"]
+    assert collections_with("no3an1")[0].esdt == "DFPI3NVAER"
     assert collections_with("nothing") == []
 
 

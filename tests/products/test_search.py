@@ -1,7 +1,10 @@
 import pytest
 
 from xr_geos.errors import BadRequestError, UnknownNameError
-from xr_geos.products.search import search
+from xr_geos.products.derived import ENTRIES
+from xr_geos.products.registry import collections_with
+from xr_geos.products.search import _everyday, _words, search
+from xr_geos.products.tables import read_table
 
 
 @pytest.mark.parametrize(
@@ -20,7 +23,8 @@ from xr_geos.products.search import search
         ("dust AOD", "DUEXTTAU"),
         ("brown carbon column mass density", "BRCMASS"),
         ("sea salt surface PM2.5", "SSSMASS25"),
-        ("NO3AN1", "NI001"),
+        ("wind speed at 120 m", "wind_speed_120m"),
+        ("monthly rainfall", "precipitation"),
     ],
 )
 def test_the_variable_meant_comes_first(words, best):
@@ -41,7 +45,8 @@ def test_numbers_match_whole():
 
 
 def test_product_and_cadence_narrow_the_search():
-    assert set(search("T2M", "geos_fp").collection) == {"DFPI3NXASM", "DFPT1NXSLV"}
+    in_fp = {"DFPI3NXASM", "DFPT1NXSLV", "inst3_2d_smp_Nx"}
+    assert set(search("T2M", "geos_fp").collection) == in_fp
     assert list(search("diurnal dew point").collection) == ["M2TUNXSLV"]
 
 
@@ -56,3 +61,40 @@ def test_bad_requests_are_refused():
         search(" - ")
     with pytest.raises(UnknownNameError, match="no product"):
         search("wind", "merra3")
+
+
+@pytest.mark.parametrize(
+    ("words", "meant"),
+    [
+        ("precipitation", "M2T1NXFLX PRECTOTCORR"),
+        ("Rainfall", "M2T1NXFLX PRECTOTCORR"),
+        ("temperature", "M2T1NXSLV T2M"),
+        ("GHI", "M2T1NXRAD SWGDN"),
+        ("irradiance", "M2T1NXRAD SWGDN"),
+        ("solar radiation", "M2T1NXRAD SWGDN"),
+        ("elevation", "M2C0NXASM PHIS"),
+        ("tmax", "M2SDNXSLV T2MMAX"),
+        ("cloud cover", "M2T1NXRAD CLDTOT"),
+        ("land mask", "M2C0NXASM FRLAND"),
+        ("PM2.5", "M2T1NXAER pm25"),
+        ("winds", "M2T1NXSLV wind_speed_10m"),
+        ("monthly soil moisture", "M2TMNXLND SFMC"),
+        ("NO2", "aqc_tavg_1hr_glo_L1440x721_slv NO2"),
+    ],
+)
+def test_an_everyday_word_finds_the_usual_field(words, meant):
+    assert meant.split() in search(words).iloc[:3, :2].values.tolist()
+
+
+def test_every_everyday_phrase_has_one_row_whose_variables_exist():
+    for row in read_table("everyday"):
+        for name in row["variables"].split():
+            assert name in ENTRIES or any(name in c.variables for c in collections_with(name))
+        for phrase in row["phrases"].split("|"):
+            assert _everyday()[_words(phrase)] == row["variables"].split()
+
+
+def test_copies_come_after_the_other_variables():
+    found = search("temperature")["variable"]
+    assert found[:40].is_unique
+    assert (found == "T2M").sum() > 5

@@ -17,7 +17,7 @@ from xr_geos.products.registry import collection, collections, find_collection
 
 UPGRADE = dt.date(2026, 2, 26)
 PRODUCT_KEYS = {"MERRA-2": "merra2", "GEOS FP": "geos_fp", "GEOS FP before 2026-02-26": "geos_fp"}
-CURRENT = collections("merra2") + collections("geos_fp")
+CURRENT = [c for c in collections("merra2") + collections("geos_fp") if c.has_short_name]
 UNITS = sorted({v.units for c in collections() for v in c.variables.values()} - {""})
 # The specification's footnote corrects these, which the files call dimensionless.
 COSP_UNITS = {
@@ -47,7 +47,7 @@ def names_before_upgrade(found):
 
 
 def test_every_collection_is_there_once():
-    assert (len(collections("merra2")), len(collections("geos_fp"))) == (95, 31)
+    assert len(CURRENT) == 95 + 31
     esdts = [found.esdt.casefold() for found in collections()]
     assert len(set(esdts)) == len(esdts)
 
@@ -60,7 +60,8 @@ def test_cells_hold_only_values_that_the_model_allows():
         assert found.cadence.composite in (None, "monthly", "diurnal")
         assert found.granule in typing.get_args(record["granule"])
         assert found.vertical in (None, *typing.get_args(VerticalKind))
-        assert found.variables or found.esdt == "DLLAPMST"  # Lost from the specification.
+        # The last is lost from its specification.
+        assert found.variables or found.is_partly_listed or found.esdt == "DLLAPMST"
         for variable in found.variables.values():
             assert bool(variable.former_name) == bool(variable.renamed)
             assert variable.note or not variable.redefined
@@ -148,7 +149,7 @@ def test_variables_are_those_in_listings_of_real_files(shared):
         found = find_collection(row["collection"], PRODUCT_KEYS[row["product"]])
         if found and row["variable"].upper() != "TAITIME":
             listings.setdefault(found, {})[row["variable"]] = row["units"]
-    assert len(listings) == 39 + 29
+    assert len(listings) == 39 + 29 + 16
 
     for found, listing in listings.items():
         ours = names_before_upgrade(found)
@@ -171,7 +172,7 @@ def test_scanning_errors_are_corrected(shared):
             assert real in ours
             assert printed not in ours
         elif kind == "no_such_collection":
-            assert find_collection(printed) is None
+            assert find_collection(printed, PRODUCT_KEYS[row["product"]]) is None
         seen.add(kind)
     assert seen >= {"esdt", "collection", "doi", "variable", "no_such_collection"}
 

@@ -338,13 +338,14 @@ class GeosAccessor:
 
     def plot(
         self,
-        variable: str,
+        variable: str | None = None,
         *,
         time: Any = None,
         level: float | None = None,
         lat: float | None = None,
         lon: float | None = None,
         ax: Axes | None = None,
+        log: bool | None = None,
         **style: Any,
     ) -> Axes:
         """Draw a map, a section, a profile or a series, as the variable's shape suggests.
@@ -368,4 +369,4 @@ class GeosAccessor:
         from xr_geos.analysis.plots import plot
 
         chosen = {"time": time, "level": level, "lat": lat, "lon": lon}
-        return plot(self._dataset, variable, chosen, ax, style)
+        return plot(self._dataset, variable, chosen, ax, log, style)

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_geos.analysis import fields
+from xr_geos.analysis import cube, fields
 from xr_geos.analysis.cells import cell_bounds, extent, on_grid_of
 from xr_geos.analysis.fields import in_time_batches, largest_step
 from xr_geos.common.arrays import Array
+from xr_geos.common.constants import CUBE_DIMS
 from xr_geos.common.extras import require
 from xr_geos.common.selection import HORIZONTAL_DIMS, require_grid
 from xr_geos.common.words import listing
@@ -25,11 +26,15 @@ def area_mean(
     ds: xr.Dataset, variables: str | Iterable[str] | None, weights: xr.DataArray | None
 ) -> xr.Dataset:
     """See `GeosAccessor.area_mean`."""
-    dims = [dim for dim in HORIZONTAL_DIMS if dim in ds.dims] or list(HORIZONTAL_DIMS)
-    require_grid(ds, "An area mean", dims)
+    if cube.is_cube(ds):
+        dims = list(CUBE_DIMS)
+        extents = dict.fromkeys(dims, xr.Variable((), 1.0)) | {"nf": cube.cell_areas(ds)}
+    else:
+        dims = [dim for dim in HORIZONTAL_DIMS if dim in ds.dims] or list(HORIZONTAL_DIMS)
+        require_grid(ds, "An area mean", dims)
+        # A lone row needs no weight, and so no knowledge of its width.
+        extents = {d: extent(ds, d) if ds.sizes[d] > 1 else xr.Variable(d, [1.0]) for d in dims}
     names = fields.chosen_names(ds, variables, dims)
-    # A lone row needs no weight, and so no knowledge of its width.
-    extents = {d: extent(ds, d) if ds.sizes[d] > 1 else xr.Variable(d, [1.0]) for d in dims}
     source = _with_weights(ds, names, weights, dims)
 
     def calculate(part: xr.Dataset) -> xr.Dataset:

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xr_geos.analysis import fields
+from xr_geos.analysis import cube, fields
 from xr_geos.common.arrays import as_slice
-from xr_geos.common.constants import EARTH_RADIUS
+from xr_geos.common.constants import CUBE_DIMS, EARTH_RADIUS
 from xr_geos.common.selection import HORIZONTAL_DIMS, require_grid
 from xr_geos.errors import BadRequestError
 from xr_geos.products.registry import collections_with
@@ -176,9 +176,13 @@ def add_cell_bounds(ds: xr.Dataset) -> xr.Dataset:
 
 def cell_area(ds: xr.Dataset) -> xr.DataArray:
     """See `GeosAccessor.cell_area`."""
-    _require_cells(ds, "Cell area")
-    area = EARTH_RADIUS**2 * extent(ds, "lat") * extent(ds, "lon")
-    coords = {dim: ds.variables[dim] for dim in HORIZONTAL_DIMS}
+    names: tuple[str, ...]
+    if cube.is_cube(ds):
+        area, names = cube.cell_areas(ds), (*CUBE_DIMS, "lons", "lats")
+    else:
+        _require_cells(ds, "Cell area")
+        area, names = EARTH_RADIUS**2 * extent(ds, "lat") * extent(ds, "lon"), HORIZONTAL_DIMS
+    coords = {name: ds.variables[name] for name in names if name in ds.variables}
     attrs = {"long_name": "area of grid cell", "standard_name": "cell_area", "units": "m2"}
     return xr.DataArray(area.data, coords, area.dims, "cell_area", attrs)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_geos.common.constants import GRAVITY
+from xr_geos.common.constants import CUBE_DIMS, GRAVITY
 from xr_geos.common.selection import FACE_DIMS
 from xr_geos.common.units import factor_to, units_of
 from xr_geos.common.xarray_internals import read_selection
@@ -21,7 +21,10 @@ _SURFACE_HEIGHT = ("zs", "zsfc")
 #: No surface pressure on Earth is above this in hPa, or below it in Pa.
 HIGHEST_HECTOPASCALS = 1200.0
 _USUAL_BOUNDS = ("time_bnds", "lat_bnds", "lon_bnds")
+_CUBE_HELPERS = ("ncontact", "XCdim", "YCdim")
 _MOST_LISTED = 8
+#: Marks a `lev` that is there only because surface fields are stored along it.
+SURFACE_ATTR = "geos_surface_layer"
 #: Where a field of `open_variables` came from. What is made from it comes from there too.
 ORIGIN_ATTRS = ("geos_collection", "doi", "citation")
 
@@ -112,6 +115,8 @@ def chosen_names(
             return "describes the old levels, and is used without being named"
         if name in bounds:
             return "holds the bounds of a coordinate"
+        if "nf" in along and "nf" in variable.dims and not set(CUBE_DIMS) <= set(variable.dims):
+            return "describes the cubed sphere"
         if is_staggered(variable):
             return "lies on cell faces, not at cell centres"
         if variable.dtype.kind not in "fiub" and along & set(variable.dims):
@@ -180,6 +185,14 @@ def surface_height(ds: xr.Dataset, purpose: str) -> xr.Variable:
     return in_units(require(ds, "PHIS", purpose=purpose), "m2 s-2").astype("f8") / GRAVITY
 
 
+def without_surface_layer(ds: xr.Dataset) -> xr.Dataset:
+    """GEOS-CF stores its surface fields along a `lev` of length one."""
+    is_surface = any(collection.has_surface_layer for collection in collections_of(ds))
+    if not is_surface or ds.sizes.get("lev") != 1:
+        return ds
+    return ds.isel(lev=0).drop_vars(["lev", "nominal_pressure"], errors="ignore")
+
+
 def is_staggered(variable: xr.Variable) -> bool:
     return any(dim in variable.dims for dim in FACE_DIMS.values())
 
@@ -225,7 +238,8 @@ def as_bearings(vectors: Any, dtype: np.dtype[Any]) -> Any:
 
 def coords_after(ds: xr.Dataset, used_up: Iterable[Hashable]) -> dict[Hashable, xr.Variable]:
     """The coordinates that outlast a calculation along these dimensions, at cell centres."""
-    return coords_within(ds, set(ds.dims) - {*used_up, *FACE_DIMS.values()})
+    gone = {*used_up, *FACE_DIMS.values()}
+    return coords_within(ds, set(ds.dims) - gone - (set(_CUBE_HELPERS) if "nf" in gone else set()))
 
 
 def coords_within(ds: xr.Dataset, dims: Iterable[Hashable]) -> dict[Hashable, xr.Variable]:

@@ -13,14 +13,19 @@ import xarray as xr
 
 from xr_geos.analysis import fields, labels, times
 from xr_geos.analysis.cells import GAP
+from xr_geos.analysis.coasts import draw_coasts
+from xr_geos.analysis.colours import colour_style
 from xr_geos.analysis.columns import Array
+from xr_geos.analysis.derived import derive
 from xr_geos.analysis.new_levels import as_numbers
 from xr_geos.analysis.sampling import bracket_degrees, bracket_times
 from xr_geos.common.dates import as_times
 from xr_geos.common.extras import require
 from xr_geos.common.selection import depth_of, level_indexer
 from xr_geos.common.units import units_of
+from xr_geos.common.words import listing
 from xr_geos.errors import BadRequestError, GeosWarning
+from xr_geos.products.derived import find_derived
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,11 +56,16 @@ class _Scale:
 
 
 def plot(
-    ds: xr.Dataset, name: str, chosen: dict[str, Any], ax: Axes | None, style: dict[str, Any]
+    ds: xr.Dataset,
+    name: str | None,
+    chosen: dict[str, Any],
+    ax: Axes | None,
+    log: bool | None,
+    style: dict[str, Any],
 ) -> Axes:
     """See `GeosAccessor.plot`."""
     matplotlib_module("figure")
-    view = view_of(ds, name, chosen)
+    view = view_of(*_drawable(ds, name), chosen)
     (field,) = view.data_vars.values()
     field = field.compute()
     scales = sorted((_scale(view, dim) for dim in field.dims), key=_place)
@@ -66,13 +76,14 @@ def plot(
 
     sites = [scale for scale in scales if _place(scale) == _SITES]
     if len(scales) == 1:
-        _draw_lines(ax, scales[0], values[:, None], [None], labels.quantity(field), style)
+        _draw_lines(ax, scales[0], values[:, None], [None], labels.quantity(field), log, style)
     elif len(sites) == 1 and len(sites[0].values) <= _MOST_LINES:
         along = 1 - [scale.dim for scale in scales].index(sites[0].dim)
         lines, names = np.moveaxis(values, along, 0), _line_names(view, sites[0].dim)
-        _draw_lines(ax, scales[along], lines, names, labels.quantity(field), style)
+        _draw_lines(ax, scales[along], lines, names, labels.quantity(field), log, style)
     else:
-        _draw_mesh(ax, scales[0], scales[1], values, labels.quantity(field), style)
+        coloured = colour_style(field, values.astype("f8"), log, style)
+        _draw_mesh(ax, scales[0], scales[1], values, labels.quantity(field), coloured)
     if np.isnan(values.astype("f8")).all():
         ax.text(0.5, 0.5, "every value is missing", ha="center", transform=ax.transAxes)
     title = [textwrap.fill(labels.heading(view, field), _TITLE_WIDTH), labels.context(view, field)]
@@ -82,6 +93,21 @@ def plot(
 
 def matplotlib_module(name: str) -> Any:
     return require(f"matplotlib.{name}", extra="plot", purpose="Plotting")
+
+
+def only_variable(ds: xr.Dataset) -> str:
+    names = [str(name) for name in fields.chosen_names(ds, None, ds.dims) if ds[name].ndim]
+    if len(names) != 1:
+        raise BadRequestError(
+            f"Name the variable to draw: {listing(names, 'or') if names else 'there is none'}."
+        )
+    return names[0]
+
+
+def _drawable(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, str]:
+    name = only_variable(ds) if name is None else name
+    is_derived = fields.find_name(ds, name) is None and find_derived(name)
+    return derive(ds, name) if is_derived else ds, name
 
 
 def _place(scale: _Scale) -> int:
@@ -138,8 +164,11 @@ def _draw_lines(
     values: Array,
     names: list[str | None],
     quantity: str,
+    log: bool | None,
     style: dict[str, Any],
 ) -> None:
+    limits = style.get("vmin"), style.get("vmax")
+    style = {key: value for key, value in style.items() if key not in ("vmin", "vmax", "cmap")}
     positions, values = _with_breaks(scale, values, 0)
     upright = scale.dim in UPRIGHT_DIMS
     marker = "." if len(positions) <= _MOST_MARKERS else ""
@@ -149,6 +178,10 @@ def _draw_lines(
     _dress(ax, ax.yaxis if upright else ax.xaxis, scale)
     (ax.xaxis if upright else ax.yaxis).set_label_text(quantity)
     ax.ticklabel_format(axis="x" if upright else "y", useOffset=False)
+    if log:
+        (ax.set_xscale if upright else ax.set_yscale)("log")
+    if limits != (None, None):
+        (ax.set_xlim if upright else ax.set_ylim)(*limits)
     ax.grid(alpha=0.3)
     if len(names) > 1:
         ax.legend()
@@ -159,27 +192,25 @@ def _draw_mesh(
 ) -> None:
     x, values = _with_breaks(across, values, 0)
     y, values = _with_breaks(up, values, 1)
-    defaults = {"rasterized": True, **_colours(values, style)}
-    mesh = ax.pcolormesh(_bounds(x, across), _bounds(y, up), values.T, **{**defaults, **style})
+    mesh = ax.pcolormesh(
+        _bounds(x, across), _bounds(y, up), values.T, **{"rasterized": True, **style}
+    )
     # Grey shows through where values are missing, as they are below the ground.
     ax.set_facecolor("0.8")
     _dress(ax, ax.xaxis, across)
     _dress(ax, ax.yaxis, up)
     if (_geographic(across), _geographic(up)) == ("lon", "lat"):
         ax.set_aspect(1 / max(np.cos(np.radians(y.mean())), 0.3))
+        draw_coasts(ax)
+    finite, norm = values[np.isfinite(values)], mesh.norm
+    is_cut = [finite.size and finite.min() < norm.vmin, finite.size and finite.max() > norm.vmax]
+    arrows = ("neither", "min", "max", "both")[bool(is_cut[0]) + 2 * bool(is_cut[1])]
     # An inset keeps the bar as tall as the map, whatever the map's shape.
-    bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=quantity)
+    bar = ax.figure.colorbar(
+        mesh, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=quantity, extend=arrows
+    )
     if hasattr(bar.formatter, "set_useOffset"):
         bar.formatter.set_useOffset(False)
-
-
-def _colours(values: Array, style: dict[str, Any]) -> dict[str, Any]:
-    """A diverging map about zero for a field of both signs, unless the user chose."""
-    finite = values[np.isfinite(values)]
-    if not finite.size or {"vmin", "vmax", "norm"} & set(style):
-        return {}
-    smaller, larger = sorted([-float(finite.min()), float(finite.max())])
-    return {"cmap": "RdBu_r", "vmin": -larger, "vmax": larger} if smaller > 0.05 * larger else {}
 
 
 def _with_breaks(scale: _Scale, values: Array, axis: int) -> tuple[Array, Array]:
@@ -220,7 +251,7 @@ def _dress(ax: Axes, axis: Axis, scale: _Scale) -> None:
         axis.set_inverted(True)
     if dim := _geographic(scale):
         steps = [1, 1.5, 3, 6, 10] if np.ptp(scale.values) > 90 else [1, 2, 5, 10]
-        axis.set_major_locator(ticker.MaxNLocator(7, steps=steps))
+        axis.set_major_locator(ticker.MaxNLocator("auto", steps=steps))
         axis.set_major_formatter(lambda value, _: labels.degrees(value, dim))
     elif scale.values.dtype.kind == "M":
         dates = matplotlib_module("dates")
@@ -232,7 +263,8 @@ def _dress(ax: Axes, axis: Axis, scale: _Scale) -> None:
 def view_of(ds: xr.Dataset, name: str, chosen: dict[str, Any]) -> xr.Dataset:
     """The variable and its coordinates at the `chosen` time, level, lat and lon.
 
-    While more than two dimensions remain, it takes the first time, then the lowest level.
+    While more than two dimensions remain, it takes the first time, then the lowest level that
+    has values.
     """
     field = fields.requested(ds, name)
     if not field.size or field.dtype.kind not in "fiub":
@@ -254,12 +286,12 @@ def view_of(ds: xr.Dataset, name: str, chosen: dict[str, Any]) -> xr.Dataset:
     if view[field.name].ndim > 2 and "time" in view.dims:
         view = view.isel(time=0)
     if view[field.name].ndim > 2 and upright in view.dims:
-        view = view.isel({upright: _lowest(view[upright])})
+        view = view.isel({upright: _lowest(view[field.name], view[upright])})
     _check_shape(field.name, view[field.name].dims)
     return view
 
 
-def _lowest(levels: xr.DataArray) -> int:
+def _lowest(field: xr.DataArray, levels: xr.DataArray) -> int:
     if (depth := depth_of(levels)) is None:
         warnings.warn(
             f"Nothing shows which end of {levels.name} is the ground, so level "
@@ -267,7 +299,11 @@ def _lowest(levels: xr.DataArray) -> int:
             GeosWarning,
             stacklevel=2,
         )
-    return int((levels.values if depth is None else depth).argmax())
+    upward = np.argsort(levels.values if depth is None else depth)[::-1].tolist()
+    # Pressure levels below the ground are empty.
+    return int(
+        next((n for n in upward if field.isel({levels.dims[0]: n}).notnull().any()), upward[0])
+    )
 
 
 def _index(view: xr.Dataset, dim: str, value: Any) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xr_geos.analysis import fields, times
+from xr_geos.analysis import cube, fields, times
 from xr_geos.analysis.cells import GAP, Floats, find_cell_bounds
 from xr_geos.analysis.fields import in_batches, in_time_batches, uses_dask
 from xr_geos.analysis.levels import Levels, pressure_inputs, vertical_axes
@@ -22,6 +22,7 @@ from xr_geos.analysis.new_levels import (
     values_at,
 )
 from xr_geos.common.arrays import Times
+from xr_geos.common.constants import CUBE_DIMS
 from xr_geos.common.dates import as_times
 from xr_geos.common.intervals import Claim
 from xr_geos.common.selection import VERTICAL_DIMS, require_grid
@@ -70,12 +71,19 @@ def sample(
     """See `GeosAccessor.sample`. `where` has lon, lat, time and pressure; the last two or None."""
     if method not in get_args(Method):
         raise BadRequestError(f"method must be 'linear' or 'nearest', not {method!r}.")
-    require_grid(ds, "Sampling")
+    if not cube.is_cube(ds):
+        require_grid(ds, "Sampling")
+    elif method != "nearest":
+        raise BadRequestError(
+            'On the cubed sphere only the nearest cell is taken. Pass method="nearest".'
+        )
+    if "lev" in ds.coords and fields.SURFACE_ATTR in ds["lev"].attrs and where["pressure"] is None:
+        ds = fields.without_surface_layer(ds)
     points = _points(ds, {name: value for name, value in where.items() if value is not None})
     axes = vertical_axes(ds, "Sampling at a pressure") if "pressure" in points.coords else []
     if hybrid and not axes:
         raise BadRequestError("hybrid=True says how to find a pressure: give `pressure` too.")
-    sampled = [*points.coords, *(levels.dim for levels in axes)]
+    sampled = [*points.coords, *CUBE_DIMS, *(levels.dim for levels in axes)]
     names = fields.chosen_names(ds, variables, sampled, left_out=MODEL_PRESSURES if axes else ())
     calculate = partial(_sampled, names=names, axes=axes, method=method, hybrid=hybrid)
 
@@ -177,9 +185,21 @@ def _stencils(ds: xr.Dataset, points: xr.Dataset, method: Method) -> dict[Hashab
         brackets["time"] = bracket_times(ds, points["time"].values, method)
     elif "time" in points.coords and "time" in ds.coords:
         raise BadRequestError("One time was already selected from the dataset. Leave out `time`.")
-    for dim in ("lat", "lon"):
-        brackets[dim] = bracket_degrees(ds, dim, points[dim].values, method)
-    return {dim: _stencil(dim, _own(points[dim].dims), found) for dim, found in brackets.items()}
+    stencils: dict[Hashable, _Stencil] = {}
+    if cube.is_cube(ds):
+        lon, lat = xr.broadcast(points["lon"], points["lat"])
+        cells, is_inside = cube.nearest_cells(ds, lon.values, lat.values)
+        for dim, cell in zip(CUBE_DIMS, cells, strict=True):
+            stencils[dim] = _stencil(
+                dim, _own(lon.dims), _bracket(cell, cell, np.where(is_inside, 0.0, np.nan))
+            )
+    else:
+        brackets |= {
+            dim: bracket_degrees(ds, dim, points[dim].values, method) for dim in ("lat", "lon")
+        }
+    return {
+        dim: _stencil(dim, _own(points[dim].dims), found) for dim, found in brackets.items()
+    } | stencils
 
 
 def _own(dims: Iterable[Hashable]) -> tuple[str, ...]:

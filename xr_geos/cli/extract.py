@@ -2,14 +2,19 @@
 
 import argparse
 import os
-import re
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xr_geos.cli.shared import CommaList, Commands, add_series_arguments, series_keywords
+from xr_geos.cli.shared import (
+    CommaList,
+    Commands,
+    add_series_arguments,
+    looks_like_file,
+    series_keywords,
+)
 from xr_geos.errors import BadRequestError
 from xr_geos.products.registry import find_collection
 
@@ -144,11 +149,13 @@ def add_parser(commands: Commands) -> None:
         return _extract(args)
 
     parser.set_defaults(run=run)
+    parser.takes_strays = "esdt"
 
 
 def _extract(args: argparse.Namespace) -> int:
     from xr_geos.analysis.aggregate import Aggregation, Calendar, in_time_order
     from xr_geos.analysis.area_means import RegionMeans
+    from xr_geos.analysis.fields import without_surface_layer
     from xr_geos.analysis.times import time_zone
     from xr_geos.files import extract
     from xr_geos.files.pieces import resumable_output
@@ -162,6 +169,7 @@ def _extract(args: argparse.Namespace) -> int:
     options = {"overwrite": args.overwrite, "quiet": args.quiet}
     with resumable_output(args.output, job, **options) as (scratch, pieces):
         ds, span = _open(args, stations, zone)
+        ds = without_surface_layer(ds)
         ds, named = in_time_order(ds) if calendar else ds, bool(args.variables)
         if args.regions:
             means = RegionMeans(ds, args.regions, args.allow_partial)
@@ -215,9 +223,8 @@ def _open(
 
 def _names_collection(words: list[str]) -> bool:
     """Rather than files. A mistyped short name counts, so that it is explained as one."""
-    word = words[0]
-    looks_like_file = os.path.exists(word) or re.search(r"[/\\*?]|\.(?:nc4?|hdf|cdf|txt)$", word)
-    return len(words) == 1 and (find_collection(word) is not None or not looks_like_file)
+    is_path = looks_like_file(words[0]) or os.path.isdir(words[0])
+    return len(words) == 1 and (find_collection(words[0]) is not None or not is_path)
 
 
 def _ways(words: list[str] | None, ds: "xr.Dataset") -> Any:

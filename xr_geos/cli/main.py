@@ -54,7 +54,7 @@ def _in_command_words(message: str) -> str:
     message = message.replace("allow_partial=True", "--allow-partial")
     message = message.replace("ds.geos.aggregate makes", "--every makes")
     return re.sub(
-        r'\b(missing|cadence|collections)="([\w-]+)"',
+        r'\b(missing|cadence|collections|method)="([\w-]+)"',
         r"--\1 \2",
         re.sub(_KEYWORD, r"--\1", message),
     )

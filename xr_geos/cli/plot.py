@@ -1,10 +1,11 @@
-"""`xr-geos plot`: a picture of one variable of a file."""
+"""`xr-geos plot`: a picture of one variable of a file, or of several files as a series."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xr_geos.cli.shared import Commands
+from xr_geos.cli.shared import Commands, looks_like_file
 from xr_geos.errors import BadRequestError
 
 if TYPE_CHECKING:
@@ -18,14 +19,31 @@ def add_parser(commands: Commands) -> None:
         "plot",
         help="draw a map, section, profile or series",
         description="Draw a variable as its shape suggests. While more than two dimensions "
-        "remain, the first time is taken, and then the lowest level.",
+        "remain, the first time is taken, and then the lowest level that has values.",
     )
-    parser.add_argument("file", metavar="FILE", help="path or URL of a GEOS file")
-    parser.add_argument("variable", metavar="VAR", help="name of a variable: see `info`")
+    parser.add_argument("file", nargs="+", metavar="FILE", help="paths or URLs of GEOS files")
+    parser.add_argument(
+        "variable",
+        nargs="?",
+        metavar="VAR",
+        help="stored or derived; not needed if the files have only one",
+    )
+    parser.add_argument("--start", help="leave out the times before this date")
+    parser.add_argument("--end", help="leave out the times after this date")
     parser.add_argument("--time", help="draw the step nearest to this, as 2020-01-31T06:00 (UTC)")
     parser.add_argument("--level", type=float, help="draw this level: hPa or a layer number")
     parser.add_argument("--lat", type=float, help="draw the row nearest to this latitude")
     parser.add_argument("--lon", type=float, help="draw the column nearest to this longitude")
+    parser.add_argument("--vmin", type=float, help="the value at the bottom of the scale")
+    parser.add_argument("--vmax", type=float, help="the value at the top of the scale")
+    parser.add_argument(
+        "--cmap", metavar="NAME", help="a colour map of matplotlib's, such as viridis"
+    )
+    parser.add_argument(
+        "--log",
+        action=argparse.BooleanOptionalAction,
+        help="a logarithmic scale (default: for maps of skewed fields)",
+    )
     parser.add_argument(
         "--collection", metavar="ESDT", help="for a file that has lost its identity"
     )
@@ -34,6 +52,7 @@ def add_parser(commands: Commands) -> None:
     )
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
     parser.set_defaults(run=_run)
+    parser.takes_strays = "file"
 
 
 def save_plot(
@@ -57,9 +76,23 @@ def save_plot(
 def _run(args: argparse.Namespace) -> int:
     import xarray as xr
 
-    output = args.output or Path(f"{args.variable}.png")
-    chosen = {name: getattr(args, name) for name in ("time", "level", "lat", "lon")}
-    with xr.open_dataset(args.file, engine="geos", collection=args.collection) as dataset:
-        save_plot(dataset, args.variable, output, overwrite=args.overwrite, **chosen)
+    import xr_geos
+    from xr_geos.analysis.plots import only_variable
+
+    files, variable = args.file, args.variable
+    if variable is None and len(files) > 1 and not looks_like_file(files[-1]):
+        *files, variable = files
+    if len(files) == 1 and not (
+        args.start or args.end or os.path.isdir(files[0]) or "*" in files[0]
+    ):
+        dataset = xr.open_dataset(files[0], engine="geos", collection=args.collection)
+    else:
+        dataset = xr_geos.open_granules(files, args.start, args.end, collection=args.collection)
+    keywords = ("time", "level", "lat", "lon", "log", "vmin", "vmax", "cmap")
+    chosen = {name: value for name in keywords if (value := getattr(args, name)) is not None}
+    with dataset:
+        variable = variable or only_variable(dataset)
+        output = args.output or Path(f"{variable}.png")
+        save_plot(dataset, variable, output, overwrite=args.overwrite, **chosen)
     print(f"Wrote {output}")
     return 0

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
 
 _NUMBER_LISTS = ("--bbox", "--levels")
 _NUMBERS = re.compile(r"[-+\d., e]+")
@@ -68,7 +68,11 @@ def series_keywords(args: argparse.Namespace) -> dict[str, Any]:
 
 
 class Parser(argparse.ArgumentParser):
-    """Takes the numbers of --bbox and --levels with commas too."""
+    """Takes the numbers of --bbox and --levels with commas too, and files on both sides of
+    options."""
+
+    #: The list that gets the words which argparse leaves over, once an option has cut it short.
+    takes_strays: str | None = None
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         words, takes_numbers = list[str](), False
@@ -80,7 +84,11 @@ class Parser(argparse.ArgumentParser):
                 words += filter(None, [option, *value.replace(",", " ").split()])
             else:
                 words.append(word)
-        return super().parse_known_args(words, namespace)
+        parsed, strays = super().parse_known_args(words, namespace)
+        if self.takes_strays and not any(word.startswith("-") for word in strays):
+            setattr(parsed, self.takes_strays, [*getattr(parsed, self.takes_strays), *strays])
+            return parsed, []
+        return parsed, strays
 
 
 class Once(argparse.Action):
@@ -110,6 +118,11 @@ class CommaList(argparse.Action):
     ) -> None:
         names = [name.strip() for value in values for name in value.split(",") if name.strip()]
         setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or ()), *names])
+
+
+def looks_like_file(word: str) -> bool:
+    """Rather than the name of a collection or of a variable."""
+    return os.path.isfile(word) or bool(re.search(r"[/\\*?]|\.(?:nc4?|hdf|cdf|txt)$", word))
 
 
 def add_json_argument(parser: argparse.ArgumentParser) -> None:

@@ -10,3 +10,5 @@ REFERENCE_PRESSURE = 100000.0
 MODEL_TOP_PRESSURE = 1.0
 #: What GEOS writes where a value is undefined.
 UNDEFINED = 1e15
+#: The cubed sphere: a face, and the rows and columns on it.
+CUBE_DIMS = ("nf", "Ydim", "Xdim")

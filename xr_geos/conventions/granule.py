@@ -12,6 +12,7 @@ from xr_geos.common.threads import once
 from xr_geos.conventions import times
 from xr_geos.conventions.averaging import Averaging, find_averaging, interval_attrs, stored_claim
 from xr_geos.conventions.identity import (
+    ADDRESS_ATTR,
     GRANULE_NAME_ATTRS,
     HISTORY_ATTRS,
     SHORT_NAME_ATTRS,
@@ -53,7 +54,7 @@ _DECODING_ATTRS = frozenset(
 TIMES = Focus(
     _COORDINATES,
     variable_attrs=_DECODING_ATTRS | {"bounds", "climatology", "geos_time_scale", *CLAIM_ATTRS},
-    global_attrs=frozenset({*SHORT_NAME_ATTRS, *GRANULE_NAME_ATTRS, *HISTORY_ATTRS}),
+    global_attrs=frozenset({*SHORT_NAME_ATTRS, ADDRESS_ATTR, *GRANULE_NAME_ATTRS, *HISTORY_ATTRS}),
     bare=_GRID,
 )
 
@@ -182,6 +183,19 @@ class Granule:
             return []
         return [name for name in self.raw.variables if coordinate_variable(self.raw, name)]
 
+    @property
+    def once_per_file(self) -> list[str]:
+        """The fields that differ from file to file but have no time axis, such as a day's flag."""
+        collection = self.identity.collection
+        if collection is None or collection.granule == "record" or "time" not in self.raw.sizes:
+            return []
+        timeless = (name for name, v in self.raw.variables.items() if "time" not in v.dims)
+        return [
+            n
+            for n in timeless
+            if n in collection.variables and "time" not in collection.variables[n].dims
+        ]
+
     def twin(self, raw: RawFile, hint: Hint | None) -> "Granule":
         """The granule of a file with the same stored latitudes and longitudes."""
         other = Granule(raw, hint)
@@ -222,7 +236,7 @@ def values_of(fields: Iterable[str]) -> Focus:
     return Focus(
         _GRID | {"time", "lev", "lev_edge", *map(str.lower, fields)},
         variable_attrs=_DECODING_ATTRS,
-        global_attrs=frozenset({*SHORT_NAME_ATTRS, GRANULE_NAME_ATTRS[0], "history"}),
+        global_attrs=frozenset({*SHORT_NAME_ATTRS, ADDRESS_ATTR, GRANULE_NAME_ATTRS[0], "history"}),
         bare=_GRID,
         will_read=True,
     )

@@ -15,6 +15,8 @@ from xr_geos.products.registry import parse_name
 
 #: Attributes that hold a short name, and those that hold the granule's original file name.
 SHORT_NAME_ATTRS = ("geos_collection", "ShortName", "Shortname")
+#: Where some tools note the address that they fetched a file from.
+ADDRESS_ATTR = "data_source"
 GRANULE_NAME_ATTRS = ("GranuleID", "LocalGranuleID", "Filename")
 
 # tavg3_3d_asm_Nv in most systems; tavg_1hr in GEOS-CF, GEOS-IT and MERRA-21C.
@@ -73,6 +75,8 @@ def identify(raw: RawFile, hint: Hint | None = None) -> Identity:
     names = tuple(filter(None, map(parse_name, labels)))
     overrides = hint is not None and hint.overrides
     claimed = None if overrides else next(filter(None, _claims(raw, names)), None)
+    if claimed and registry.product_of(claimed).disowns(claimed, labels):
+        claimed = None
     if hint and not claimed and (overrides or raw.attrs.keys().isdisjoint(SHORT_NAME_ATTRS)):
         claimed = hint.collection
     if claimed is None:
@@ -87,7 +91,7 @@ def identify(raw: RawFile, hint: Hint | None = None) -> Identity:
             None, names, _cadence_from(labels, names), kind, has_72_layers, None, origin
         )
     collection = claimed if overrides or not _holds_another_collection(raw, claimed) else None
-    has_72_layers = claimed.vertical in ("layer", "edge") and len(claimed.levels) in (72, 73)
+    has_72_layers = claimed.vertical in ("layer", "edge") and claimed.levels[-1:] in ((72,), (73,))
     vertical = claimed.vertical if collection else None
     return Identity(collection, names, claimed.cadence, vertical, has_72_layers, claimed)
 
@@ -101,8 +105,9 @@ def _claims(raw: RawFile, names: tuple[GranuleName, ...]) -> Iterator[Collection
     # The GrADS server passes on no short name, only its own path and the collection's title.
     title = str(raw.attrs.get("title", "")).strip()
     for product in registry.products():
-        if served := product.read_grads_address(raw.name):
-            yield registry.collection_of(served)
+        for address in (raw.name, str(raw.attrs.get(ADDRESS_ATTR, ""))):
+            if served := product.read_grads_address(address):
+                yield registry.collection_of(served)
         if label := product.read_grads_title(title):
             own = registry.collections(product.key)
             titled = [c for c in own if label.lower() in (c.title.lower(), c.name.lower())]
@@ -111,7 +116,11 @@ def _claims(raw: RawFile, names: tuple[GranuleName, ...]) -> Iterator[Collection
 
 def _holds_another_collection(raw: RawFile, claimed: Collection) -> bool:
     """A merged file keeps its first input's short name, even once those fields are gone."""
-    if not claimed.variables or any(name in claimed.variables for name in raw.names):
+    if (
+        claimed.is_partly_listed
+        or not claimed.variables
+        or any(name in claimed.variables for name in raw.names)
+    ):
         return False
     if any(registry.find_variable(claimed, name) for name in raw.names):
         return False

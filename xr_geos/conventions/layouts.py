@@ -7,6 +7,7 @@ A file that was saved at a single time has lost its time axis.
 
 import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -178,6 +179,19 @@ def with_time_axis(raw: RawFile) -> RawFile:
         name: replace(v, dims=("time", *v.dims), shape=(1, *v.shape), storage=_OneStep(v.storage))
         for name, v in raw.variables.items()
         if name not in _TIMELESS and name not in raw.sizes and v.dtype.kind in "iuf"
+    }
+    return replace(raw, variables=raw.variables | along)
+
+
+def repeated_in_time(raw: RawFile, names: Iterable[str]) -> RawFile:
+    """For fields that a file has once for all its steps."""
+    steps = raw.sizes["time"]
+    along = {
+        name: replace(
+            v, dims=("time", *v.dims), shape=(steps, *v.shape), storage=_OneStep(v.storage)
+        )
+        for name in names
+        for v in [raw.variables[name]]
     }
     return replace(raw, variables=raw.variables | along)
 

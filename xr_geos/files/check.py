@@ -177,6 +177,7 @@ def _timeless(granule: Granule) -> dict[str, int]:
         for name, variable in granule.raw.variables.items()
         if granule.stamps is not None and variable.dims and variable.dtype.kind in "iuf"
         if name not in granule.raw.sizes and "time" not in granule.field(name).dims
+        if name not in granule.once_per_file
     }
 
 

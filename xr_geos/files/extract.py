@@ -15,6 +15,7 @@ import xarray as xr
 
 from xr_geos.analysis.aggregate import Aggregation
 from xr_geos.analysis.area_means import RegionMeans
+from xr_geos.analysis.cube import is_cube
 from xr_geos.analysis.fields import joined
 from xr_geos.analysis.sampling import Method, bracket_degrees
 from xr_geos.analysis.times import intervals, stamps
@@ -150,6 +151,8 @@ def _likely_cause(ds: xr.Dataset, station: Station, method: str) -> str:
         )
         return abs(lat) <= 90 and not any(np.isnan(found.fraction[0]) for found in brackets)
 
+    if is_cube(ds):
+        return "The field may be undefined there, as land fields are at sea."
     lat, lon, who = station.lat, station.lon, station.name
     extent = " and ".join(
         f"{dim} {' to '.join(dict.fromkeys(f'{end:g}' for end in ds[dim].values[[0, -1]]))}"

@@ -76,7 +76,9 @@ class Derived:
         if (is_long and not self.is_linear) or (self.is_amount and not has_intervals):
             return None
         held = (r for r in self.recipes if all(find_variable(collection, n) for n in r.stored))
-        return next(held, None)
+        return next(
+            (r for r in held if not any(find_variable(collection, n) for n in r.unless)), None
+        )
 
     def as_variable(self, collection: Collection) -> Variable | None:
         """Its row, as if the collection stored it."""
@@ -97,6 +99,13 @@ def find_derived(name: str) -> Derived | None:
             f"{HIGHEST_WIND} m. Higher up, use ds.geos.to_heights on the model's layers."
         )
     return _wind(name, wind[1], float(wind[2]))
+
+
+def row_of(collection: Collection, name: str) -> Variable | None:
+    """The variable as the collection stores it, or would derive it."""
+    listed, entry = find_variable(collection, name), find_derived(name)
+    is_stored = entry is None or (listed is not None and name != entry.name)
+    return listed if is_stored or entry is None else entry.as_variable(collection)
 
 
 def _wind(name: str, kind: str, height: float) -> Derived:

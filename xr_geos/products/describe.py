@@ -1,5 +1,6 @@
 """Puts a collection into words, for the command line, the catalogs and the docs."""
 
+from xr_geos.common.notebooks import section, table
 from xr_geos.products.model import Cadence, Collection, Grid, Variable
 
 _MINUTES_PER_DAY = 1440
@@ -14,6 +15,8 @@ def cadence_text(cadence: Cadence) -> str:
     text = f"{_frequency(cadence.step)} {samples}".strip()
     if cadence.composite is None:
         return text
+    if cadence.sampling == "statistics" and not cadence.window:
+        return "monthly statistics"
     return f"monthly {'diurnal ' if cadence.composite == 'diurnal' else ''}means of {text}"
 
 
@@ -29,6 +32,7 @@ def facts(collection: Collection) -> dict[str, str]:
     """What is known of a collection, as labels and text."""
     known = {
         "ESDT": collection.esdt,
+        "Short name": "" if collection.has_short_name else "none is known",
         "Name": collection.name,
         "Aliases": ", ".join(collection.aliases),
         "Title": collection.title,
@@ -37,14 +41,26 @@ def facts(collection: Collection) -> dict[str, str]:
         "One file per": "campaign" if collection.campaigns else _GRANULES[collection.granule],
         "Members": ", ".join(collection.members),
         "Period": _period_text(collection),
-        "Grid": _grid_text(collection.grid),
+        "Grid": f"cubed sphere, 6 faces of {n} x {n} cells"
+        if (n := collection.cube)
+        else _grid_text(collection.grid),
         "Finer grid": _grid_text(collection.fine_grid),
         "Levels": _level_values_text(collection),
         "Forecasts": "published" if collection.has_forecasts else "",
+        "Variable list": "partial; whatever a file holds is read"
+        if collection.is_partly_listed
+        else "",
+        "Note": collection.note,
         "DOI": collection.doi,
         "Citation": collection.citation,
     }
     return {label: text for label, text in known.items() if text}
+
+
+def collection_html(collection: Collection) -> str:
+    rows = [(v.name, v.description, v.units) for v in collection.variables.values()]
+    variables = table(("Variable", "Description", "Units"), rows)
+    return table((), facts(collection).items()) + section(f"{len(rows)} variables", variables)
 
 
 def remarks(variable: Variable) -> str:
@@ -98,6 +114,8 @@ def _grid_text(grid: Grid | None) -> str:
 
 def _level_values_text(collection: Collection) -> str:
     text = levels_text(collection)
+    if collection.has_surface_layer:
+        return f"{text}, stored as layer 72"
     if not collection.levels:
         return text
     if collection.vertical == "pressure":

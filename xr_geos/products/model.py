@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import ClassVar, Literal
@@ -80,6 +80,7 @@ class Variable:
 class Collection:
     """A set of files that share their fields, grid and cadence."""
 
+    #: Its short name. Where none is known, its name, after its product's key if that is taken.
     esdt: str
     name: str
     product: str
@@ -108,6 +109,18 @@ class Collection:
     campaigns: tuple[tuple[dt.datetime, dt.datetime], ...] = field(default=(), repr=False)
     #: For an ensemble, which has no files of its own: the ESDTs along its `member` dimension.
     members: tuple[str, ...] = field(default=(), repr=False)
+    #: On the cubed sphere, which has no `grid`: the cells along the side of a face.
+    cube: int | None = field(default=None, repr=False)
+    #: Whether its surface fields are stored along a `lev` that has only the lowest layer.
+    has_surface_layer: bool = field(default=False, repr=False)
+    #: Whether its files may hold more than `variables` lists.
+    is_partly_listed: bool = field(default=False, repr=False)
+    #: What is inferred or unconfirmed, and what else a user must know.
+    note: str = field(default="", repr=False, compare=False)
+
+    @property
+    def has_short_name(self) -> bool:
+        return self.esdt not in (self.name, f"{self.product}_{self.name}")
 
 
 @dataclass(frozen=True)
@@ -166,6 +179,8 @@ class Product(ABC):
     description: ClassVar[str]
     #: The document that its tables were taken from.
     specification: ClassVar[str]
+    #: What is inferred or unconfirmed of all its collections.
+    note: ClassVar[str] = ""
     #: May use the columns of collections.tsv, such as {name} and {doi}.
     citation: ClassVar[str] = ""
     #: Products are listed, and their name rules tried, from the lowest rank up.
@@ -182,6 +197,10 @@ class Product(ABC):
     latency: ClassVar[Latency | None] = None
     #: How many hours a forecast runs, by the hour of the day at which it starts.
     forecast_hours: ClassVar[Mapping[int, int]] = {}
+    #: Whether a forecast has a step at the very time at which it starts.
+    has_step_at_init: ClassVar[bool] = True
+    #: Where to turn for a date outside its record, as a sentence.
+    other_records: ClassVar[str] = ""
     #: Which collection `open_variables` takes a field from, by a word of the collection's name.
     #: "" stands for all the others. Those after it cover only land, sea or ice.
     preferred: ClassVar[tuple[str, ...]] = (
@@ -202,6 +221,16 @@ class Product(ABC):
         self, collection: Collection, start: dt.datetime | None, init: dt.datetime | None
     ) -> list[str]:
         """Where a granule may be under the archive's root, the likeliest place first."""
+
+    def names_vary(self, collection: Collection) -> bool:
+        """Whether a name may differ from those of `paths`, so that only its folder's page shows
+        it."""
+        return False
+
+    def disowns(self, collection: Collection, names: Sequence[str]) -> bool:
+        """Whether a file that has had these names is of another version than its short name
+        says."""
+        return False
 
     def read_grads_address(self, address: str) -> GranuleName | None:
         """What the address of one of its datasets on a GrADS server says."""

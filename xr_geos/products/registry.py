@@ -75,6 +75,24 @@ def find_collection(key: str, product: str | None = None) -> Collection | None:
     return matches[0] if len(matches) == 1 else None
 
 
+def preference(collection: Collection) -> tuple[object, ...]:
+    """Sorts first the collection that a field is usually taken from.
+
+    docs/quantities.md says how.
+    """
+    order, sampling = product_of(collection).preferred, collection.cadence.sampling
+    # GEOS-IT and GEOS-CF end the name of every single-level collection in slv.
+    words = [word for word in collection.name.split("_")[:3] if word in order]
+    return (
+        sampling == "constant",
+        not collection.has_short_name,
+        (None, "pressure", "layer", "edge").index(collection.vertical),
+        collection.grid is None,
+        order.index(words[0] if words else ""),
+        sampling != "mean",
+    )
+
+
 def members_of(ensemble: Collection, start: np.datetime64 | None) -> list[Collection]:
     """The members that took part in the campaign that began at `start`."""
     members = map(collection, ensemble.members)
@@ -162,7 +180,9 @@ def _matches(name: object, product: str | None) -> list[Collection]:
         version = versioned["version"].replace("_", ".")
         named = _by_label().get(versioned["name"], [])
         matches = [found for found in named if product_of(found).version == version]
-    return [found for found in matches if product in (None, found.product)]
+    matches = [found for found in matches if product in (None, found.product)]
+    # A collection with no short name does not take its name from one that has.
+    return [found for found in matches if found.has_short_name] or matches
 
 
 @cache
@@ -223,6 +243,11 @@ def archive_paths(
     """Where a granule may be under its archive's root, the likeliest place first."""
     moments = [None if time is None else time.astype("M8[s]").item() for time in (start, init)]
     return product_of(collection).paths(collection, *moments)
+
+
+def first_of_forecast(collection: Collection, init: np.datetime64) -> np.datetime64:
+    """No step of a run that starts at `init` is before this, but for those that it assimilated."""
+    return init + np.timedelta64(0 if product_of(collection).has_step_at_init else 1, "s")
 
 
 def collection_of(name: GranuleName) -> Collection | None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xr_geos.common.constants import REFERENCE_PRESSURE
+from xr_geos.common.constants import CUBE_DIMS, REFERENCE_PRESSURE
 from xr_geos.products.model import Cadence, Collection, Grid, Product, Variable
 
 FOLDER = Path(__file__).parent
@@ -44,10 +44,10 @@ def load_collections(product: str) -> tuple[Collection, ...]:
 
 
 class _Variables(Mapping[str, Variable]):
-    """A collection's variables, read on first use. It pickles as two names."""
+    """A collection's variables, read on first use. It pickles as its names."""
 
-    def __init__(self, product: str, esdt: str) -> None:
-        self._key = (product, esdt)
+    def __init__(self, product: str, esdt: str, is_on_cube: bool = False) -> None:
+        self._key = (product, esdt, is_on_cube)
 
     def __getitem__(self, name: str) -> Variable:
         return _variables(*self._key)[name]
@@ -88,14 +88,18 @@ def _collection(row: _Row, product: str) -> Collection:
         start=_date(row, "start"),
         end=_date(row, "end"),
         doi=cell.get("doi"),
-        citation=load_products()[product].citation.format_map(row) or None,
+        citation=cell.get("citation") or load_products()[product].citation.format_map(row) or None,
         concept_id=cell.get("concept_id"),
         aliases=tuple(cell.get("aliases", "").split()),
         has_forecasts=cell.get("forecasts") == "yes",
-        variables=_Variables(product, cell.get("variables_of", cell["esdt"])),
+        variables=_Variables(product, cell.get("variables_of", cell["esdt"]), "cube" in cell),
         fine_grid=_grid(product, cell["fine_grid"]) if "fine_grid" in cell else None,
         campaigns=tuple(_campaign(product, key) for key in cell.get("campaigns", "").split()),
         members=tuple(cell.get("members", "").split()),
+        cube=int(cell["cube"]) if "cube" in cell else None,
+        has_surface_layer=cell.get("surface_layer") == "yes",
+        is_partly_listed=cell.get("partial") == "yes",
+        note=cell.get("note", ""),
     )
 
 
@@ -106,11 +110,12 @@ def _campaign(product: str, key: str) -> tuple[dt.datetime, dt.datetime]:
 
 
 @cache
-def _variables(product: str, esdt: str) -> dict[str, Variable]:
+def _variables(product: str, esdt: str, is_on_cube: bool) -> dict[str, Variable]:
+    horizontal = " ".join(CUBE_DIMS) if is_on_cube else "lat lon"
     return {
         row["name"]: Variable(
             name=row["name"],
-            dims=tuple(row.get("dims", "").split()),
+            dims=tuple(row.get("dims", "").replace("lat lon", horizontal).split()),
             description=row["description"],
             units=row.get("units", ""),
             added=_date(row, "added"),

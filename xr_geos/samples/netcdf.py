@@ -1,4 +1,4 @@
-"""Writes a plan as MERRA-2 and GEOS FP write their netCDF-4 files, quirks included."""
+"""Writes a plan as MERRA-2 and the later products write their netCDF-4 files, quirks included."""
 
 from pathlib import Path
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from xr_geos.common.constants import UNDEFINED
+from xr_geos.common.constants import CUBE_DIMS, UNDEFINED
 from xr_geos.common.dates import utc_to_tai
 from xr_geos.common.netcdf import netcdf_call, netcdf_file
 from xr_geos.products.model import Variable
+from xr_geos.products.tables import LAYER_COUNT
 from xr_geos.samples.plan import SYNTHETIC_NOTE, Plan
 
 _FILL = np.float32(UNDEFINED)
@@ -32,7 +33,10 @@ def write_netcdf(plan: Plan, path: Path) -> None:
             _define_field(file, plan, name, variable)
         file.set_auto_maskandscale(False)
         for step, name, values in plan.fields():
-            file[name][step] = np.where(np.isnan(values), _FILL, values)
+            field = file[name]
+            is_dated = field.dimensions[0] == "time"
+            stored = np.where(np.isnan(values), _FILL, values).reshape(field.shape[is_dated:])
+            field[step if is_dated else ...] = stored
 
 
 def _write_coordinates(file: netCDF4.Dataset, plan: Plan) -> None:
@@ -50,12 +54,36 @@ def _write_coordinates(file: netCDF4.Dataset, plan: Plan) -> None:
         ("lon", plan.lon, meridian, "longitude", "degrees_east"),
         ("lat", plan.lat, equator, "latitude", "degrees_north"),
     ):
-        add(name, np.where(values == 0, zero, values), "f8", long_name=word, units=units)
-    if collection.vertical:
+        if not collection.cube:
+            noisy = np.where(values == 0, zero, values)
+            add(name, noisy, plan.layout.coordinate_type, long_name=word, units=units)
+    if collection.cube:
+        add("nf", np.arange(1, 7), "i4", long_name="cubed-sphere face")
+        add(
+            "Ydim",
+            plan.lat[0, :, 0],
+            "f8",
+            long_name="Fake Latitude for GrADS Compatibility",
+            units="degrees_north",
+        )
+        add(
+            "Xdim",
+            plan.lon[0, 0],
+            "f8",
+            long_name="Fake Longitude for GrADS Compatibility",
+            units="degrees_east",
+        )
+        for name, values, units in (
+            ("lons", plan.lon, "degrees_east"),
+            ("lats", plan.lat, "degrees_north"),
+        ):
+            file.createVariable(name, "f8", CUBE_DIMS)[:] = values
+            file[name].units = units
+    if collection.vertical or collection.has_surface_layer:
         is_pressure = collection.vertical == "pressure"
         add(
             "lev",
-            np.array(collection.levels, "f4"),
+            np.array(plan.levels if collection.vertical else [LAYER_COUNT], "f4"),
             "f8",
             long_name="vertical level",
             units="hPa" if is_pressure else "layer",
@@ -80,8 +108,11 @@ def _write_coordinates(file: netCDF4.Dataset, plan: Plan) -> None:
 
 def _define_field(file: netCDF4.Dataset, plan: Plan, name: str, variable: Variable) -> None:
     is_3d = any(dim.startswith("lev") for dim in variable.dims)
-    dims = ("time", "lev", "lat", "lon") if is_3d else ("time", "lat", "lon")
-    tile: tuple[int, ...] = (len(plan.lat), len(plan.lon))
+    collection = plan.collection
+    is_dated = "time" in variable.dims or collection.granule == "record"
+    horizontal = CUBE_DIMS if collection.cube else ("lat", "lon")
+    dims = (*["time"] * is_dated, *["lev"] * (is_3d or collection.has_surface_layer), *horizontal)
+    tile: tuple[int, ...] = tuple(len(file.dimensions[dim]) for dim in dims[-2:])
     tile = tuple(map(min, tile, plan.layout.tile or tile))
     field = file.createVariable(
         name,
@@ -106,6 +137,7 @@ def _define_field(file: netCDF4.Dataset, plan: Plan, name: str, variable: Variab
             "add_offset": np.float32(0),
             "standard_name": text,
             **_PLACEHOLDER_RANGE,
+            **({"coordinates": "lons lats"} if collection.cube else {}),
         }
     )
 
@@ -127,15 +159,15 @@ def _global_attrs(plan: Plan) -> dict[str, str]:
         "Conventions": "CF-1",
         "Format": "NetCDF-4/HDF-5",
         "SpatialCoverage": "global",
-        "ShortName": collection.esdt,
+        **({"ShortName": collection.esdt} if collection.has_short_name else {}),
         "Filename": plan.file_name,
         "GranuleID": plan.file_name,
         "Title": title,
         "LongName": title,
-        "SouthernmostLatitude": str(plan.lat[0]),
-        "NorthernmostLatitude": str(plan.lat[-1]),
-        "WesternmostLongitude": str(plan.lon[0]),
-        "EasternmostLongitude": str(plan.lon[-1]),
+        "SouthernmostLatitude": str(plan.lat.min()),
+        "NorthernmostLatitude": str(plan.lat.max()),
+        "WesternmostLongitude": str(plan.lon.min()),
+        "EasternmostLongitude": str(plan.lon.max()),
         "RangeBeginningDate": f"{first:%Y-%m-%d}",
         "RangeBeginningTime": f"{first:%H:%M:%S.%f}",
         "RangeEndingDate": f"{last:%Y-%m-%d}",

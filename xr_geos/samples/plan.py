@@ -5,7 +5,7 @@ Its fields are made up: smooth, of a believable size, and consistent in their pr
 
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from xr_geos.common import constants
 from xr_geos.common.arrays import Array, Times
 from xr_geos.common.selection import box_indexers
+from xr_geos.errors import BadRequestError
 from xr_geos.products import registry
 from xr_geos.products.calendar import granule_stamps
 from xr_geos.products.model import Collection, Grid, Layout, Variable, VerticalKind
@@ -29,6 +30,8 @@ _SITE_GRID = Grid(-99.75, 0.5, 10, 34.5, 0.5, 9)
 # For a collection whose variables the tables lack.
 _PLACEHOLDER = Variable("SYNTHETIC", ("time", "lev", "lat", "lon"), "made-up field", "1")
 
+_SOME_PRESSURES = (1000.0, 850.0, 500.0, 200.0)
+
 _SCALE_HEIGHT = 7600.0
 # The middle and the swing of a field that is known only by its units.
 _BY_UNITS = {
@@ -42,6 +45,7 @@ _BY_UNITS = {
     "ug m-3": (12.0, 10.0),
     "kg m-2": (25.0, 20.0),
     "kg kg-1": (1e-5, 9e-6),
+    "mol mol-1": (3e-8, 2.5e-8),
     "kg m-2 s-1": (3e-5, 2.9e-5),
     "K s-1": (0.0, 2e-5),
     "matm cm atm-1": (300.0, 80.0),
@@ -57,6 +61,7 @@ class Plan:
     collection: Collection
     file_name: str
     stamps: Times
+    #: On the cubed sphere these are of every cell: by face, row and column.
     lon: Array
     lat: Array
     #: By the name that files of this date use.
@@ -66,12 +71,19 @@ class Plan:
     def layout(self) -> Layout:
         return registry.product_of(self.collection).layout(self.collection)
 
+    @property
+    def levels(self) -> Array:
+        """Some are made up where the tables lack them."""
+        is_unknown = self.collection.vertical == "pressure" and not self.collection.levels
+        return np.array(_SOME_PRESSURES if is_unknown else self.collection.levels)
+
     def fields(self) -> Iterator[tuple[int, str, Array]]:
         """Each step's number with each field's name and values."""
         collection = self.collection
-        levels, land_only = np.array(collection.levels), "_lnd_" in collection.name
+        land_only = "lnd" in collection.name.split("_")
+        lon, lat = (a.reshape(-1, a.shape[-1]) if a.ndim > 1 else a for a in (self.lon, self.lat))
         for step, time in enumerate(self.stamps):
-            weather = Weather(time, self.lon, self.lat, collection.vertical, levels)
+            weather = Weather(time, lon, lat, collection.vertical, self.levels)
             for name, variable in self.variables.items():
                 yield step, name, weather.values(variable, land_only=land_only)
 
@@ -90,7 +102,7 @@ def plan_granule(
     day = stamps[0].astype("M8[D]").item()
     chosen = {
         (v.former_name if v.former_name and v.renamed and day < v.renamed else v.name): v
-        for v in list(_listed(collection, variables)) or [_PLACEHOLDER]
+        for v in list(_listed(collection, variables)) or [_placeholder(collection)]
         if not (v.added and day < v.added) and not (v.removed and day >= v.removed)
     }
     return Plan(collection, file_name, stamps, lon, lat, chosen)
@@ -99,14 +111,37 @@ def plan_granule(
 def _listed(collection: Collection, names: Iterable[str] | None) -> Iterator[Variable]:
     for name in [names] if isinstance(names, str) else names or collection.variables:
         variable = registry.find_variable(collection, name)
-        if variable is None:
+        if variable is None and not collection.is_partly_listed:
             raise registry.unknown_variable_error(name, collection.variables, collection)
-        yield variable
+        namesakes = (registry.find_variable(other, name) for other in registry.collections())
+        like = variable or next(filter(None, namesakes), _PLACEHOLDER)
+        yield variable or replace(like, name=name, dims=_placeholder(collection).dims, added=None)
+
+
+def _placeholder(collection: Collection) -> Variable:
+    is_flat = collection.is_partly_listed and not collection.vertical
+    return replace(_PLACEHOLDER, dims=("time", "lat", "lon")) if is_flat else _PLACEHOLDER
+
+
+def _cube(cells: int) -> tuple[Array, Array]:
+    """The longitudes and latitudes of an equiangular cube, which is close to the model's."""
+    across = np.tan((np.arange(cells) + 0.5) / cells * np.pi / 2 - np.pi / 4)
+    u, v = np.meshgrid(across, across)
+    one = np.ones_like(u)
+    faces = [(one, u, v), (-u, one, v), (-u, -v, one), (-one, -v, -u), (v, -one, -u), (v, u, -one)]
+    x, y, z = np.swapaxes(faces, 0, 1)
+    return (np.degrees(np.arctan2(y, x)) - 10) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
 def _coordinates(
     collection: Collection, bbox: Sequence[float] | None, full_size: bool
 ) -> tuple[Array, Array]:
+    if collection.cube:
+        if bbox is not None:
+            raise BadRequestError(
+                f"{collection.esdt} is on the cubed sphere, which has no boxes. Leave bbox out."
+            )
+        return _cube(collection.cube if full_size else _COARSE_STEPS // 2)
     grid = collection.grid or _SITE_GRID
     lon, lat = grid.lon, grid.lat
     if bbox is not None:
@@ -128,6 +163,11 @@ class Weather:
     lat: Array
     vertical: VerticalKind | None
     levels: Array
+
+    @property
+    def _north(self) -> Array:
+        """Latitude in radians, down the rows."""
+        return np.radians(self.lat).reshape(len(self.lat), -1)
 
     def values(self, variable: Variable, *, land_only: bool = False) -> Array:
         """One field as float32, with NaN below the ground, and over the sea if `land_only`."""
@@ -165,11 +205,11 @@ class Weather:
         pattern = self._pattern(name, is_3d)
         height = self._height if is_3d else 0.0
         if units == "K":
-            surface = 252 + 50 * np.cos(np.radians(self.lat))[:, None] + self._daily_cycle
+            surface = 252 + 50 * np.cos(self._north) + self._daily_cycle
             cooling = 0.0065 * np.minimum(self._elevation + height, 11000)
             return np.asarray(surface - cooling + 4 * pattern)
         if name.startswith(("QV", "SPHU")) and units in ("kg kg-1", "g kg-1"):
-            moist = 0.003 + 0.012 * np.cos(np.radians(self.lat))[:, None] ** 2
+            moist = 0.003 + 0.012 * np.cos(self._north) ** 2
             humidity = moist * np.exp(-height / 2200) * (1 + 0.2 * pattern) + 3e-6
             return np.asarray(humidity * _FACTORS.get(units, 1.0))
         if name == "DISPH":
@@ -183,7 +223,7 @@ class Weather:
         """Drifting waves and a little roughness, between -1 and 1."""
         seed = zlib.crc32(name.encode())
         phase = seed % 628 / 100 + self._days
-        lon, lat = np.radians(self.lon), np.radians(self.lat)[:, None]
+        lon, lat = np.radians(self.lon), self._north
         waves = np.cos(lat) * (
             0.6 * np.sin(3 * lon - phase) * np.cos(4 * lat + phase)
             + 0.3 * np.sin(11 * lon + 2 * phase) * np.sin(13 * lat - phase)
@@ -200,11 +240,11 @@ class Weather:
     @cached_property
     def _daily_cycle(self) -> Array:
         local = 2 * np.pi * (self._days % 1 - 14 / 24) + np.radians(self.lon)
-        return np.asarray(4 * np.cos(np.radians(self.lat))[:, None] * np.cos(local))
+        return np.asarray(4 * np.cos(self._north) * np.cos(local))
 
     @cached_property
     def _elevation(self) -> Array:
-        lon, lat = np.radians(self.lon), np.radians(self.lat)[:, None]
+        lon, lat = np.radians(self.lon), self._north
         relief = np.cos(lat) * (np.sin(2 * lon + 1) * np.cos(3 * lat - 1) + 0.3 * np.sin(5 * lon))
         return np.asarray(np.maximum(relief - 0.1, 0) ** 2 * 2500)
 

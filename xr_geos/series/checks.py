@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from xr_geos.common.arrays import Array, Times
+from xr_geos.common.constants import CUBE_DIMS
 from xr_geos.conventions.attributes import field_units
 from xr_geos.conventions.granule import Granule
+from xr_geos.conventions.space import coordinate_variable
 from xr_geos.conventions.values import Field
 from xr_geos.errors import GeosWarning, GranuleMismatchError
 from xr_geos.products.calendar import is_within
@@ -76,6 +78,10 @@ class Template:
         }
         for name, levels in granule.levels.items():
             axes[granule.renames[name]] = levels.kind, levels.values
+        for name in CUBE_DIMS if "nf" in granule.raw.sizes else ():
+            # The degrees along one face are enough to show a stretched or turned cube.
+            if stored := coordinate_variable(granule.raw, name):
+                axes[name] = None, stored.values()
         collection = granule.identity.collection
         return cls(granule.raw.name, collection.esdt if collection else None, axes)
 

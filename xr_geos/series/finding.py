@@ -9,7 +9,7 @@ import numpy as np
 from xr_geos.errors import BadRequestError, GeosWarning, MissingGranuleError
 from xr_geos.products.calendar import campaign_starts, granule_end, needed_starts, only_campaign
 from xr_geos.products.model import Collection, base_name
-from xr_geos.products.registry import archive_paths, collections
+from xr_geos.products.registry import archive_paths, collections, first_of_forecast
 from xr_geos.series import gaps
 from xr_geos.series.folders import Found, LocalLister, best_by_start, differ, granules_under
 from xr_geos.series.request import Inventory, Request
@@ -69,11 +69,11 @@ def _choose(collection: Collection, request: Request, root: str, found: list[Fou
     dated = np.array([start for start in best if start is not None], "M8[s]")
     if not dated.size:
         if first is not None and last is not None:
-            gaps.require_in_record(collection, needed_starts(collection, first, last))
+            gaps.require_in_record(collection, needed_starts(collection, first, last), init)
         raise _nothing_found(collection, request, found)
 
     if init is not None and first is not None:
-        first = max(first, min(init, dated.min()))
+        first = max(first, min(first_of_forecast(collection, init), dated.min()))
     end_of_files = granule_end(collection, dated.max())
     first = dated.min() if first is None else first
     first, last = (first, max(end_of_files, first)) if last is None else (min(first, last), last)
@@ -81,7 +81,7 @@ def _choose(collection: Collection, request: Request, root: str, found: list[Fou
     locations = [location(file) if (file := best.get(start)) else None for start in starts]
     absent = starts[[place is None for place in locations]]
     if absent.size:
-        gaps.require_in_record(collection, absent)
+        gaps.require_in_record(collection, absent, init)
         if absent.size == starts.size:
             raise NothingFoundError(*gaps.missing_error(collection, absent, len(starts), root).args)
         if not request.fills_gaps:

@@ -46,7 +46,11 @@ def latency_reaching(collection: Collection, time: np.datetime64) -> str | None:
     return latency.words if latency and is_recent else None
 
 
-def require_in_record(collection: Collection, starts: Times) -> None:
+def require_in_record(
+    collection: Collection, starts: Times, init: np.datetime64 | None = None
+) -> None:
+    """A forecast is in the record if it starts there."""
+    starts = starts if init is None else np.array([init])
     began, ended = collection.start, collection.end
     if began and starts[0] < np.datetime64(began):
         problem = f"{label(collection, starts[0])} is before the record"
@@ -55,7 +59,8 @@ def require_in_record(collection: Collection, starts: Times) -> None:
     else:
         return
     span = f"from {began} to {ended}" if ended else f"from {began} on"
-    raise BadRequestError(f"{problem}: {collection.esdt} runs {span}. Change start or end.")
+    advice = f"Change start or end. {product_of(collection).other_records}".strip()
+    raise BadRequestError(f"{problem}: {collection.esdt} runs {span}. {advice}")
 
 
 def missing_error(collection: Collection, starts: Times, total: int, root: str) -> GeosError:

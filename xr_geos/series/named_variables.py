@@ -10,15 +10,15 @@ import xarray as xr
 
 from xr_geos.analysis import times
 from xr_geos.analysis.cells import on_grid_of
-from xr_geos.analysis.fields import ORIGIN_ATTRS
+from xr_geos.analysis.fields import ORIGIN_ATTRS, without_surface_layer
 from xr_geos.common.selection import VERTICAL_DIMS
 from xr_geos.common.threads import run_each
 from xr_geos.common.words import listing
 from xr_geos.errors import BadRequestError, GeosError, GranuleMismatchError, UnknownNameError
 from xr_geos.products import registry
-from xr_geos.products.derived import ENTRIES, find_derived
+from xr_geos.products.derived import ENTRIES, find_derived, row_of
 from xr_geos.products.describe import cadence_text
-from xr_geos.products.model import Collection, Variable
+from xr_geos.products.model import Collection
 from xr_geos.series.building import shared_attrs
 from xr_geos.series.checks import describe_times
 from xr_geos.series.finding import NothingFoundError
@@ -51,11 +51,27 @@ def variables_dataset(
     if chosen:
         product = chosen[0].product
         cadence = next(filter(None, map(_cadence_of, chosen)), cadence)
-    offers = {name: _offers(name, product, cadence, chosen) for name in request.variables}
+    offers, unlisted = {}, {}
+    for name in request.variables:
+        try:
+            offers[name] = _offers(name, product, cadence, chosen)
+        except UnknownNameError as error:
+            # The files may hold more than the tables list. A public archive is not searched.
+            others = [
+                c
+                for c in registry.collections(product)
+                if c.is_partly_listed and _cadence_of(c) == cadence
+            ]
+            offers[name], unlisted[name] = (
+                chosen or sorted(others if request.root else [], key=registry.preference),
+                error,
+            )
 
     # What a folder lacks shows only on trying. Then the next choice is tried.
-    first_error = None
+    first_error: GeosError | None = None
     while True:
+        if unknown := [error for name, error in unlisted.items() if not offers[name]]:
+            raise unknown[0]
         try:
             plan = _plan(offers)
         except BadRequestError:
@@ -65,24 +81,17 @@ def variables_dataset(
         parts, errors = _open_all(plan, request, open_one)
         if not errors:
             return _joined(_on_one_span(parts, plan, request, open_one), plan, list(offers))
-        for collection, error in errors.items():
-            is_absent = isinstance(error, NothingFoundError)
+        for collection, fault in errors.items():
+            is_absent = isinstance(fault, NothingFoundError)
             # The files that are there say more than those that are not.
             if first_error is None or (
                 isinstance(first_error, NothingFoundError) and not is_absent
             ):
-                first_error = error
+                first_error = fault
             alone = ({collection: [name]} for name in plan[collection] if not is_absent)
             lacking = [one[collection][0] for one in alone if _open_all(one, request, open_one)[1]]
             for name in offers if is_absent else lacking or plan[collection]:
                 offers[name] = [other for other in offers[name] if other != collection]
-
-
-def row_of(collection: Collection, name: str) -> Variable | None:
-    """The variable as the collection stores it, or would derive it."""
-    listed, entry = registry.find_variable(collection, name), find_derived(name)
-    is_stored = entry is None or (listed is not None and name != entry.name)
-    return listed if is_stored or entry is None else entry.as_variable(collection)
 
 
 def _cadence_of(collection: Collection) -> str | None:
@@ -98,20 +107,6 @@ def _cadence_of(collection: Collection) -> str | None:
     )
 
 
-def _rank(collection: Collection) -> tuple[object, ...]:
-    """The order of preference, which docs/quantities.md states."""
-    order, sampling = registry.product_of(collection).preferred, collection.cadence.sampling
-    # GEOS-IT and GEOS-CF end the name of every single-level collection in slv.
-    words = [word for word in collection.name.split("_")[:3] if word in order]
-    return (
-        sampling == "constant",
-        (None, "pressure", "layer", "edge").index(collection.vertical),
-        collection.grid is None,
-        order.index(words[0] if words else ""),
-        sampling != "mean",
-    )
-
-
 def _offers(name: str, product: str, cadence: str, chosen: list[Collection]) -> list[Collection]:
     """The collections that could give the variable, the best first."""
     if held := [collection for collection in chosen if row_of(collection, name)]:
@@ -120,9 +115,7 @@ def _offers(name: str, product: str, cadence: str, chosen: list[Collection]) -> 
         collection for collection in registry.collections(product) if row_of(collection, name)
     ]
     if usable := [c for c in holders if _cadence_of(c) in (cadence, None)]:
-        return sorted(usable, key=_rank)
-    if chosen and not holders and not find_derived(name):
-        return chosen  # Files may hold more than the tables list.
+        return sorted(usable, key=registry.preference)
     title, entry = registry.product_named(product).title, find_derived(name)
     if not holders:
         if entry:
@@ -132,10 +125,14 @@ def _offers(name: str, product: str, cadence: str, chosen: list[Collection]) -> 
             )
         names = {v for c in registry.collections(product) for v in c.variables} | set(ENTRIES)
         error = registry.unknown_variable_error(name, sorted(names), None)
-        raise UnknownNameError(str(error).replace("The dataset", title))
+        is_partial = any(c.is_partly_listed for c in registry.collections(product))
+        more = (
+            " Some collections hold more than is listed: name one with collections=." * is_partial
+        )
+        raise UnknownNameError(str(error).replace("The dataset", title) + more)
     others = [
         f'"{c}"'
-        for c in dict.fromkeys(map(_cadence_of, sorted(holders, key=_rank)))
+        for c in dict.fromkeys(map(_cadence_of, sorted(holders, key=registry.preference)))
         if c != "other"
     ]
     why = " It is not linear, so it cannot be made from long means." * bool(
@@ -153,19 +150,20 @@ def _offers(name: str, product: str, cadence: str, chosen: list[Collection]) -> 
 
 
 def _plan(offers: Mapping[str, list[Collection]]) -> dict[Collection, list[str]]:
-    """The names to take from each collection. All of them that have times have the same kind."""
+    """The names to take from each collection. All are on one grid, with one kind of times."""
 
-    def kind(collection: Collection) -> tuple[object, ...] | None:
+    def kind(collection: Collection) -> tuple[object, ...]:
         cadence = collection.cadence
         when = cadence.composite or (cadence.step, cadence.first, cadence.window)
-        return (_cadence_of(collection) and (cadence.sampling == "instant", when)) or None
+        return collection.grid, collection.cube, cadence.sampling == "instant", when
+
+    def fits(collection: Collection, wanted: tuple[object, ...]) -> bool:
+        compared = 2 if _cadence_of(collection) is None else None
+        return kind(collection)[:compared] == wanted[:compared]
 
     plans = []
     for wanted in dict.fromkeys(kind(c) for found in offers.values() for c in found):
-        best = {
-            n: next((c for c in found if kind(c) in (wanted, None)), None)
-            for n, found in offers.items()
-        }
+        best = {n: next((c for c in found if fits(c, wanted)), None) for n, found in offers.items()}
         if len(picks := {n: c for n, c in best.items() if c}) == len(offers):
             plans.append((sum(offers[n].index(c) for n, c in picks.items()), picks))
     if not plans:
@@ -176,8 +174,9 @@ def _plan(offers: Mapping[str, list[Collection]]) -> dict[Collection, list[str]]
             if found
         )
         raise BadRequestError(
-            "These variables do not share a time axis, and means are never put on one with "
-            f"instants: {choices}. Open them in two calls, or choose others with collections=."
+            "These variables do not share a grid and a time axis, and means are never put on "
+            f"one with instants: {choices}. Open them in two calls, or choose others with "
+            "collections=."
         )
     plan: dict[Collection, list[str]] = {}
     for name, collection in min(plans, key=lambda pair: pair[0])[1].items():
@@ -202,8 +201,6 @@ def _open_all(
         try:
             parts[collection] = open_one(collection, own)
         except (NothingFoundError, UnknownNameError) as error:
-            if request.root is None:
-                raise
             errors[collection] = error
 
     run_each(open_part, list(plan), network=request.root is None or is_url(request.root))
@@ -239,7 +236,7 @@ def _joined(
     coords: dict[object, xr.Variable] = {}
     owners: dict[object, Collection] = {}
     for collection in ordered:
-        part = parts[collection]
+        part = without_surface_layer(parts[collection])
         asked = {name: _name_in(part, name, collection) for name in plan[collection]}
         dims = {dim for name in asked.values() for dim in part[name].dims}
         part = part.drop_dims(

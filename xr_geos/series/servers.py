@@ -1,10 +1,12 @@
 """Granules on a server that cannot be listed: their addresses follow from their dates."""
 
+import re
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import TypeVar
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -20,12 +22,20 @@ from xr_geos.products.calendar import (
     only_campaign,
 )
 from xr_geos.products.model import Collection, Product, base_name
-from xr_geos.products.registry import archive_paths, product_of
+from xr_geos.products.registry import (
+    archive_paths,
+    collection_of,
+    first_of_forecast,
+    parse_name,
+    product_of,
+)
 from xr_geos.series import gaps
+from xr_geos.series.folders import may_be_data
 from xr_geos.series.request import Inventory, Request
 from xr_geos.sources.access import Access
 from xr_geos.sources.addresses import public_root, set_aside
 from xr_geos.sources.bad_files import NotStagedError
+from xr_geos.sources.http import HttpTransport
 from xr_geos.sources.locations import Location, Opened, open_url
 from xr_geos.sources.logins import ForbiddenError
 from xr_geos.sources.transport import asking_again
@@ -68,7 +78,25 @@ class Archive:
                     continue
                 self.depth = depth
                 return result
+        for depth in depths if product_of(collection).names_vary(collection) else ():
+            if listed := self._listed(collection, start, paths[0][depth:-1]):
+                result, self.depth = visit(listed), depth
+                return result
         raise refusal or self._absence(collection, start, tried)
+
+    def _listed(
+        self, collection: Collection, start: np.datetime64 | None, folders: list[str]
+    ) -> str | None:
+        """The granule's address, from the page that lists its folder."""
+        folder = self._url("".join(f"{name}/" for name in folders))
+        names = ((parse_name(link), link) for link in _links_on(folder, int(time.time() // 60)))
+        found = [
+            (name.version, link)
+            for name, link in names
+            if name
+            and (collection_of(name), name.start, name.init) == (collection, start, self.init)
+        ]
+        return self._url("/".join([*folders, max(found)[1]])) if found else None
 
     def has(self, start: np.datetime64, access: Access) -> bool:
         """Asks only once: it is for finding where a record ends, where a 404 is to be expected."""
@@ -82,7 +110,8 @@ class Archive:
         """The whole tree, or what is left of it below the root; or a flat folder."""
         folders, tail = path[:-1], base_name(self.root.partition("?")[0])
         below = folders.index(tail) + 1 if tail in folders else 0
-        return list(dict.fromkeys([below, len(folders), 0, min(1, len(folders))]))
+        dated = next((n for n, folder in enumerate(folders) if re.fullmatch(r"Y\d{4}", folder)), 0)
+        return list(dict.fromkeys([below, len(folders), 0, min(1, len(folders)), dated]))
 
     def _url(self, path: str) -> str:
         product = product_of(registry.collection(self.esdt))
@@ -127,6 +156,22 @@ class ServerGranule(Location):
         return self.archive.first_found(self.start, action)
 
 
+@lru_cache(maxsize=8)
+def _links_on(folder: str, minute: int) -> list[str]:
+    """The data files that a folder's page links to. It is asked for anew each `minute`."""
+    if not folder.startswith("http"):
+        return []
+    try:
+        page = HttpTransport(folder).get().decode("utf-8", "replace")
+    except (MissingGranuleError, ForbiddenError):
+        return []
+    links = (
+        base_name(unquote(link))
+        for link in re.findall(r'href="([^"?]{1,300})"', page, re.IGNORECASE)
+    )
+    return list(filter(may_be_data, links))
+
+
 def find_by_date(collection: Collection, request: Request) -> Inventory:
     product, first, last, init = product_of(collection), request.first, request.last, request.init
     if not (root := request.root or public_root(product)):
@@ -153,7 +198,7 @@ def find_by_date(collection: Collection, request: Request) -> Inventory:
         last = max(_latest_published(collection, archive, access), first)
 
     starts = needed_starts(collection, first, last)
-    gaps.require_in_record(collection, starts)
+    gaps.require_in_record(collection, starts, init)
     is_future = (starts if init is None else np.full_like(starts, init)) > np.datetime64("now")
     if is_future.all() or (is_future.any() and not request.fills_gaps):
         raise gaps.missing_error(collection, starts[is_future], len(starts), archive.root)
@@ -186,19 +231,23 @@ def _start_of_forecast(
     access: Access,
 ) -> np.datetime64:
     """A run may have steps from the hours in which it was still assimilating, before its start."""
-    if first is None or first >= init:
-        return init if first is None else first
+    usual = first_of_forecast(collection, init)
+    if first is None or first >= init or usual > init:
+        return usual if first is None else max(first, usual)
     earlier = granule_starts(collection, max(first, init - _ASSIMILATION_WINDOW), init - _SECOND)
     return next((start for start in earlier if archive.has(start, access)), init)
 
 
 def _latest_published(collection: Collection, archive: Archive, access: Access) -> np.datetime64:
     """The last second of the newest granule that is there."""
-    now = np.datetime64("now")
+    now, latency = np.datetime64("now"), product_of(collection).latency
+    if collection.end:
+        now = min(now, np.datetime64(collection.end, "s") + np.timedelta64(1, "D"))
+    days = 1 + (latency.days if latency else 2)
     if collection.granule == "step":
-        ends = now.astype("M8[3h]") - np.arange(24).astype("m8[3h]")
+        ends = now.astype("M8[3h]") - np.arange(8 * days).astype("m8[3h]")
     else:
-        ends = now.astype("M8[M]") - np.arange(4).astype("m8[M]")
+        ends = now.astype("M8[M]") - np.arange(max(days // 30 + 2, 4)).astype("m8[M]")
     starts = granule_starts(collection, ends[-1].astype("M8[s]") - np.timedelta64(32, "D"), now)
     absent = len(starts)
     # Back in strides to one that is there, and then by halves to the newest.

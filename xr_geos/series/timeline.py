@@ -15,7 +15,7 @@ from xr_geos.common.threads import run_each
 from xr_geos.conventions.averaging import Averaging, averaging_of
 from xr_geos.conventions.granule import TIMES, Granule, outline_with
 from xr_geos.conventions.identity import Hint
-from xr_geos.conventions.layouts import with_time_axis
+from xr_geos.conventions.layouts import repeated_in_time, with_time_axis
 from xr_geos.errors import (
     BadFileError,
     BadRequestError,
@@ -39,7 +39,9 @@ _MOST_TRIED, _MOST_TRIED_AT_ONCE = 512, 32
 
 
 def granule_of_series(opened: Opened, hint: Hint | None, focus: Focus | None) -> Granule:
-    return Granule(with_time_axis(open_raw(opened, focus)), hint)
+    granule = Granule(with_time_axis(open_raw(opened, focus)), hint)
+    once = granule.once_per_file
+    return Granule(repeated_in_time(granule.raw, once), hint) if once else granule
 
 
 class Outline:

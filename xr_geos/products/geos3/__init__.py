@@ -11,7 +11,7 @@ class Geos3(Product):
     title = "GEOS-3 DAS"
     description = "The first-look and late-look assimilations made for EOS Terra"
     specification = "File Specification for GEOS-DAS Gridded Output (version 4.3)"
-    rank = 4
+    rank = 8
 
     # GEOS-4 names have this form too, but its averages are stamped otherwise: so not GEOS4##.
     pattern = re.compile(

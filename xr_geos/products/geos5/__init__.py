@@ -14,7 +14,7 @@ class Geos5(Product):
         "of 2007"
     )
     specification = "GMAO's specification of the GEOS-5 products for the TC4 mission"
-    rank = 3
+    rank = 7
 
     # GEOS501.tavg3d_dyn_v.20020915_00z.hdf, d5_tc4_01.inst3d_met_p.20070701_00z+20070701_0300z.hdf,
     # and as distributed, DAS.ops.asm.tavg3d_dyn_v.GEOS510.20070701_0000.V01.hdf.

@@ -11,6 +11,10 @@ _GRADS_ADDRESS = re.compile(
     re.ASCII,
 )
 
+# The analyses of some collections outside the specification carry the name of the system that made
+# them, which changes with each upgrade. This is the one of August 2025.
+_UNDER_SYSTEM_NAME, _KNOWN_SYSTEM = re.compile("_hwl_|_Cp$"), "f5295_fp"
+
 
 class GeosFp(Product):
     title = "GEOS FP"
@@ -25,7 +29,8 @@ class GeosFp(Product):
 
     # A download tool may have turned the forecast's "+" into a space or an underscore.
     pattern = re.compile(
-        r"GEOS\.fp\.(?:asm|fcst)\.(?P<name>\w{1,40})\.(?:(?P<init>\d{8}_\d\d)[+ _])?"
+        r"(?:GEOS\.fp\.(?:asm|fcst)|\b[ef]\d{3,4}(?:_p\d)?_fp)\.(?P<name>\w{1,40})\."
+        r"(?:(?P<init>\d{8}_\d\d)z?[+ _])?"
         r"(?P<time>\d{8}_\d{4})(?:\.V(?P<version>\d\d))?",
         re.IGNORECASE | re.ASCII,
     )
@@ -46,7 +51,15 @@ class GeosFp(Product):
                 f"forecast/{init:Y%Y/M%m/D%d/H%H}/GEOS.fp.fcst.{collection.name}"
                 f".{init:%Y%m%d_%H}+{start:%Y%m%d_%H%M}"
             )
-        return [f"{stem}.V{version:02}.nc4" for version in (1, 2)]
+        published = [f"{stem}.V{version:02}.nc4" for version in (1, 2)]
+        if start is None or init is not None or not _UNDER_SYSTEM_NAME.search(collection.name):
+            return published
+        return [
+            f"das/{start:Y%Y/M%m/D%d}/{_KNOWN_SYSTEM}.{collection.name}.{start:%Y%m%d_%H%M}z.nc4"
+        ]
+
+    def names_vary(self, collection: Collection) -> bool:
+        return not collection.has_short_name
 
     def read_grads_address(self, address: str) -> GranuleName | None:
         match = _GRADS_ADDRESS.search(address)

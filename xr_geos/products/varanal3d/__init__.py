@@ -16,7 +16,7 @@ class Varanal3d(Product):
         "Description of the Three-Dimensional Large-Scale Forcing Data from the 3D Constrained "
         "Variational Analysis. DOE/SC-ARM-TR-253"
     )
-    rank = 5
+    rank = 9
     url = "https://adc.arm.gov/armlive/data"
     is_on_arm_live = True
 

@@ -1,0 +1,24 @@
+"""What the two versions of GEOS-CF have in common. Each is a product, in a folder of its own."""
+
+import re
+from typing import ClassVar
+
+from xr_geos.products.model import Collection, GranuleName, Layout, Product, parse_digits
+
+
+class GeosCf(Product):
+    url = "https://portal.nccs.nasa.gov/datashare/gmao/geos-cf"
+    has_step_at_init = False
+    preferred = ("aqc", "chm", "met", "xgc", "")
+    #: Its folders of analyses and of forecasts on the GrADS server.
+    grads_folders: ClassVar[str]
+
+    def read_grads_address(self, address: str) -> GranuleName | None:
+        folder = rf"/dods/gmao/geos-cf/(?:{self.grads_folders})/"
+        match = re.search(
+            rf"{folder}(\w+)(?:/\w+\.(20\d\d[01]\d[0-3]\d_[012]\d)z\b)?", address, re.ASCII
+        )
+        return match and GranuleName(self.key, match[1], None, parse_digits(match[2] or ""))
+
+    def layout(self, collection: Collection) -> Layout:
+        return Layout(has_taitime=False)
