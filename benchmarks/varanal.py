@@ -91,7 +91,7 @@ def steps_against_lsqr(times: int, steps: int) -> float:
     backgrounds, constraints = varanal.sample_case(
         cells=CELLS, levels=LEVELS, times=times, members=1
     )
-    grid, (member,), fixed = read_inputs(backgrounds, ["the sample"], [constraints], True)
+    grid, (member,), fixed = read_inputs(backgrounds, [constraints], True)
     (covariance,) = member_covariances(varanal.ErrorModel(), grid, [member.state])
     iterates = newton_iterates(Problem(build_budgets(grid, fixed), covariance, member.state))
     harness.heading(f"Newton steps on {times} times, each to a relative residual of equation 22:")

@@ -26,7 +26,8 @@ sources:
       collection: const_2d_ctm_Nx
       product: merra2
       doi: 10.5067/4Z3YUPM81GRJ
-      variables: FRACI FRLAKE FRLAND FRLANDICE FROCEAN PHIS
+      variables: FRACI FRLAKE FRLAND FRLANDICE FROCEAN PHIS Var_FRACI Var_FRLAKE Var_FRLAND Var_FRLANDICE
+        Var_FROCEAN Var_PHIS
   M2C0NXLND:
     description: 'MERRA-2 Constant Land-Surface Parameters: constant, single level'
     driver: xr_geos.catalog.GeosSource
@@ -206,7 +207,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/V92O8XZ30XBI
-      variables: H O3 PS QV SLP T U V
+      variables: H O3 PS QV SLP T U V Var_H Var_O3 Var_PS Var_QV Var_SLP Var_T Var_U Var_V
   M2IMNPASM:
     description: 'MERRA-2 Assimilated Meteorological Fields: monthly means of 3-hourly instants, 42 pressure
       levels'
@@ -218,7 +219,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/2E096JV59PK7
-      variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V
+      variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V Var_EPV Var_H Var_O3 Var_OMEGA Var_PHIS
+        Var_PS Var_QI Var_QL Var_QV Var_RH Var_SLP Var_T Var_U Var_V
   M2IMNXASM:
     description: 'MERRA-2 Single-Level Diagnostics: monthly means of hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -230,7 +232,9 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/5ESKGQTZG7FO
       variables: DISPH PS QV10M QV2M SLP T10M T2M TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U2M U50M V10M V2M V50M temperature_2m
+        TS U10M U2M U50M V10M V2M V50M Var_DISPH Var_PS Var_QV10M Var_QV2M Var_SLP Var_T10M Var_T2M Var_TO3
+        Var_TOX Var_TQI Var_TQL Var_TQV Var_TROPPB Var_TROPPT Var_TROPPV Var_TROPQ Var_TROPT Var_TS Var_U10M
+        Var_U2M Var_U50M Var_V10M Var_V2M Var_V50M temperature_2m
   M2IMNXGAS:
     description: 'MERRA-2 Aerosol Optical Depth Analysis: monthly means of 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -241,7 +245,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/XOGNBQEPLUC5
-      variables: AODANA AODINC
+      variables: AODANA AODINC Var_AODANA Var_AODINC
   M2IMNXINT:
     description: 'MERRA-2 Vertically Integrated Diagnostics: monthly means of hourly instants, single
       level'
@@ -253,7 +257,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/KVTU1A8BWFSJ
-      variables: CPT KE MASS THV TOX TQI TQL TQV
+      variables: CPT KE MASS THV TOX TQI TQL TQV Var_CPT Var_KE Var_MASS Var_THV Var_TOX Var_TQI Var_TQL
+        Var_TQV
   M2IMNXLFO:
     description: 'MERRA-2 Land Surface Forcings: monthly means of hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -264,7 +269,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/11F99Y6TXN99
-      variables: HLML PS QLML SPEEDLML TLML
+      variables: HLML PS QLML SPEEDLML TLML Var_HLML Var_PS Var_QLML Var_SPEEDLML Var_TLML
   M2IUNPANA:
     description: 'MERRA-2 Analyzed Meteorological Fields: monthly diurnal means of 6-hourly instants,
       42 pressure levels'
@@ -361,7 +366,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/KVIMOMCUO83U
-      variables: HOURNORAIN T2MMAX T2MMEAN T2MMIN TPRECMAX temperature_2m
+      variables: HOURNORAIN T2MMAX T2MMEAN T2MMIN TPRECMAX Var_HOURNORAIN Var_T2MMAX Var_T2MMEAN Var_T2MMIN
+        Var_TPRECMAX temperature_2m
   M2T1NXADG:
     description: 'MERRA-2 Aerosol Diagnostics (extended): hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -775,7 +781,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/J9R0LXGH48JR
-      variables: CFCU CLOUD DTRAIN INCLOUDQI INCLOUDQL QI QL RH TAUCLI TAUCLW
+      variables: CFCU CLOUD DTRAIN INCLOUDQI INCLOUDQL QI QL RH TAUCLI TAUCLW Var_CFCU Var_CLOUD Var_DTRAIN
+        Var_INCLOUDQI Var_INCLOUDQL Var_QI Var_QL Var_RH Var_TAUCLI Var_TAUCLW
   M2TMNPMST:
     description: 'MERRA-2 Moist Processes Diagnostics: monthly means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -786,7 +793,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/ZRZGD0DCK1CG
-      variables: CMFMC DQRCU DQRLSAN PFICU PFILSAN PFLCU PFLLSAN REEVAPCN REEVAPLSAN
+      variables: CMFMC DQRCU DQRLSAN PFICU PFILSAN PFLCU PFLLSAN REEVAPCN REEVAPLSAN Var_CMFMC Var_DQRCU
+        Var_DQRLSAN Var_PFICU Var_PFILSAN Var_PFLCU Var_PFLLSAN Var_REEVAPCN Var_REEVAPLSAN
   M2TMNPODT:
     description: 'MERRA-2 Ozone Tendencies: monthly means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -797,7 +805,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/Z2KCWAV4GPD2
-      variables: DOXDTANA DOXDTCHM DOXDTDYN DOXDTMST DOXDTTRB
+      variables: DOXDTANA DOXDTCHM DOXDTDYN DOXDTMST DOXDTTRB Var_DOXDTANA Var_DOXDTCHM Var_DOXDTDYN Var_DOXDTMST
+        Var_DOXDTTRB
   M2TMNPQDT:
     description: 'MERRA-2 Moist Tendencies: monthly means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -809,7 +818,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/2ZTU87V69ATP
       variables: DQIDTDYN DQIDTMST DQIDTTRB DQLDTDYN DQLDTMST DQLDTTRB DQVDTANA DQVDTCHM DQVDTDYN DQVDTMST
-        DQVDTTRB
+        DQVDTTRB Var_DQIDTDYN Var_DQIDTMST Var_DQIDTTRB Var_DQLDTDYN Var_DQLDTMST Var_DQLDTTRB Var_DQVDTANA
+        Var_DQVDTCHM Var_DQVDTDYN Var_DQVDTMST Var_DQVDTTRB
   M2TMNPRAD:
     description: 'MERRA-2 Radiation Diagnostics: monthly means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -820,7 +830,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/H3YGROBVBGFJ
-      variables: CLOUD DTDTLWR DTDTLWRCLR DTDTSWR DTDTSWRCLR
+      variables: CLOUD DTDTLWR DTDTLWRCLR DTDTSWR DTDTSWRCLR Var_CLOUD Var_DTDTLWR Var_DTDTLWRCLR Var_DTDTSWR
+        Var_DTDTSWRCLR
   M2TMNPTDT:
     description: 'MERRA-2 Temperature Tendencies: monthly means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -831,7 +842,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/VILT59HI2MOY
-      variables: DTDTANA DTDTDYN DTDTFRI DTDTGWD DTDTMST DTDTRAD DTDTTOT DTDTTRB
+      variables: DTDTANA DTDTDYN DTDTFRI DTDTGWD DTDTMST DTDTRAD DTDTTOT DTDTTRB Var_DTDTANA Var_DTDTDYN
+        Var_DTDTFRI Var_DTDTGWD Var_DTDTMST Var_DTDTRAD Var_DTDTTOT Var_DTDTTRB
   M2TMNPTRB:
     description: 'MERRA-2 Turbulence Diagnostics: monthly means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -842,7 +854,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/2YOIQB5C3ACN
-      variables: KH KHLK KHLS KHRAD KHSFC KM KMLK KMLS RI
+      variables: KH KHLK KHLS KHRAD KHSFC KM KMLK KMLS RI Var_KH Var_KHLK Var_KHLS Var_KHRAD Var_KHSFC
+        Var_KM Var_KMLK Var_KMLS Var_RI
   M2TMNPUDT:
     description: 'MERRA-2 Wind Tendencies: monthly means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -853,7 +866,9 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/YSR6IA5057XX
-      variables: DUDTANA DUDTDYN DUDTGWD DUDTMST DUDTTRB DVDTANA DVDTDYN DVDTGWD DVDTMST DVDTTRB
+      variables: DUDTANA DUDTDYN DUDTGWD DUDTMST DUDTTRB DVDTANA DVDTDYN DVDTGWD DVDTMST DVDTTRB Var_DUDTANA
+        Var_DUDTDYN Var_DUDTGWD Var_DUDTMST Var_DUDTTRB Var_DVDTANA Var_DVDTDYN Var_DVDTGWD Var_DVDTMST
+        Var_DVDTTRB
   M2TMNXADG:
     description: 'MERRA-2 Aerosol Diagnostics (extended): monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -873,7 +888,21 @@ sources:
         SSEM004 SSEM005 SSEXTTFM SSSCATFM SSSD001 SSSD002 SSSD003 SSSD004 SSSD005 SSSV001 SSSV002 SSSV003
         SSSV004 SSSV005 SSWT001 SSWT002 SSWT003 SSWT004 SSWT005 SUDP001 SUDP002 SUDP003 SUDP004 SUEM001
         SUEM002 SUEM003 SUEM004 SUPMSA SUPSO2 SUPSO4AQ SUPSO4G SUPSO4WT SUSD001 SUSD002 SUSD003 SUSD004
-        SUSV001 SUSV002 SUSV003 SUSV004 SUWT001 SUWT002 SUWT003 SUWT004
+        SUSV001 SUSV002 SUSV003 SUSV004 SUWT001 SUWT002 SUWT003 SUWT004 Var_BCDP001 Var_BCDP002 Var_BCEM001
+        Var_BCEM002 Var_BCEMAN Var_BCEMBB Var_BCEMBF Var_BCHYPHIL Var_BCSD001 Var_BCSD002 Var_BCSV001
+        Var_BCSV002 Var_BCWT001 Var_BCWT002 Var_DUAERIDX Var_DUDP001 Var_DUDP002 Var_DUDP003 Var_DUDP004
+        Var_DUDP005 Var_DUEM001 Var_DUEM002 Var_DUEM003 Var_DUEM004 Var_DUEM005 Var_DUEXTTFM Var_DUSCATFM
+        Var_DUSD001 Var_DUSD002 Var_DUSD003 Var_DUSD004 Var_DUSD005 Var_DUSV001 Var_DUSV002 Var_DUSV003
+        Var_DUSV004 Var_DUSV005 Var_DUWT001 Var_DUWT002 Var_DUWT003 Var_DUWT004 Var_DUWT005 Var_OCDP001
+        Var_OCDP002 Var_OCEM001 Var_OCEM002 Var_OCEMAN Var_OCEMBB Var_OCEMBF Var_OCEMBG Var_OCHYPHIL Var_OCSD001
+        Var_OCSD002 Var_OCSV001 Var_OCSV002 Var_OCWT001 Var_OCWT002 Var_SO2EMAN Var_SO2EMBB Var_SO2EMVE
+        Var_SO2EMVN Var_SO4EMAN Var_SSAERIDX Var_SSDP001 Var_SSDP002 Var_SSDP003 Var_SSDP004 Var_SSDP005
+        Var_SSEM001 Var_SSEM002 Var_SSEM003 Var_SSEM004 Var_SSEM005 Var_SSEXTTFM Var_SSSCATFM Var_SSSD001
+        Var_SSSD002 Var_SSSD003 Var_SSSD004 Var_SSSD005 Var_SSSV001 Var_SSSV002 Var_SSSV003 Var_SSSV004
+        Var_SSSV005 Var_SSWT001 Var_SSWT002 Var_SSWT003 Var_SSWT004 Var_SSWT005 Var_SUDP001 Var_SUDP002
+        Var_SUDP003 Var_SUDP004 Var_SUEM001 Var_SUEM002 Var_SUEM003 Var_SUEM004 Var_SUPMSA Var_SUPSO2
+        Var_SUPSO4AQ Var_SUPSO4G Var_SUPSO4WT Var_SUSD001 Var_SUSD002 Var_SUSD003 Var_SUSD004 Var_SUSV001
+        Var_SUSV002 Var_SUSV003 Var_SUSV004 Var_SUWT001 Var_SUWT002 Var_SUWT003 Var_SUWT004
   M2TMNXAER:
     description: 'MERRA-2 Aerosol Diagnostics: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -888,7 +917,13 @@ sources:
         DUCMASS DUCMASS25 DUEXTT25 DUEXTTAU DUFLUXU DUFLUXV DUSCAT25 DUSCATAU DUSMASS DUSMASS25 OCANGSTR
         OCCMASS OCEXTTAU OCFLUXU OCFLUXV OCSCATAU OCSMASS SO2CMASS SO2SMASS SO4CMASS SO4SMASS SSANGSTR
         SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25 SUANGSTR
-        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25
+        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU Var_BCANGSTR Var_BCCMASS Var_BCEXTTAU
+        Var_BCFLUXU Var_BCFLUXV Var_BCSCATAU Var_BCSMASS Var_DMSCMASS Var_DMSSMASS Var_DUANGSTR Var_DUCMASS
+        Var_DUCMASS25 Var_DUEXTT25 Var_DUEXTTAU Var_DUFLUXU Var_DUFLUXV Var_DUSCAT25 Var_DUSCATAU Var_DUSMASS
+        Var_DUSMASS25 Var_OCANGSTR Var_OCCMASS Var_OCEXTTAU Var_OCFLUXU Var_OCFLUXV Var_OCSCATAU Var_OCSMASS
+        Var_SO2CMASS Var_SO2SMASS Var_SO4CMASS Var_SO4SMASS Var_SSANGSTR Var_SSCMASS Var_SSCMASS25 Var_SSEXTT25
+        Var_SSEXTTAU Var_SSFLUXU Var_SSFLUXV Var_SSSCAT25 Var_SSSCATAU Var_SSSMASS Var_SSSMASS25 Var_SUANGSTR
+        Var_SUEXTTAU Var_SUFLUXU Var_SUFLUXV Var_SUSCATAU Var_TOTANGSTR Var_TOTEXTTAU Var_TOTSCATAU pm25
   M2TMNXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: monthly means of hourly means, single
       level'
@@ -900,7 +935,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/WMT31RKEXK8I
-      variables: COCL COEM COLS COPD COSC LWI TO3
+      variables: COCL COEM COLS COPD COSC LWI TO3 Var_COCL Var_COEM Var_COLS Var_COPD Var_COSC Var_LWI
+        Var_TO3
   M2TMNXCSP:
     description: 'MERRA-2 COSP Satellite Simulator: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -913,7 +949,10 @@ sources:
       doi: 10.5067/BZPOTGJOQKLU
       variables: ISCCPALB ISCCPCLDFRC MDSCLDFRCH2O MDSCLDFRCHI MDSCLDFRCICE MDSCLDFRCLO MDSCLDFRCMID MDSCLDFRCTTL
         MDSCLDSZH20 MDSCLDSZICE MDSCLDTOPPS MDSH2OPATH MDSICEPATH MDSOPTHCKH2O MDSOPTHCKH2OLG MDSOPTHCKICE
-        MDSOPTHCKICELG MDSOPTHCKTTL MDSOPTHCKTTLLG
+        MDSOPTHCKICELG MDSOPTHCKTTL MDSOPTHCKTTLLG Var_ISCCPALB Var_ISCCPCLDFRC Var_MDSCLDFRCH2O Var_MDSCLDFRCHI
+        Var_MDSCLDFRCICE Var_MDSCLDFRCLO Var_MDSCLDFRCMID Var_MDSCLDFRCTTL Var_MDSCLDSZH20 Var_MDSCLDSZICE
+        Var_MDSCLDTOPPS Var_MDSH2OPATH Var_MDSICEPATH Var_MDSOPTHCKH2O Var_MDSOPTHCKH2OLG Var_MDSOPTHCKICE
+        Var_MDSOPTHCKICELG Var_MDSOPTHCKTTL Var_MDSOPTHCKTTLLG
   M2TMNXFLX:
     description: 'MERRA-2 Surface Flux Diagnostics: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -927,7 +966,11 @@ sources:
       variables: BSTAR CDH CDM CDQ CN DISPH EFLUX EVAP FRCAN FRCCN FRCLS FRSEAICE GHTSKIN HFLUX HLML NIRDF
         NIRDR PBLH PGENTOT PRECANV PRECCON PRECLSC PRECSNO PRECTOT PRECTOTCORR PREVTOT QLML QSH QSTAR
         RHOA RISFC SPEED SPEEDMAX TAUGWX TAUGWY TAUX TAUY TCZPBL TLML TSH TSTAR ULML USTAR VLML Z0H Z0M
-        precipitation precipitation_corrected
+        Var_BSTAR Var_CDH Var_CDM Var_CDQ Var_CN Var_DISPH Var_EFLUX Var_EVAP Var_FRCAN Var_FRCCN Var_FRCLS
+        Var_FRSEAICE Var_GHTSKIN Var_HFLUX Var_HLML Var_NIRDF Var_NIRDR Var_PBLH Var_PGENTOT Var_PRECANV
+        Var_PRECCON Var_PRECLSC Var_PRECSNO Var_PRECTOT Var_PRECTOTCORR Var_PREVTOT Var_QLML Var_QSH Var_QSTAR
+        Var_RHOA Var_RISFC Var_SPEED Var_SPEEDMAX Var_TAUGWX Var_TAUGWY Var_TAUX Var_TAUY Var_TCZPBL Var_TLML
+        Var_TSH Var_TSTAR Var_ULML Var_USTAR Var_VLML Var_Z0H Var_Z0M precipitation precipitation_corrected
   M2TMNXGLC:
     description: 'MERRA-2 Land Ice Surface Diagnostics: monthly means of 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -938,7 +981,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/5W8Q3I9WUFGX
-      variables: ASNOW_GL RUNOFF SNICEALB SNOMAS_GL SNOWDP_GL WESNEXT WESNSC
+      variables: ASNOW_GL RUNOFF SNICEALB SNOMAS_GL SNOWDP_GL WESNEXT WESNSC Var_ASNOW_GL Var_RUNOFF Var_SNICEALB
+        Var_SNOMAS_GL Var_SNOWDP_GL Var_WESNEXT Var_WESNSC
   M2TMNXINT:
     description: 'MERRA-2 Vertically Integrated Diagnostics: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -957,7 +1001,20 @@ sources:
         DQLDT_DYN DQLDT_FIL DQLDT_MST DQLDT_PHY DQVDT_ANA DQVDT_CHM DQVDT_DYN DQVDT_FIL DQVDT_MST DQVDT_PHY
         DQVDT_TRB DTHDT_ANA DTHDT_DYN DTHDT_PHY EVAP EVPCL EVPRN FRZCL FRZRN HFLUX LSCNVCI LSCNVCL LSCNVRN
         LWGNET LWTNET PRECCU PRECLS PRECSN QTFILL SDMCI SUBCI SUBSN SWNETSRF SWNETTOA UFLXCPT UFLXKE UFLXPHI
-        UFLXQI UFLXQL UFLXQV VFLXCPT VFLXKE VFLXPHI VFLXQI VFLXQL VFLXQV
+        UFLXQI UFLXQL UFLXQV VFLXCPT VFLXKE VFLXPHI VFLXQI VFLXQL VFLXQV Var_AUTCNVRN Var_BKGERR Var_COLCNVRN
+        Var_COLCNVSN Var_CUCNVCI Var_CUCNVCL Var_CUCNVRN Var_DHDT_ANA Var_DHDT_BKG Var_DHDT_CUF Var_DHDT_DYN
+        Var_DHDT_FRI Var_DHDT_GWD Var_DHDT_MST Var_DHDT_ORO Var_DHDT_PHY Var_DHDT_RAD Var_DHDT_RAY Var_DHDT_RES
+        Var_DHDT_TRB Var_DKDT_ANA Var_DKDT_BKG Var_DKDT_DYN Var_DKDT_GWD Var_DKDT_GWDRES Var_DKDT_INT
+        Var_DKDT_MST Var_DKDT_ORO Var_DKDT_PHY Var_DKDT_PHYPHY Var_DKDT_RAY Var_DKDT_SRF Var_DKDT_TOP
+        Var_DKDT_TRB Var_DMDT_ANA Var_DMDT_DYN Var_DMDT_PHY Var_DOXDT_ANA Var_DOXDT_CHM Var_DOXDT_DYN
+        Var_DOXDT_FIL Var_DOXDT_PHY Var_DPDT_ANA Var_DPDT_DYN Var_DPDT_PHY Var_DQIDT_ANA Var_DQIDT_DYN
+        Var_DQIDT_FIL Var_DQIDT_MST Var_DQIDT_PHY Var_DQLDT_ANA Var_DQLDT_DYN Var_DQLDT_FIL Var_DQLDT_MST
+        Var_DQLDT_PHY Var_DQVDT_ANA Var_DQVDT_CHM Var_DQVDT_DYN Var_DQVDT_FIL Var_DQVDT_MST Var_DQVDT_PHY
+        Var_DQVDT_TRB Var_DTHDT_ANA Var_DTHDT_DYN Var_DTHDT_PHY Var_EVAP Var_EVPCL Var_EVPRN Var_FRZCL
+        Var_FRZRN Var_HFLUX Var_LSCNVCI Var_LSCNVCL Var_LSCNVRN Var_LWGNET Var_LWTNET Var_PRECCU Var_PRECLS
+        Var_PRECSN Var_QTFILL Var_SDMCI Var_SUBCI Var_SUBSN Var_SWNETSRF Var_SWNETTOA Var_UFLXCPT Var_UFLXKE
+        Var_UFLXPHI Var_UFLXQI Var_UFLXQL Var_UFLXQV Var_VFLXCPT Var_VFLXKE Var_VFLXPHI Var_VFLXQI Var_VFLXQL
+        Var_VFLXQV
   M2TMNXLFO:
     description: 'MERRA-2 Land Surface Forcings: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -968,7 +1025,8 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/5V7K6LJD44SY
-      variables: LWGAB PARDF PARDR PRECCUCORR PRECLSCORR PRECSNOCORR SWGDN SWLAND
+      variables: LWGAB PARDF PARDR PRECCUCORR PRECLSCORR PRECSNOCORR SWGDN SWLAND Var_LWGAB Var_PARDF
+        Var_PARDR Var_PRECCUCORR Var_PRECLSCORR Var_PRECSNOCORR Var_SWGDN Var_SWLAND
   M2TMNXLND:
     description: 'MERRA-2 Land Surface Diagnostics: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -982,7 +1040,13 @@ sources:
       variables: BASEFLOW ECHANGE EVLAND EVPINTR EVPSBLN EVPSOIL EVPTRNS FRSAT FRSNO FRUNST FRWLT GHLAND
         GRN GWETPROF GWETROOT GWETTOP LAI LHLAND LWLAND PARDFLAND PARDRLAND PRECSNOLAND PRECTOTLAND PRMC
         QINFIL RUNOFF RZMC SFMC SHLAND SMLAND SNODP SNOMAS SPLAND SPSNOW SPWATR SWLAND TELAND TPSNOW TSAT
-        TSOIL1 TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE
+        TSOIL1 TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE Var_BASEFLOW Var_ECHANGE
+        Var_EVLAND Var_EVPINTR Var_EVPSBLN Var_EVPSOIL Var_EVPTRNS Var_FRSAT Var_FRSNO Var_FRUNST Var_FRWLT
+        Var_GHLAND Var_GRN Var_GWETPROF Var_GWETROOT Var_GWETTOP Var_LAI Var_LHLAND Var_LWLAND Var_PARDFLAND
+        Var_PARDRLAND Var_PRECSNOLAND Var_PRECTOTLAND Var_PRMC Var_QINFIL Var_RUNOFF Var_RZMC Var_SFMC
+        Var_SHLAND Var_SMLAND Var_SNODP Var_SNOMAS Var_SPLAND Var_SPSNOW Var_SPWATR Var_SWLAND Var_TELAND
+        Var_TPSNOW Var_TSAT Var_TSOIL1 Var_TSOIL2 Var_TSOIL3 Var_TSOIL4 Var_TSOIL5 Var_TSOIL6 Var_TSURF
+        Var_TUNST Var_TWLAND Var_TWLT Var_WCHANGE
   M2TMNXOCN:
     description: 'MERRA-2 Ocean Surface Diagnostics: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -994,7 +1058,10 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/4IASLIDL8EEC
       variables: EFLUXICE EFLUXWTR FRSEAICE HFLUXICE HFLUXWTR LWGNTICE LWGNTWTR PRECSNOOCN QV10M RAINOCN
-        SWGNTICE SWGNTWTR T10M TAUXICE TAUXWTR TAUYICE TAUYWTR TSKINICE TSKINWTR U10M V10M
+        SWGNTICE SWGNTWTR T10M TAUXICE TAUXWTR TAUYICE TAUYWTR TSKINICE TSKINWTR U10M V10M Var_EFLUXICE
+        Var_EFLUXWTR Var_FRSEAICE Var_HFLUXICE Var_HFLUXWTR Var_LWGNTICE Var_LWGNTWTR Var_PRECSNOOCN Var_QV10M
+        Var_RAINOCN Var_SWGNTICE Var_SWGNTWTR Var_T10M Var_TAUXICE Var_TAUXWTR Var_TAUYICE Var_TAUYWTR
+        Var_TSKINICE Var_TSKINWTR Var_U10M Var_V10M
   M2TMNXRAD:
     description: 'MERRA-2 Radiation Diagnostics: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1008,6 +1075,11 @@ sources:
       variables: ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR CLDHGH CLDLOW CLDMID CLDTOT EMIS LWGAB LWGABCLR
         LWGABCLRCLN LWGEM LWGNT LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN SWGDN SWGDNCLR SWGNT SWGNTCLN
         SWGNTCLR SWGNTCLRCLN SWTDN SWTNT SWTNTCLN SWTNTCLR SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT TS
+        Var_ALBEDO Var_ALBNIRDF Var_ALBNIRDR Var_ALBVISDF Var_ALBVISDR Var_CLDHGH Var_CLDLOW Var_CLDMID
+        Var_CLDTOT Var_EMIS Var_LWGAB Var_LWGABCLR Var_LWGABCLRCLN Var_LWGEM Var_LWGNT Var_LWGNTCLR Var_LWGNTCLRCLN
+        Var_LWTUP Var_LWTUPCLR Var_LWTUPCLRCLN Var_SWGDN Var_SWGDNCLR Var_SWGNT Var_SWGNTCLN Var_SWGNTCLR
+        Var_SWGNTCLRCLN Var_SWTDN Var_SWTNT Var_SWTNTCLN Var_SWTNTCLR Var_SWTNTCLRCLN Var_TAUHGH Var_TAULOW
+        Var_TAUMID Var_TAUTOT Var_TS
   M2TMNXSLV:
     description: 'MERRA-2 Single-Level Diagnostics: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1020,7 +1092,12 @@ sources:
       doi: 10.5067/AP1B0BA5PD2K
       variables: CLDPRS CLDTMP DISPH H1000 H250 H500 H850 OMEGA500 PBLTOP PS Q250 Q500 Q850 QV10M QV2M
         SLP T10M T250 T2M T2MDEW T2MWET T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
-        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL temperature_2m
+        TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL Var_CLDPRS Var_CLDTMP Var_DISPH
+        Var_H1000 Var_H250 Var_H500 Var_H850 Var_OMEGA500 Var_PBLTOP Var_PS Var_Q250 Var_Q500 Var_Q850
+        Var_QV10M Var_QV2M Var_SLP Var_T10M Var_T250 Var_T2M Var_T2MDEW Var_T2MWET Var_T500 Var_T850 Var_TO3
+        Var_TOX Var_TQI Var_TQL Var_TQV Var_TROPPB Var_TROPPT Var_TROPPV Var_TROPQ Var_TROPT Var_TS Var_U10M
+        Var_U250 Var_U2M Var_U500 Var_U50M Var_U850 Var_V10M Var_V250 Var_V2M Var_V500 Var_V50M Var_V850
+        Var_ZLCL temperature_2m
   M2TUNPCLD:
     description: 'MERRA-2 Cloud Diagnostics: monthly diurnal means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -3206,15 +3283,17 @@ sources:
       collection: tavg2d_met_x
       product: geos5
       variables: PS SLP PHIS CAPE CLDHGH CLDLOW CLDMID CLDTOT PBLH DISPH PRECANV PRECCON PRECLSC PRECSNO
-        PRECTOT TPW TROPP TROPQ TROPT precipitation
+        PRECTOT TPW TROPP TROPQ TROPT TSKIN TQV TQL TQI precipitation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, pressure, surface pressure, air pressure, atmospheric
-        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
-        mslp, msl, psl, boundary layer, boundary layer height, planetary boundary layer, pbl, pbl height,
-        blh, mixing height, mixing layer height, cloud, cloud cover, cloudiness, cloud fraction, total
-        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
-        cover, elevation, altitude, terrain, topography, orography, terrain height, surface height, surface
-        elevation, dem, surface geopotential
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, water vapor, precipitable water, pwv, pw, tpw, tcwv,
+        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
+        path, iwp, cloud ice, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, boundary
+        layer, boundary layer height, planetary boundary layer, pbl, pbl height, blh, mixing height, mixing
+        layer height, cloud, cloud cover, cloudiness, cloud fraction, total cloud cover, cloud amount,
+        tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud cover, elevation, altitude,
+        terrain, topography, orography, terrain height, surface height, surface elevation, dem, surface
+        geopotential
   TC4_tavg3d_chm_p:
     description: 'GEOS-5 DAS TC4 Time-Averaged 3D Chemical State: 3-hourly means, 26 pressure levels'
     driver: xr_geos.catalog.GeosSource

@@ -33,15 +33,17 @@ sources:
       collection: tavg2d_met_x
       product: geos5
       variables: PS SLP PHIS CAPE CLDHGH CLDLOW CLDMID CLDTOT PBLH DISPH PRECANV PRECCON PRECLSC PRECSNO
-        PRECTOT TPW TROPP TROPQ TROPT precipitation
+        PRECTOT TPW TROPP TROPQ TROPT TSKIN TQV TQL TQI precipitation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, pressure, surface pressure, air pressure, atmospheric
-        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
-        mslp, msl, psl, boundary layer, boundary layer height, planetary boundary layer, pbl, pbl height,
-        blh, mixing height, mixing layer height, cloud, cloud cover, cloudiness, cloud fraction, total
-        cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud
-        cover, elevation, altitude, terrain, topography, orography, terrain height, surface height, surface
-        elevation, dem, surface geopotential
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, water vapor, precipitable water, pwv, pw, tpw, tcwv,
+        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
+        path, iwp, cloud ice, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, boundary
+        layer, boundary layer height, planetary boundary layer, pbl, pbl height, blh, mixing height, mixing
+        layer height, cloud, cloud cover, cloudiness, cloud fraction, total cloud cover, cloud amount,
+        tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud cover, elevation, altitude,
+        terrain, topography, orography, terrain height, surface height, surface elevation, dem, surface
+        geopotential
   TC4_tavg3d_chm_p:
     description: 'GEOS-5 DAS TC4 Time-Averaged 3D Chemical State: 3-hourly means, 26 pressure levels'
     driver: xr_geos.catalog.GeosSource

@@ -129,7 +129,7 @@ def product_page(product: Product) -> str:
     collections = registry.collections(product.key)
     listed_under: dict[tuple[object, ...], str] = {}
     for collection in sorted(collections, key=lambda c: c.cadence.composite is not None):
-        listed_under.setdefault(tuple(collection.variables.values()), collection.esdt)
+        listed_under.setdefault(without_variances(collection), collection.esdt)
 
     for collection in collections:
         facts = describe.facts(collection)
@@ -137,14 +137,20 @@ def product_page(product: Product) -> str:
             f"## {facts.pop('ESDT')}",
             "\n".join(f"- {label}: {escape(text)}" for label, text in facts.items()),
         ]
-        origin = listed_under[tuple(collection.variables.values())]
+        origin = listed_under[without_variances(collection)]
         if not collection.variables:
             blocks.append("Its variables are not known. Whatever a file has is read.")
         elif origin != collection.esdt and (collection.cadence.composite or collection.campaigns):
             blocks.append(f"The variables are those of [{origin}](#{anchor(origin)}).")
         else:
             blocks.append(variable_table(collection))
+        if len(without_variances(collection)) < len(collection.variables):
+            blocks[-1] += " Each has its variance within the month beside it, as `Var_<name>`."
     return page(blocks)
+
+
+def without_variances(collection: Collection) -> tuple[object, ...]:
+    return tuple(v for v in collection.variables.values() if not v.variance_of)
 
 
 def derived_page() -> str:

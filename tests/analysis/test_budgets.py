@@ -63,6 +63,51 @@ def test_stores_close_against_the_instants_around_each_mean(name, means, state):
     assert_array_equal(result.time_bnds, means.time_bnds)
 
 
+def test_total_energy_closes_and_counts_mountain_work(means, state):
+    result = means.geos.budget("total_energy", state=state)
+    assert_allclose(result.residual, 0, atol=1e-7)
+    d = means
+    expected = d.DKDT_DYN + d.DHDT_DYN + d.DPDT_DYN + LV * d.DQVDT_DYN - LF * d.DQIDT_DYN
+    assert_allclose(result.dynamics, expected)
+
+
+def test_the_physics_of_total_energy_is_the_sum_of_the_budgets_within_it(means):
+    weights = {f"enthalpy_{part}": 1 for part in ("physics", "moist", "radiation", "gravity_waves")}
+    weights |= {"kinetic_energy_physics": 1, "ice_physics": -LF}
+    weights |= {"water_vapor_physics": LV, "water_vapor_turbulence": LV}
+    expected = sum(weight * means.geos.budget(name).residual for name, weight in weights.items())
+    assert_allclose(means.geos.budget("total_energy_physics").residual, expected)
+
+
+def test_geos_fp_has_its_mass_as_surface_pressure(state):
+    fp = random_fields("DFPT1NXMDT")
+    gain = 3600 * (fp.DMDTDYN + fp.DMDTPHY + fp.DMDTANA).values
+    pressure = 1e5 + 9.80665 * np.concatenate([0 * gain[:1], np.cumsum(gain, axis=0)])
+    lfo = xr.Dataset({"PS": (DIMS, pressure, {"units": "Pa"})}, state.coords)
+    result = fp.geos.budget("mass", state=lfo)
+    assert_allclose(result.residual, 0, atol=1e-12)
+    assert result.total.formula == "d(1/g*PS)/dt"
+
+
+def test_geos_fp_loses_its_spurious_terms_with_version_5_43():
+    fp = random_fields("DFPT1NXLND")
+    shift = np.datetime64("2026-02-26T04") - fp.time_bnds.values[0, 0]
+    fp = fp.assign_coords(
+        {name: fp[name].copy(data=fp[name].values + shift) for name in ("time", "time_bnds")}
+    )
+    before = xr.DataArray([1, 1, 0], dims="time")
+    water, energy = (fp.geos.budget(name) for name in ("land_water", "land_energy"))
+    assert_allclose(water.spurious, -fp.SPWATR * before)
+    assert_allclose(
+        energy.spurious + energy.spurious_evaporation, -(fp.SPLAND + LV * fp.SPWATR) * before
+    )
+    later = fp.isel(time=2).drop_vars("SPWATR").geos.budget("land_water")
+    assert later.spurious.formula == "0"
+    assert_allclose(later.residual, water.residual[2])
+    with pytest.warns(GeosWarning, match="SPWATR only before 2026-02-26, and this dataset has no"):
+        fp.isel(time=0, drop=True).geos.budget("land_water")
+
+
 def test_a_leak_shows_in_its_own_hour(means, state):
     leaky = state.copy(deep=True)
     leaky.TQV[2:] += 36
@@ -72,14 +117,16 @@ def test_a_leak_shows_in_its_own_hour(means, state):
     assert_allclose(one_hour.residual, [0.01, 0.01])
 
 
-# Left side minus right side, from the specification's physical equations.
+# Left side minus right side, from the specification's physical equations and, for the land and
+# gravity waves, from how GEOS_CatchGridComp.F90 and GEOS_GwdGridComp.F90 build the fields.
 RESIDUALS = {
     "precipitation": lambda d: d.PRECTOT - (d.PGENTOT - d.PREVTOT),
     "land_water": lambda d: d.WCHANGE - (
-        d.PRECTOTLAND - d.EVLAND - d.RUNOFF - d.BASEFLOW + d.SPWATR
+        d.PRECTOTLAND - d.EVLAND - d.RUNOFF - d.BASEFLOW - d.SPWATR
     ),
     "land_energy": lambda d: d.ECHANGE - (
-        d.SWLAND + d.LWLAND - d.SHLAND - LV * d.EVLAND - LF * d.PRECSNOLAND - d.SPLAND - d.SPSNOW
+        d.SWLAND + d.LWLAND - (d.SHLAND + d.SPLAND) - LV * (d.EVLAND + d.SPWATR)
+        - LF * d.PRECSNOLAND - d.SPSNOW
     ),
     "land_evaporation": lambda d: d.EVLAND - (
         (d.EVPTRNS + d.EVPSOIL + d.EVPINTR) / LV + d.EVPSBLN / LS
@@ -88,14 +135,12 @@ RESIDUALS = {
     "enthalpy_radiation": lambda d: d.DHDT_RAD - (
         (d.SWNETTOA - d.SWNETSRF) - (d.LWTNET + d.LWGNET)
     ),
-    "enthalpy_gravity_waves": lambda d: d.DHDT_GWD + d.DKDT_GWD,
+    "enthalpy_gravity_waves": lambda d: d.DHDT_GWD + d.DKDT_GWD + d.BKGERR - d.DKDT_GWDRES,
     "enthalpy_physics": lambda d: d.DHDT_PHY - (
         d.DHDT_GWD + d.DHDT_MST - d.DKDT_MST + d.HFLUX - d.DKDT_TRB + d.DHDT_RAD + d.DHDT_RES
     ),
     "kinetic_energy_physics": lambda d: d.DKDT_PHY - d.DKDT_GWD - d.DKDT_MST - d.DKDT_TRB,
-    "kinetic_energy_gravity_waves": lambda d: d.DKDT_GWD - (
-        d.DKDT_ORO + d.DKDT_BKG + d.DKDT_RAY + d.DKDT_GWDRES
-    ),
+    "kinetic_energy_gravity_waves": lambda d: d.DKDT_GWD - d.DKDT_ORO - d.DKDT_BKG - d.DKDT_RAY,
     "kinetic_energy_turbulence": lambda d: d.DKDT_TRB - d.DKDT_INT - d.DKDT_SRF - d.DKDT_TOP,
 }  # fmt: skip
 

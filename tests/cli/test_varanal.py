@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -107,3 +108,45 @@ def test_bad_usage(arguments, tmp_path, monkeypatch):
 def test_the_command_loads_no_numerics_until_it_runs():
     code = "import sys, xr_geos.cli.varanal; sys.exit('xr_geos.varanal' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@inputs.needs_rrtmg
+def test_the_whole_chain_from_two_unlike_backgrounds(tmp_path, capsys):
+    geos = inputs.geos_state()
+    geos.to_netcdf(tmp_path / "geos.nc")
+    other = inputs.geos_state(lons=np.arange(-101, -96, 0.25))
+    for name, size in (("U", 0.5), ("V", 0.5), ("T", 0.3)):
+        other[name].values = (
+            other[name].values
+            + size
+            * np.sin(other.lon + other.lev / 200 + other.lat).broadcast_like(other[name]).values
+        )
+    levels, surface = inputs.as_era5(other)
+    levels.isel(valid_time=slice(2)).to_netcdf(tmp_path / "era5_1.nc")
+    levels.isel(valid_time=slice(2, None)).to_netcdf(tmp_path / "era5_2.nc")
+    surface.to_netcdf(tmp_path / "era5_surface.nc")
+    fluxes = inputs.geos_fluxes().drop_vars(["DTDTLWRCLR", "DTDTSWRCLR", "lev"])
+    fluxes["PRECTOTCORR"] = inputs.with_units(2 * fluxes.PRECTOT, "kg m-2 s-1")
+    fluxes["TS"] = inputs.with_units(0 * fluxes.PRECTOT + 291, "K")
+    fluxes.time.attrs["bounds"], fluxes.time.encoding["units"] = (
+        "time_bnds",
+        "minutes since 2000-03-01",
+    )
+    fluxes.to_netcdf(tmp_path / "fluxes.nc")
+
+    status = run(
+        *(tmp_path / "geos.nc", tmp_path / "era5_*.nc", "--constraints", tmp_path / "fluxes.nc"),
+        *("--bbox", -100, 35, -98, 36, "--resolution", 0.5, "--levels", *range(100, 1001, 50)),
+        *("--rrtmg", "--errors", "differences", "--precipitation", "PRECTOTCORR"),
+        *("-o", tmp_path / "out.nc", "--scam", tmp_path / "iop.nc"),
+    )
+    assert status == 0
+    assert "era5_1.nc and 2 more" in capsys.readouterr().out
+    result, column = (xr.load_dataset(tmp_path / name) for name in ("out.nc", "iop.nc"))
+    assert result.attrs["ensemble_size"] == 2
+    assert abs(result.rsd_heat).max() < 1e-4 * abs(result.m_sdivuvh).max()
+    np.testing.assert_allclose(column.Prec, 4e-5 * 86400, rtol=1e-6)
+    np.testing.assert_allclose(column.Tg, 291)
+    # At 03:00 UTC it is night in Oklahoma, and at 18:00 noon.
+    night, noon = (86400 * column.Q1.sel(lev=30000).squeeze()[step] for step in (4, 1))
+    assert -3 < night < noon - 0.5 < 0

@@ -50,7 +50,7 @@ def test_a_wrong_name_is_explained(name, product, message):
 def test_a_collection_passes_through_hashes_and_pickles_small():
     original = collection("M2TMNXADG")
     assert collection(original) is original
-    assert len(original.variables) == 115
+    assert len(original.variables) == 2 * 115
     data = pickle.dumps(original)
     copy = pickle.loads(data)
     assert {original: "found"}[copy] == "found"

@@ -92,7 +92,7 @@ def test_gmao_text_gets_its_cf_name(long_name, units, variable, expected):
         pytest.param("Ammonia Column Mass Density", "kg m-3", "NH3CMASS", id="mislabelled"),
         pytest.param("Ozone mixing ratio", "", "o3", id="by mass or by volume"),
         pytest.param("ozone_mass_mixing_ratio", "mol mol-1", "O3", id="moles for mass"),
-        pytest.param("upwelling_longwave_flux_at_toa", "W m-2", "LWTNET", id="sign in doubt"),
+        pytest.param("eastward_surface_stress", "N m-2", "UFLUX", id="sign in doubt"),
         pytest.param("surface_absorbed_longwave_radiation", "W m-2", "LWGAB", id="not downwelling"),
         pytest.param("Dust Extinction AOT [550 nm] - PM 2.5", "1", "DUEXTT25", id="a part"),
         pytest.param("", "", "T", id="no text"),

@@ -99,7 +99,9 @@ def test_row_follows_from_the_name_by_the_rules_of_section_5(found):
         )
         composite = {"M": "monthly", "U": "diurnal"}[interval]
         assert vars(found.cadence) == {**vars(parent.cadence), "composite": composite}
-        assert (found.granule, dict(found.variables)) == ("month", dict(parent.variables))
+        variances = {f"Var_{name}" for name in parent.variables if interval == "M"}
+        assert (found.granule, set(found.variables)) == ("month", {*parent.variables, *variances})
+        assert all(found.variables[name] == mean for name, mean in parent.variables.items())
 
 
 def test_cadences_that_no_rule_gives():
@@ -214,7 +216,7 @@ def test_real_files_agree_with_the_tables(real):
                 continue
             assert found.name in path.name
             for name, field in file.variables.items():
-                if field.ndim < 3 or name.startswith("Var_"):
+                if field.ndim < 3:
                     continue
                 ours = found.variables[name]
                 assert same_units(ours.units, field.units), (path.name, name)

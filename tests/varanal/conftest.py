@@ -1,4 +1,5 @@
 import pytest
+import xarray as xr
 
 from xr_geos import varanal
 
@@ -15,3 +16,14 @@ def result():
     """The analysis of the default synthetic case's first background. Not to be modified."""
     backgrounds, constraints = varanal.sample_case(members=1)
     return varanal.analyze(backgrounds, constraints)
+
+
+@pytest.fixture
+def darwin_file(real):
+    """ARM's real one-column forcing for TWP-ICE."""
+    return next((real / "ccpp-scm").glob("twp180*"))
+
+
+@pytest.fixture
+def darwin(darwin_file):
+    return xr.load_dataset(darwin_file, engine="netcdf4")

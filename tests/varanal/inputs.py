@@ -1,7 +1,10 @@
 """Synthetic inputs whose right answers can be worked out by hand."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 
 from tests.varanal.reference import CP, LV, G
@@ -9,6 +12,10 @@ from tests.varanal.reference import CP, LV, G
 GAS_CONSTANT = 287.05
 START = np.datetime64("2000-03-01T15:00", "ns")
 LEVELS = [1000, 925, 850, 700, 500, 400, 300, 200, 100, 50]
+
+needs_rrtmg = pytest.mark.skipif(
+    find_spec("climt") is None, reason="climt carries RRTMG only for Python 3.11 and 3.12 on Linux"
+)
 
 
 def with_units(field, units):
@@ -119,3 +126,38 @@ def write_appendix_a(folder):
         encoding = {key: {"_FillValue": None} for key in ds.variables}
         ds.to_netcdf(folder / name, format="NETCDF3_CLASSIC", encoding=encoding)
     return [folder / name for name in files]
+
+
+def as_era5(geos):
+    """`geos_state` as the Climate Data Store lays ERA5 out: its pressure levels, and its
+    surface."""
+    ds = geos.isel(lat=slice(None, None, -1)).assign_coords(lon=geos.lon % 360).sortby("lon")
+    ds = ds.rename(time="valid_time", lev="pressure_level", lat="latitude", lon="longitude")
+    ds = ds.assign_coords(number=0, expver=("valid_time", ["0001"] * ds.sizes["valid_time"]))
+    ds.valid_time.attrs = {"standard_name": "time"}
+    ds.pressure_level.attrs = {"standard_name": "air_pressure", "units": "hPa", "positive": "down"}
+    ds.latitude.attrs = {"standard_name": "latitude", "units": "degrees_north"}
+    ds.longitude.attrs = {"standard_name": "longitude", "units": "degrees_east"}
+
+    def dataset(**fields):
+        return xr.Dataset(
+            {
+                name: (field.dims, field.values, {"standard_name": meaning, "units": units})
+                for name, (field, meaning, units) in fields.items()
+            },
+            next(iter(fields.values()))[0].coords,
+        )
+
+    levels = dataset(
+        z=(9.80665 * ds.H, "geopotential", "m**2 s**-2"),
+        t=(ds["T"], "air_temperature", "K"),
+        q=(ds.QV, "specific_humidity", "kg kg**-1"),
+        u=(ds.U, "eastward_wind", "m s**-1"),
+        v=(ds.V, "northward_wind", "m s**-1"),
+    )
+    surface = dataset(
+        sp=(ds.PS, "surface_air_pressure", "Pa"),
+        z=(0 * ds.PS + 9.80665 * 70, "geopotential", "m**2 s**-2"),
+        skt=(0 * ds.PS + 293.15, "unknown", "K"),
+    )
+    return levels, surface

@@ -167,7 +167,7 @@ def test_a_humidity_floor_lifts_zeros():
         (lambda ds: ds.sel(lev=slice(700, None)), {}, "missing above the ground at .* 725 hPa"),
         (lambda ds: ds.drop_vars(["H", "QV"]), {}, "no QV, H"),
         (lambda ds: ds.isel(lev=0), {}, "no lev axis"),
-        (lambda ds: ds.assign(T=with_units(ds["T"], "degC")), {}, "T is in 'degC'"),
+        (lambda ds: ds.assign(T=with_units(ds["T"], "degF")), {}, "T is in 'degF'"),
         (lambda ds: ds.assign(U=ds.U.drop_attrs(deep=False)), {}, "U has no units"),
         (varanal.build_background, {}, "on an analysis grid already"),
     ],

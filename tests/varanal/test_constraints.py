@@ -138,7 +138,7 @@ def test_heating_may_be_missing_only_where_it_is_not_needed(case):
         (lambda ds: ds.drop_vars("evaporation"), "no evaporation.*EVAP"),
         (lambda ds: ds.rename(lat="y"), "has the dimension y"),
         (lambda ds: ds.isel(lev=0), "needs a lev dimension"),
-        (lambda ds: ds.assign(evaporation=ds.sensible_heat), "evaporation is in 'W m-2'"),
+        (lambda ds: ds.assign(evaporation=ds.cloud_liquid), "evaporation is in 'kg m-2'"),
         (
             lambda ds: ds.assign(surface_pressure=with_units(0 * ds.evaporation + 980, "Pa")),
             "over 100 hPa from the background's at 2011-05-20T00:00",

@@ -127,11 +127,6 @@ def test_names_dimensions_and_units_are_those_of_appendix_b(shared, written):
             assert cf_units.Unit(written[name].units) == theirs, name
 
 
-@pytest.fixture
-def darwin(real):
-    return xr.load_dataset(next((real / "ccpp-scm").glob("twp180*")), engine="netcdf4")
-
-
 def test_q2_agrees_with_arms_own(darwin):
     terms = (darwin[name].values / 1000 for name in ("dqdt", "q_adv_h", "q_adv_v"))
     misfit = abs(apparent_moisture_sink(*terms) - darwin.q2)

@@ -113,3 +113,29 @@ def test_a_file_in_arms_layout(tmp_path):
     np.testing.assert_allclose(column.Tsair, cell.Ts + 273.15, rtol=1e-6)
     assert column["T"].notnull().all()
     assert "synthetic" in column.attrs
+
+
+@pytest.mark.parametrize("engine", ["geos", "netcdf4"])
+def test_arms_real_column(darwin, darwin_file, engine):
+    column = varanal.single_column(xr.load_dataset(darwin_file, engine=engine)).squeeze()
+    given = darwin.sortby("lev")
+    assert (column.bdate, column.tsec[0]) == (20060117, 3 * 3600)
+    assert (column.lat.item(), column.lon.item()) == pytest.approx((-12.425, 130.891), abs=1e-3)
+    expected = {
+        "lev": 100 * given.lev,
+        "q": given.q / 1000,
+        "omega": given.omega / 36,
+        "divT": given.T_adv_h / 3600,
+        "vertdivT": given.s_adv_v / 3600,
+        "vertdivq": given.q_adv_v / 3.6e6,
+        "Q1": given.q1 / 3600,
+        "Ps": 100 * given.p_srf_aver,
+        "Prec": 24 * given.prec_srf,
+        "shflx": given.SH,
+        "Tg": given.T_skin + 273.15,
+        "Tsair": given.T_srf + 273.15,
+        "phis": given.phis,
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(column[name], values, rtol=1e-5, atol=1e-12, err_msg=name)
+    np.testing.assert_allclose(column.lhflx, given.LH, rtol=1e-3)

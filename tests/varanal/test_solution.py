@@ -41,9 +41,26 @@ class Control:
                 chord_km = 2 * RADIUS * np.sqrt(haversine) / 1000
                 distance = chord_km / model.horizontal_km + abs(p[:, None] - p) / model.vertical_hpa
                 deviation = np.sqrt(variance + getattr(model, kind) ** 2)
-                factors.append(deviation[:, None] * np.linalg.cholesky(np.exp(-distance)))
+                covariance = np.outer(deviation, deviation) * np.exp(-distance)
+                if model.source == "differences":
+                    steps = p / 225, np.degrees(lat) / 0.5, np.degrees(lon) / 0.5
+                    covariance = self._sampled(names, backgrounds, steps)
+                    covariance += getattr(model, kind) ** 2 * np.eye(len(p))
+                factors.append(np.linalg.cholesky(covariance))
         self.factor = block_diag(*factors)
         self.size = len(self.factor) * self.background.sizes["time"]
+
+    @staticmethod
+    def _sampled(names, backgrounds, steps):
+        """numpy's covariance between members, averaged over time, and halved for each step
+        apart."""
+        parts = [np.stack([ds[name] for ds in backgrounds]) for name in names]
+        values = np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=-1)
+        values = np.log(values) if names[0].startswith("q") else values
+        covariance = np.mean([np.cov(members.T) for members in values.swapaxes(0, 1)], axis=0)
+        for step in steps:
+            covariance *= np.clip(1 - abs(step[:, None] - step) / 2, 0, None)
+        return covariance
 
     @staticmethod
     def _points(name, backgrounds, model):
@@ -69,14 +86,13 @@ class Control:
 
 
 @pytest.mark.parametrize(
-    ("members", "is_calm"),
-    [(1, False), (3, False), (1, True)],
-    ids=["time variance", "spread", "storm in calm air"],
+    ("members", "source", "is_calm"),
+    [(1, "time", False), (3, "spread", False), (3, "differences", False), (1, "time", True)],
 )
-def test_equals_a_general_constrained_optimiser(members, is_calm):
+def test_equals_a_general_constrained_optimiser(members, source, is_calm):
     backgrounds, constraints = varanal.sample_case(cells=(2, 2), levels=5, times=3, members=members)
     constraints["precipitation"].values[1, 0, 1] += 8
-    model = varanal.ErrorModel(vertical_hpa=200, humidity=0.15)
+    model = varanal.ErrorModel(source=source, vertical_hpa=200, humidity=0.15)
     if is_calm:
         for name in ("u_xstag", "v_ystag"):
             backgrounds[0][name].values[:] *= 0.05
@@ -198,7 +214,7 @@ def test_an_implausible_adjustment_is_pointed_out(case):
 
 
 def test_a_newton_step_solves_equation_22_with_its_second_derivatives(case):
-    grid, (member,), fixed = read_inputs([case[0]], ["background"], [case[1]], True)
+    grid, (member,), fixed = read_inputs([case[0]], [case[1]], True)
     (covariance,) = member_covariances(varanal.ErrorModel(humidity=0.3), grid, [member.state])
     problem = Problem(build_budgets(grid, fixed), covariance, member.state)
     here = Iterate(problem, problem.start().newton_step())
@@ -255,6 +271,7 @@ def test_impossible_error_models_are_refused(settings):
         varanal.ErrorModel(**settings)
 
 
-def test_spread_needs_two_backgrounds(case):
+@pytest.mark.parametrize("source", ["spread", "differences"])
+def test_spread_needs_two_backgrounds(case, source):
     with pytest.raises(BadRequestError, match="at least two backgrounds"):
-        varanal.analyze(*case, errors=varanal.ErrorModel(source="spread"))
+        varanal.analyze(*case, errors=varanal.ErrorModel(source=source))

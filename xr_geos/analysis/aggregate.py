@@ -242,7 +242,9 @@ class Aggregation:
             variable = source.variables[name]
             if name in results:
                 dims = ("time", *(dim for dim in variable.dims if dim != "time"))
-                attrs = variable.attrs | {"cell_methods": _methods(variable, self._rules[name].how)}
+                attrs = fields.without_flags(variable.attrs) | {
+                    "cell_methods": _methods(variable, self._rules[name].how)
+                }
                 variables[name] = xr.Variable(dims, results[name], attrs).transpose(*variable.dims)
             elif "time" not in variable.dims:
                 variables[name] = variable

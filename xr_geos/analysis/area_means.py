@@ -167,4 +167,6 @@ def _described(mean: xr.Variable, source: xr.Variable) -> xr.Variable:
     if fields.is_direction(source):
         mean = fields.as_bearings(mean, np.dtype("f8"))
     methods = f"{source.attrs.get('cell_methods', '')} area: mean".strip()
-    return xr.Variable(mean.dims, mean.data, {**source.attrs, "cell_methods": methods})
+    return xr.Variable(
+        mean.dims, mean.data, {**fields.without_flags(source.attrs), "cell_methods": methods}
+    )

@@ -1,12 +1,12 @@
 """The budget equations of the MERRA-2 file specification (GMAO Office Note 9), Appendix.
 
-docs/budgets.md says where these depart from the printed text, and why.
+docs/budgets.md says where these follow the model's source instead, and why.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from xr_geos.common.constants import LATENT_HEAT_FUSION, LATENT_HEAT_VAPORIZATION
+from xr_geos.common.constants import GRAVITY, LATENT_HEAT_FUSION, LATENT_HEAT_VAPORIZATION
 
 WATER = "kg m-2 s-1"
 ENERGY = "W m-2"
@@ -20,6 +20,14 @@ FACTORS: Mapping[str, tuple[float, str]] = {
     # From odd oxygen's volume mixing ratio to its mass, rounded as the specification has it.
     "1.65": (1.65, WATER),
 }
+#: The same for the fields of a store.
+STORE_FACTORS: Mapping[str, tuple[float, str]] = {
+    "Lv": (LATENT_HEAT_VAPORIZATION, "kg m-2"),
+    "Lf": (LATENT_HEAT_FUSION, "kg m-2"),
+    "1/g": (1 / GRAVITY, "Pa"),
+}
+#: What gives the change in a store, for a state that lacks the store itself.
+OTHER_STORES: Mapping[str, str] = {"+MASS": "+1/g*PS"}
 
 
 @dataclass(frozen=True)
@@ -32,35 +40,46 @@ class Equation:
     #: If given, `total` is a store, and the left side is its rate of change. These are its units.
     store_units: tuple[str, ...] = ()
     comment: str = ""
+    #: The tendency of a part of the store that no collection holds.
+    unstored: str = ""
 
 
-def _processes(*stems: str, factor: str = "") -> dict[str, str]:
+def _processes(*stems: str) -> dict[str, str]:
     endings = {"dynamics": "DYN", "physics": "PHY", "analysis": "ANA"}
     return {
-        term: " ".join(f"+{factor}{stem}_{ending}" for stem in stems)
-        for term, ending in endings.items()
+        term: " ".join(f"{stem}_{ending}" for stem in stems) for term, ending in endings.items()
     }
 
 
 _MASS = ("kg m-2",)
 _HEAT = ("J m-2",)
 _LEAKS = "GMAO left a small part of the analysis term out of the files; it is in the residual."
+_TRUNCATION = "The truncation error of the kinetic energy was not stored; it is the residual."
 
 EQUATIONS: Mapping[str, Equation] = {
-    "mass": Equation(WATER, "+MASS", _processes("DMDT"), _MASS),
-    "water_vapor": Equation(WATER, "+TQV", _processes("DQVDT"), _MASS),
-    "liquid": Equation(WATER, "+TQL", _processes("DQLDT"), _MASS, _LEAKS),
-    "ice": Equation(WATER, "+TQI", _processes("DQIDT"), _MASS, _LEAKS),
+    "mass": Equation(WATER, "+MASS", _processes("+DMDT"), _MASS),
+    "water_vapor": Equation(WATER, "+TQV", _processes("+DQVDT"), _MASS),
+    "liquid": Equation(WATER, "+TQL", _processes("+DQLDT"), _MASS, _LEAKS),
+    "ice": Equation(WATER, "+TQI", _processes("+DQIDT"), _MASS, _LEAKS),
     "total_water": Equation(
-        WATER, "+TQV +TQL +TQI", _processes("DQVDT", "DQLDT", "DQIDT"), _MASS, _LEAKS
+        WATER, "+TQV +TQL +TQI", _processes("+DQVDT", "+DQLDT", "+DQIDT"), _MASS, _LEAKS
     ),
-    "kinetic_energy": Equation(ENERGY, "+KE", _processes("DKDT"), _HEAT),
-    "enthalpy": Equation(ENERGY, "+CPT", _processes("DHDT"), _HEAT),
+    "kinetic_energy": Equation(ENERGY, "+KE", _processes("+DKDT"), _HEAT),
+    "enthalpy": Equation(ENERGY, "+CPT", _processes("+DHDT"), _HEAT),
+    "total_energy": Equation(
+        ENERGY,
+        "+KE +CPT +Lv*TQV -Lf*TQI",
+        _processes("+DKDT", "+DHDT", "+DPDT", "+Lv*DQVDT", "-Lf*DQIDT"),
+        _HEAT,
+        _LEAKS,
+        # The work done against the ground and the model's top.
+        unstored="+DPDT_DYN +DPDT_PHY +DPDT_ANA",
+    ),
     # The files label THV as K, though it is a mass-weighted integral like its tendencies.
     "potential_temperature": Equation(
-        "K kg m-2 s-1", "+THV", _processes("DTHDT"), ("K kg m-2", "K")
+        "K kg m-2 s-1", "+THV", _processes("+DTHDT"), ("K kg m-2", "K")
     ),
-    "ozone": Equation(WATER, "+TOX", _processes("DOXDT", factor="1.65*"), _MASS),
+    "ozone": Equation(WATER, "+TOX", _processes("+1.65*DOXDT"), _MASS),
     "precipitation": Equation(
         WATER, "+PRECTOT", {"generation": "+PGENTOT", "evaporation": "-PREVTOT"}
     ),
@@ -72,10 +91,8 @@ EQUATIONS: Mapping[str, Equation] = {
             "evaporation": "-EVLAND",
             "runoff": "-RUNOFF",
             "baseflow": "-BASEFLOW",
-            "spurious": "+SPWATR",
+            "spurious": "-SPWATR",
         },
-        comment="SPWATR has the sign that the specification prints. The model's source suggests "
-        "the opposite, in which case the residual is -2 times the spurious term.",
     ),
     "land_energy": Equation(
         ENERGY,
@@ -87,6 +104,7 @@ EQUATIONS: Mapping[str, Equation] = {
             "evaporation": "-Lv*EVLAND",
             "snowfall": "-Lf*PRECSNOLAND",
             "spurious": "-SPLAND",
+            "spurious_evaporation": "-Lv*SPWATR",
             "spurious_snow": "-SPSNOW",
         },
     ),
@@ -167,7 +185,7 @@ EQUATIONS: Mapping[str, Equation] = {
         ENERGY,
         "+DKDT_PHY",
         {"gravity_waves": "+DKDT_GWD", "moist": "+DKDT_MST", "turbulence": "+DKDT_TRB"},
-        comment="The truncation error of the physics was not stored; it is the residual.",
+        comment=_TRUNCATION,
     ),
     "kinetic_energy_gravity_waves": Equation(
         ENERGY,
@@ -176,7 +194,8 @@ EQUATIONS: Mapping[str, Equation] = {
             "orographic": "+DKDT_ORO",
             "background": "+DKDT_BKG",
             "rayleigh_friction": "+DKDT_RAY",
-            "truncation": "+DKDT_GWDRES",
+            # The specification has DKDT_GWDRES here. Programs may still ask for the term.
+            "truncation": "",
         },
     ),
     "kinetic_energy_turbulence": Equation(
@@ -195,7 +214,11 @@ EQUATIONS: Mapping[str, Equation] = {
             "truncation": "+DHDT_RES",
         },
     ),
-    "enthalpy_gravity_waves": Equation(ENERGY, "+DHDT_GWD", {"dissipation": "-DKDT_GWD"}),
+    "enthalpy_gravity_waves": Equation(
+        ENERGY,
+        "+DHDT_GWD",
+        {"dissipation": "-DKDT_GWD", "background": "-BKGERR", "truncation": "+DKDT_GWDRES"},
+    ),
     "enthalpy_moist": Equation(
         ENERGY,
         "+DHDT_MST",
@@ -203,6 +226,22 @@ EQUATIONS: Mapping[str, Equation] = {
     ),
     "enthalpy_radiation": Equation(
         ENERGY, "+DHDT_RAD", {"shortwave": "+SWNETTOA -SWNETSRF", "longwave": "-LWTNET -LWGNET"}
+    ),
+    "total_energy_physics": Equation(
+        ENERGY,
+        "+DKDT_PHY +DHDT_PHY +Lv*DQVDT_PHY -Lf*DQIDT_PHY",
+        {
+            "shortwave": "+SWNETTOA -SWNETSRF",
+            "longwave": "-LWTNET -LWGNET",
+            "sensible_heat": "+HFLUX",
+            "evaporation": "+Lv*EVAP",
+            "snowfall": "+Lf*PRECSN",
+            "chemistry": "+Lv*DQVDT_CHM",
+            "filling": "+Lv*DQVDT_FIL -Lf*DQIDT_FIL",
+            "gravity_waves": "-BKGERR +DKDT_GWDRES",
+            "truncation": "+DHDT_RES",
+        },
+        comment=_TRUNCATION,
     ),
     "land_evaporation": Equation(
         WATER,

@@ -220,6 +220,11 @@ def spread_over(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Vari
     return variable if variable.dims == tuple(sizes) else variable.set_dims(sizes)  # type: ignore[no-untyped-call]
 
 
+def without_flags(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The attributes of a statistic, which takes other values than the field's categories."""
+    return {key: value for key, value in attrs.items() if not str(key).startswith("flag_")}
+
+
 def is_direction(variable: xr.Variable) -> bool:
     """Whether it is a compass bearing, of which 350 and 10 have the mean 0."""
     return str(variable.attrs.get("standard_name")).endswith(("_from_direction", "_to_direction"))

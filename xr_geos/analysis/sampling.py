@@ -229,9 +229,9 @@ def _blend(variable: xr.Variable, stencils: Mapping[Hashable, _Stencil]) -> xr.V
     for stencil in along.values():
         side = stencil.index.dims[0]
         before, after = values.isel({side: 0}), values.isel({side: -1})
-        values = (
-            before + (after.astype(np.result_type(after.dtype, "f8")) - before) * stencil.fraction
-        )
+        # Halfway between water (0) and ice (2) is not land (1).
+        fraction = stencil.fraction.round() if "flag_values" in variable.attrs else stencil.fraction
+        values = before + (after.astype(np.result_type(after.dtype, "f8")) - before) * fraction
     blended: xr.Variable = (
         fields.as_bearings(values, dtype) if is_direction else values.astype(dtype)
     )

@@ -1,18 +1,13 @@
 """`xr-geos varanal`: the 3-D constrained variational analysis."""
 
 import argparse
-import glob
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from xr_geos.cli.shared import Commands, Once
 from xr_geos.common.output import atomic_output
-from xr_geos.errors import MissingGranuleError
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _GRID_OPTIONS = ("bbox", "resolution", "levels", "start", "end", "step", "humidity_floor")
 
@@ -28,16 +23,29 @@ def add_parser(commands: Commands) -> None:
         "backgrounds",
         nargs="*",
         metavar="BACKGROUND",
-        help="GEOS files with U, V, T, QV, H and PS, or ARM's output_3d.nc. Consecutive granules "
-        "of one collection are one background; anything else is another member of an ensemble",
+        help="GEOS files with U, V, T, QV, H and PS, CF files of the same such as ERA5's, or ARM's "
+        "output_3d.nc. Files that continue or complete each other are one background; anything "
+        "else is another member of an ensemble",
     )
     parser.add_argument(
         "--constraints",
         nargs="+",
         action="extend",
         metavar="FILE",
-        help="observations, ARM's output_2d.nc and cloudtop_pressure.nc, or GEOS collections; "
-        "each quantity comes from the first that has it",
+        help="observations, GEOS collections, or ARM's VARANAL3D, one-column forcing, output_2d.nc "
+        "and cloudtop_pressure.nc; each quantity comes from the first that has it",
+    )
+    parser.add_argument(
+        "--precipitation",
+        metavar="NAME",
+        help="the GEOS variable to take as rain, such as PRECTOTCORR (default: PRECTOT)",
+    )
+    parser.add_argument(
+        "--rrtmg",
+        action="store_true",
+        help=(
+            "compute the clear-sky heating from the backgrounds with RRTMG (needs the rrtmg extra)"
+        ),
     )
     parser.add_argument("--sample", action="store_true", help="analyse a small synthetic case")
     parser.add_argument("-o", "--output", required=True, metavar="OUT", help="netCDF file to write")
@@ -73,10 +81,10 @@ def add_parser(commands: Commands) -> None:
     method = parser.add_argument_group("method")
     method.add_argument(
         "--errors",
-        choices=("auto", "spread", "time"),
+        choices=("auto", "spread", "time", "differences"),
         default="auto",
         help="background errors from the spread between members (default if there are several) "
-        "or from the variance in time",
+        "or from the variance in time; 'differences' takes their correlations from the members too",
     )
     method.add_argument(
         "--no-radiative",
@@ -95,6 +103,7 @@ def _run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
     grid = {name: value for name in _GRID_OPTIONS if (value := getattr(args, name)) is not None}
     _check_usage(parser, args, grid)
     from xr_geos import varanal
+    from xr_geos.cli.varanal_files import open_backgrounds, open_constraints
     from xr_geos.common.netcdf import write_netcdf
 
     def say(line: str) -> None:
@@ -107,21 +116,25 @@ def _run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
         scratch = [stack.enter_context(atomic_output(t, overwrite=args.overwrite)) for t in targets]
         if args.sample:
             say("Using synthetic data")
-            is_ensemble = args.members or args.errors == "spread"
+            is_ensemble = args.members or args.errors in ("spread", "differences")
             backgrounds, observed = varanal.sample_case(members=2 if is_ensemble else 1)
             constraints = [observed]
         else:
             backgrounds = []
-            for number, (ds, paths) in enumerate(_open_series(args.backgrounds, stack), 1):
+            for number, (ds, paths) in enumerate(open_backgrounds(args.backgrounds, stack), 1):
                 more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
                 say(f"Reading background {number}: {paths[0]}{more}")
                 backgrounds.append(varanal.build_background(ds, **grid) if grid else ds)
-            constraints = [ds for ds, _ in _open_series(args.constraints, stack)]
+            constraints = [ds for ds, _ in open_constraints(args.constraints, stack)]
+        if args.rrtmg:
+            say("Running RRTMG")
+            constraints.insert(0, varanal.clear_sky_heating(backgrounds))
         result = varanal.analyze(
             backgrounds,
             constraints,
             errors=varanal.ErrorModel(source=args.errors),
             radiative=args.radiative,
+            precipitation=args.precipitation,
             average=not args.members,
             max_steps=args.max_steps,
             progress=say,
@@ -140,54 +153,9 @@ def _check_usage(
         parser.error("--sample brings its own backgrounds, constraints and grid")
     if not args.sample and not (args.backgrounds and args.constraints):
         parser.error("give BACKGROUND files and then --constraints FILE, or try --sample")
+    if args.rrtmg and not args.radiative:
+        parser.error("--rrtmg serves the radiative constraint, so it cannot go with --no-radiative")
     if args.scam and args.members:
         parser.error("--scam averages one analysis, so it cannot go with --members")
     if args.scam and Path(args.scam).resolve() == Path(args.output).resolve():
         parser.error("--scam and --output name the same file")
-
-
-def _open_series(names: list[str], stack: ExitStack) -> list[tuple["xr.Dataset", list[str]]]:
-    """Open the files, joining granules of one collection that do not overlap in time."""
-    import xarray as xr
-
-    import xr_geos
-
-    groups: list[list[tuple[xr.Dataset, str]]] = []
-    for path in _expand(names):
-        ds = stack.enter_context(xr.open_dataset(path, engine="geos"))
-        for group in groups:
-            if all(_continues(ds, other) for other, _ in group):
-                group.append((ds, path))
-                break
-        else:
-            groups.append([(ds, path)])
-    series = []
-    for group in groups:
-        paths = [path for _, path in group]
-        ds = group[0][0] if len(group) == 1 else stack.enter_context(xr_geos.open_granules(paths))
-        series.append((ds, paths))
-    return series
-
-
-def _expand(names: list[str]) -> list[str]:
-    """Patterns too, since not every shell expands them."""
-    paths = []
-    for name in names:
-        is_pattern = "://" not in name and not Path(name).exists() and glob.escape(name) != name
-        matches = sorted(glob.glob(name)) if is_pattern else [name]
-        if not matches:
-            raise MissingGranuleError(f"No file matches {name}. Check the folder and the pattern.")
-        paths += matches
-    return paths
-
-
-def _continues(ds: "xr.Dataset", other: "xr.Dataset") -> bool:
-    collection = ds.geos.collection
-    return (
-        collection is not None
-        and not collection.campaigns
-        and collection == other.geos.collection
-        and set(ds.data_vars) == set(other.data_vars)
-        and "time" in ds.indexes
-        and ds.indexes["time"].intersection(other.indexes["time"]).empty
-    )

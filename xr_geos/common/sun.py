@@ -7,10 +7,10 @@ from xr_geos.common.arrays import Array, Times
 
 def cos_zenith(times: Times, lat: Array | float, lon: Array | float) -> Array:
     """The cosine of the solar zenith angle at UTC `times`. It is negative at night."""
-    days = (times - np.datetime64("2000-01-01T12:00")) / np.timedelta64(1, "D")
+    days = _days(times)
     # The Astronomical Almanac's low-precision formulas.
     mean_longitude = np.radians(280.460 + 0.9856474 * days)
-    anomaly = np.radians(357.528 + 0.9856003 * days)
+    anomaly = _mean_anomaly(days)
     ecliptic = mean_longitude + np.radians(1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
     tilt = np.radians(23.439)
     declination = np.arcsin(np.sin(tilt) * np.sin(ecliptic))
@@ -21,3 +21,17 @@ def cos_zenith(times: Times, lat: Array | float, lon: Array | float) -> Array:
         np.sin(north) * np.sin(declination)
         + np.cos(north) * np.cos(declination) * np.cos(hour_angle)
     )
+
+
+def relative_irradiance(times: Times) -> Array:
+    """Sunlight at the top of the atmosphere, over that at the Earth's mean distance."""
+    anomaly = _mean_anomaly(_days(times))
+    return np.asarray((1.00014 - 0.01671 * np.cos(anomaly) - 0.00014 * np.cos(2 * anomaly)) ** -2)
+
+
+def _days(times: Times) -> Array:
+    return np.asarray((times - np.datetime64("2000-01-01T12:00")) / np.timedelta64(1, "D"))
+
+
+def _mean_anomaly(days: Array) -> Array:
+    return np.radians(357.528 + 0.9856003 * days)

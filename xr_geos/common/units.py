@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from functools import lru_cache
+from typing import Any
 
 import xarray as xr
 
@@ -197,3 +198,11 @@ def _in_base_units(units: str, after_slash: int) -> tuple[float, dict[str, int]]
         for base, inner in _factors(bases) or ():
             powers[base] += power * inner * (base != "1")
     return None if factors is None else (size, {base: n for base, n in powers.items() if n})
+
+
+_SOUTH_OR_WEST = re.compile(r"(?:deg[a-z]*[ _]|° ?)?(?:s|south|w|west)|deg[a-z]*(?-i:[SW])", re.I)
+
+
+def is_reversed(units: Any) -> bool:
+    """Whether they count south or west: degree_south, degrees_W, deg S, or just S."""
+    return bool(_SOUTH_OR_WEST.fullmatch(str(units).strip()))

@@ -45,6 +45,17 @@ def describe_field(
     return attrs
 
 
+def flag_attrs(name: str, dtype: np.dtype[Any], collection: Collection | None) -> dict[str, Any]:
+    """CF's description of a field of categories. A month's mean of one is no longer such."""
+    listed = collection and collection.variables.get(name.upper())
+    if not collection or not listed or not listed.flags or collection.cadence.composite:
+        return {}
+    return {
+        "flag_values": np.arange(len(listed.flags), dtype=dtype),
+        "flag_meanings": " ".join(listed.flags),
+    }
+
+
 def replace_keeping_original(attrs: dict[str, Any], key: str, value: str | None) -> None:
     """Set or remove `key`, and keep what it said before in ``original_<key>``."""
     if key in attrs and str(attrs[key]) != value and str(attrs[key]).strip():

@@ -122,13 +122,12 @@ def cell_methods(cadence: Cadence, variable: str, collection: Collection | None)
     if cadence.composite == "diurnal":
         within = "mean" if cadence.sampling == "mean" else "point"
         return f"time: {within} within days time: {over_month} over days"
-    if cadence.sampling != "statistics":
-        return f"time: {over_month}"
     listed = registry.find_variable(collection, name.removeprefix("var_"))
-    daily = listed.statistic if listed else None
-    if cadence.composite and daily:
-        return f"time: {over_month} (of the daily {daily})"
-    return daily and f"time: {daily}"
+    if statistic := listed and listed.statistic:
+        of_days = f"{over_month} (of the daily {statistic})"
+        return f"time: {of_days if cadence.composite else statistic}"
+    is_instant = cadence.sampling == "instant" and not cadence.composite
+    return None if is_instant or cadence.sampling == "statistics" else f"time: {over_month}"
 
 
 def _stored_bounds(raw: RawFile, time_name: str | None, stamps: Times) -> Averaging | None:

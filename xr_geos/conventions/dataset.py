@@ -19,11 +19,13 @@ from xr_geos.common.xarray_internals import decode_cf, lazy_variable
 from xr_geos.conventions.attributes import (
     RANGE_ATTRS,
     describe_field,
+    flag_attrs,
     replace_keeping_original,
     without_placeholders,
 )
 from xr_geos.conventions.averaging import Averaging, cell_methods
 from xr_geos.conventions.granule import Granule
+from xr_geos.conventions.identity import combines_times, history_text
 from xr_geos.conventions.layouts import ARM_TIME_NAMES, take_long_texts
 from xr_geos.conventions.read_ahead import ReadAhead
 from xr_geos.conventions.space import AXIS_ATTRS, coordinate_variable
@@ -225,8 +227,9 @@ def _data_variable(
             attrs.pop(key, None)
         if field.dtype.kind == "f" and field.dtype.itemsize > 2 and _has_fill(stored):
             encoding["_FillValue"] = field.dtype.type(UNDEFINED)
+    attrs = flag_attrs(name, field.dtype, granule.identity.collection) | attrs
     if "time" in field.dims and len(field.dims) > 1:
-        cadence = _averaged_by(granule)
+        cadence = _cadence_borne_out(granule)
         if cadence and (methods := cell_methods(cadence, name, granule.identity.claimed)):
             _add_cell_methods(attrs, methods)
         encoding |= _preferred_chunks(field)
@@ -237,9 +240,14 @@ def _has_fill(attrs: dict[str, Any]) -> bool:
     return any(key in attrs for key in FILL_ATTRS)
 
 
-def _averaged_by(granule: Granule) -> Cadence | None:
+def _cadence_borne_out(granule: Granule) -> Cadence | None:
+    """That of its averages, or of its instants, among which a few fields may be extremes."""
     try:
-        return granule.averaging.cadence if granule.averaging else None
+        if granule.averaging:
+            return granule.averaging.cadence
+        claimed = granule.identity.cadence
+        is_instant = claimed and claimed.sampling == "instant" and not claimed.composite
+        return claimed if is_instant and not combines_times(history_text(granule.raw)) else None
     except BadFileError:  # An unwritten time axis, which the user has chosen not to decode.
         return None
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from xr_geos.common.arrays import Times
 from xr_geos.common.sun import cos_zenith
-from xr_geos.conventions.space import is_reversed
+from xr_geos.common.units import is_reversed
 from xr_geos.conventions.times import read_stamps
 from xr_geos.conventions.values import decoded_values
 from xr_geos.errors import BadFileError, GeosWarning

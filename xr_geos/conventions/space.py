@@ -1,6 +1,5 @@
 """A file's axes, whatever it calls them, and its exact latitudes and longitudes."""
 
-import re
 from functools import lru_cache
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from xr_geos.common.arrays import Array
 from xr_geos.common.selection import FACE_DIMS
+from xr_geos.common.units import is_reversed
 from xr_geos.errors import BadFileError
 from xr_geos.formats.raw import RawFile, RawVariable
 
@@ -22,7 +22,6 @@ _LEVEL_UNITS = frozenset({"layer", "level", "hpa", "millibar", "mb"})
 
 # Every GEOS grid spacing (1/2, 5/8, 5/16, 2/3, 1/10 of a degree...) is a multiple of 1/960.
 _STEPS_PER_DEGREE = 960
-_SOUTH_OR_WEST = re.compile(r"(?:deg[a-z]*[ _]|° ?)?(?:s|south|w|west)|deg[a-z]*(?-i:[SW])", re.I)
 _DOUBLE_NOISE = 1e-9
 
 AXIS_ATTRS: dict[str, dict[str, Any]] = {
@@ -85,11 +84,6 @@ def exact_degrees(values: Array, units: Any) -> Array:
     """Degrees north or east, without storage noise. Points really off the lattice stay put."""
     exact = _snapped(values.tobytes(), values.dtype).reshape(values.shape)
     return np.asarray(0.0 - exact) if is_reversed(units) else exact.copy()
-
-
-def is_reversed(units: Any) -> bool:
-    """Whether they count south or west: degree_south, degrees_W, deg S, or just S."""
-    return bool(_SOUTH_OR_WEST.fullmatch(str(units).strip()))
 
 
 def without_single_noise(values: Array) -> Array:

@@ -356,7 +356,9 @@ def _is_whole(granule: Granule, collection: Collection) -> bool:
         "time": len(stamp_offsets(collection)) if is_dated else lengths.get("time"),
     }
     always = [
-        v.name for v in collection.variables.values() if not (v.added or v.removed or v.renamed)
+        v.name
+        for v in collection.variables.values()
+        if not (v.added or v.removed or v.renamed or v.variance_of)
     ]
     return all(lengths.get(axis) == length for axis, length in expected.items()) and all(
         name in granule.raw.variables for name in always

@@ -1,6 +1,7 @@
 """Puts a collection into words, for the command line, the catalogs and the docs."""
 
 from xr_geos.common.notebooks import section, table
+from xr_geos.common.words import listing
 from xr_geos.products.model import Cadence, Collection, Grid, Variable
 
 _MINUTES_PER_DAY = 1440
@@ -69,6 +70,8 @@ def remarks(variable: Variable) -> str:
         variable.added and f"Added on {variable.added}.",
         variable.removed and f"Removed on {variable.removed}.",
         variable.former_name and f"Named {variable.former_name} before {variable.renamed}.",
+        variable.flags
+        and f"{listing([f'{n} is {flag}' for n, flag in enumerate(variable.flags)])}.",
         variable.note,
     )
     return " ".join(sentence for sentence in sentences if sentence)

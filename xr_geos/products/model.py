@@ -74,6 +74,10 @@ class Variable:
     note: str = ""
     #: What it is of its interval, where that is not the collection's sampling: CF's "maximum", say.
     statistic: str = ""
+    #: What the values 0, 1, 2 and so on stand for, if it is no quantity.
+    flags: tuple[str, ...] = ()
+    #: The field of which it is the variance within a month.
+    variance_of: str | None = None
 
 
 @dataclass(frozen=True)
@@ -208,6 +212,10 @@ class Product(ABC):
     )  # fmt: skip
     #: Its names for the fields of the budget equations, where they are not MERRA-2's.
     budget_names: ClassVar[Mapping[str, str]] = {}
+    #: The fields that have left its budgets, and when.
+    budget_fields_until: ClassVar[Mapping[str, dt.datetime]] = {}
+    #: Whether its monthly files hold a variance, ``Var_<name>``, beside each mean.
+    has_monthly_variances: ClassVar[bool] = False
 
     def __init__(self, key: str) -> None:
         self.key = key

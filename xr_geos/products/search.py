@@ -126,6 +126,8 @@ def _rank(
         collection.vertical is not None,
         cadence.step != 60 and cadence.sampling != "constant",
     )
+    if variable.variance_of and wanted.isdisjoint(_words("var variance")):
+        return None
     product, usual = product_of(collection).rank, preference(collection)
     if variable.name in meant:
         return 0, meant.index(variable.name), product, cadence.sampling != "constant", place, usual

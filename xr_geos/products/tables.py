@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xr_geos.common.constants import CUBE_DIMS, REFERENCE_PRESSURE
+from xr_geos.common.units import respell
 from xr_geos.products.model import Cadence, Collection, Grid, Product, Variable
 
 FOLDER = Path(__file__).parent
@@ -46,8 +47,10 @@ def load_collections(product: str) -> tuple[Collection, ...]:
 class _Variables(Mapping[str, Variable]):
     """A collection's variables, read on first use. It pickles as its names."""
 
-    def __init__(self, product: str, esdt: str, is_on_cube: bool = False) -> None:
-        self._key = (product, esdt, is_on_cube)
+    def __init__(
+        self, product: str, esdt: str, is_on_cube: bool = False, is_monthly: bool = False
+    ) -> None:
+        self._key = (product, esdt, is_on_cube, is_monthly)
 
     def __getitem__(self, name: str) -> Variable:
         return _variables(*self._key)[name]
@@ -92,7 +95,12 @@ def _collection(row: _Row, product: str) -> Collection:
         concept_id=cell.get("concept_id"),
         aliases=tuple(cell.get("aliases", "").split()),
         has_forecasts=cell.get("forecasts") == "yes",
-        variables=_Variables(product, cell.get("variables_of", cell["esdt"]), "cube" in cell),
+        variables=_Variables(
+            product,
+            cell.get("variables_of", cell["esdt"]),
+            "cube" in cell,
+            cell.get("composite") == "monthly",
+        ),
         fine_grid=_grid(product, cell["fine_grid"]) if "fine_grid" in cell else None,
         campaigns=tuple(_campaign(product, key) for key in cell.get("campaigns", "").split()),
         members=tuple(cell.get("members", "").split()),
@@ -110,7 +118,15 @@ def _campaign(product: str, key: str) -> tuple[dt.datetime, dt.datetime]:
 
 
 @cache
-def _variables(product: str, esdt: str, is_on_cube: bool) -> dict[str, Variable]:
+def _variables(
+    product: str, esdt: str, is_on_cube: bool, is_monthly: bool = False
+) -> dict[str, Variable]:
+    if is_monthly:
+        means = _variables(product, esdt, is_on_cube)
+        variances = (
+            map(_variance, means.values()) if load_products()[product].has_monthly_variances else ()
+        )
+        return means | {variance.name: variance for variance in variances}
     horizontal = " ".join(CUBE_DIMS) if is_on_cube else "lat lon"
     return {
         row["name"]: Variable(
@@ -125,9 +141,16 @@ def _variables(product: str, esdt: str, is_on_cube: bool) -> dict[str, Variable]
             redefined=_date(row, "redefined"),
             note=row.get("note", ""),
             statistic=row.get("statistic", ""),
+            flags=tuple(row.get("flags", "").split()),
         )
         for row in _variable_rows(product).get(esdt, ())
     }
+
+
+def _variance(mean: Variable) -> Variable:
+    units = respell(f"{mean.units} {mean.units}") or ""
+    description = f"variance of {mean.name} within the month"
+    return Variable(f"Var_{mean.name}", mean.dims, description, units, variance_of=mean.name)
 
 
 @cache

@@ -181,6 +181,8 @@ class Weather:
             values = (exact * _FACTORS.get(variable.units, 1.0)).astype(np.float32)
         if is_3d and self.vertical == "pressure":
             values[self._pressure > self._surface_pressure] = np.nan
+        if variable.flags:
+            values = np.round(values)
         if land_only:
             values[..., self._elevation == 0] = np.nan
         return values

@@ -224,9 +224,10 @@ def _along(
         series.wanted.append(variable)
 
     attrs = dict(latest.attrs)
-    identity = timeline.ends[-1].granule.identity
+    last = timeline.ends[-1].granule
+    identity = last.identity
     usual = identity.cadence and cell_methods(identity.cadence, name, identity.claimed)
-    if timeline.averaging is None and attrs.get("cell_methods") == usual:
+    if timeline.averaging is None and last.averaging and attrs.get("cell_methods") == usual:
         attrs.pop("cell_methods", None)  # True of that granule, but not of all.
     encoding = {k: v for k, v in latest.encoding.items() if k not in _PER_GRANULE_ENCODING}
     return lazy_variable(dims, SeriesField(series, variable), attrs, encoding | {"dtype": dtype})

@@ -1,7 +1,7 @@
 """ARM's 3-D constrained variational analysis (DOE/SC-ARM-TR-253), for any domain.
 
-`build_background` puts GEOS output on the analysis grid, `analyze` closes its budgets, and
-`single_column` averages the result into forcing for a single-column model.
+`build_background` puts a reanalysis on the analysis grid, `clear_sky_heating` runs RRTMG on it,
+`analyze` closes its budgets, and `single_column` makes forcing for a single-column model.
 """
 
 from xr_geos.common import extras as _extras
@@ -10,8 +10,16 @@ _extras.require("scipy", extra="varanal", purpose="The variational analysis")
 
 from xr_geos.varanal.background import build_background  # noqa: E402
 from xr_geos.varanal.covariance import ErrorModel  # noqa: E402
+from xr_geos.varanal.radiation import clear_sky_heating  # noqa: E402
 from xr_geos.varanal.sample import sample_case  # noqa: E402
 from xr_geos.varanal.scam import single_column  # noqa: E402
 from xr_geos.varanal.variational import analyze  # noqa: E402
 
-__all__ = ["ErrorModel", "analyze", "build_background", "sample_case", "single_column"]
+__all__ = [
+    "ErrorModel",
+    "analyze",
+    "build_background",
+    "clear_sky_heating",
+    "sample_case",
+    "single_column",
+]

@@ -1,4 +1,4 @@
-"""Builds the background state on the adjusted C-grid from GEOS output or ARM's output_3d.nc."""
+"""Builds the background state on the adjusted C-grid from GEOS, another reanalysis or ARM."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,6 +10,7 @@ import xarray as xr
 from xr_geos.common.constants import GRAVITY
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal import domain
+from xr_geos.varanal.cf_names import derive_missing, with_geos_names
 from xr_geos.varanal.domain import Axis, apply, to_seconds, used_by
 from xr_geos.varanal.fields import (
     find,
@@ -23,7 +24,14 @@ from xr_geos.varanal.fields import (
 from xr_geos.varanal.grid import Grid, to_bounds
 from xr_geos.varanal.layout import synthetic_mark, to_dataset
 from xr_geos.varanal.physics import DRY_LAPSE_RATE, FREEZING_POINT, Array, relative_humidity
-from xr_geos.varanal.state import Columns, fill_below_ground, to_levels
+from xr_geos.varanal.state import (
+    Background,
+    Columns,
+    common_grid,
+    fill_below_ground,
+    read_background,
+    to_levels,
+)
 
 _AXES = ("time", "lev", "lat", "lon")
 _UNITS = {"u": "m s-1", "v": "m s-1", "q": "1", "T": "K", "z": "m", "s": "K", "ps": "Pa"}
@@ -55,8 +63,9 @@ def build_background(
     Parameters
     ----------
     ds
-        GEOS output on pressure or model levels with U, V, T, QV, H and PS, or ARM's
-        ``output_3d.nc``. Only the part that the analysis needs is read.
+        GEOS output on pressure or model levels with U, V, T, QV, H and PS; any CF dataset of
+        the same on pressure levels, such as ERA5; or ARM's ``output_3d.nc``. Only the part that
+        the analysis needs is read.
     bbox
         ``(west, south, east, north)``: the outer edges of the cells. Default: all that `ds`
         covers; ARM's file keeps its own cells.
@@ -83,9 +92,8 @@ def build_background(
     for name, value in (("resolution", resolution), ("humidity_floor", humidity_floor)):
         if value is not None and not 0 < value < np.inf:
             raise BadRequestError(f"{name}={value} must be above zero.")
+    ds, is_arm = with_known_names(ds, who), "psfc" in ds
     require_axes(ds, _AXES, who)
-    is_arm = "psfc" in ds
-    names = _source_names(ds, who, is_arm)
     if levels is not None:
         target_levels = domain.check_levels(levels)
     elif is_arm:
@@ -102,7 +110,8 @@ def build_background(
         lon, lat = _chosen_cells(ds, bbox, resolution, who)
     domain.check_cell_count(lon.bounds, lat.bounds)
 
-    ds = ds.isel(time=used_by(in_time), lat=lat.used, lon=lon.used)
+    ds = derive_missing(ds.isel(time=used_by(in_time), lat=lat.used, lon=lon.used))
+    names = _source_names(ds, who, is_arm)
     in_time = in_time[:, used_by(in_time)]
     surface_pressure = _surface_pressure(ds[names.pop("ps")], who)
     columns = _read_columns(ds, names, target_levels, surface_pressure, who)
@@ -129,6 +138,24 @@ def build_background(
     background.attrs = synthetic_mark(ds)
     background.encoding = {key: ds.encoding[key] for key in ("source",) if key in ds.encoding}
     return background
+
+
+def read_backgrounds(datasets: Sequence[xr.Dataset]) -> tuple[Grid, list[Background]]:
+    """The members of an ensemble, each built with the defaults unless it is built already."""
+    labels = [label(ds, f"background {number}") for number, ds in enumerate(datasets, 1)]
+    staggered = [ds if "u_xstag" in ds else build_background(ds) for ds in datasets]
+    grid = common_grid(staggered, labels)
+    return grid, [read_background(ds, grid, who) for ds, who in zip(staggered, labels, strict=True)]
+
+
+def with_known_names(ds: xr.Dataset, who: str) -> xr.Dataset:
+    """`ds` itself if it is GEOS's, ARM's or our own; otherwise what its standard names give."""
+    found = [key for key, names in _GEOS_NAMES.items() if find(ds, *names)]
+    is_geos = set(_AXES) <= set(ds.dims) and len(found) == len(_GEOS_NAMES)
+    if is_geos or "psfc" in ds or "u_xstag" in ds or ds.geos.collection is not None:
+        return ds
+    renamed = with_geos_names(ds, who)
+    return renamed if renamed.data_vars else ds
 
 
 class _Cells:
@@ -173,7 +200,10 @@ def _source_names(ds: xr.Dataset, who: str, is_arm: bool) -> dict[str, str]:
     if absent := [names[0] for key, names in wanted.items() if key not in found]:
         raise BadRequestError(
             f"There is no {', '.join(absent)} in {who}. A background needs U, V, T, QV, H and "
-            "PS, as in M2I3NPASM and M2I3NVASM, or the variables of ARM's output_3d.nc."
+            "PS, as in M2I3NPASM and M2I3NVASM; or the standard names eastward_wind, "
+            "northward_wind, air_temperature, specific_humidity, geopotential and "
+            "surface_air_pressure (for ERA5, add sp from the single levels); or the variables of "
+            "ARM's output_3d.nc."
         )
     return found
 
@@ -229,6 +259,9 @@ def _surface_fields(ds: xr.Dataset, surface_pressure: Array) -> dict[str, Array]
     fields = {key: read(name, units) for key, (name, units) in plain.items() if name in ds}
     if geopotential := find(ds, "PHIS"):
         fields["zs"] = read(geopotential, "m2 s-2") / GRAVITY
+    # Ts, in other letter case, would be the air's temperature.
+    if skin := find(ds.drop_vars("Ts", errors="ignore"), "TS", "TSKIN"):
+        fields["T_skin"] = read(skin, "degC")
     if "tsfc" in ds:
         temperature = read("tsfc", "K")
         fields["Ts"] = temperature - FREEZING_POINT

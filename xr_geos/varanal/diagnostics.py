@@ -52,14 +52,13 @@ def diagnose(
 
 def source_terms(constraints: Constraints, rate: Array) -> dict[str, Array]:
     """The budget terms that the constraints fix, as Appendix B names and signs them."""
-    liquid = constraints.cloud_liquid
-    condensing = 0 * constraints.precipitation if liquid is None else liquid @ rate.T
+    cloud_heating = LATENT_WARMING * constraints.condensation
     return {
         "m_Dps_dt": -constraints.surface_pressure @ rate.T / GRAVITY,
-        "m_dsrldt": -LATENT_WARMING * condensing,
+        "m_dsrldt": -cloud_heating,
         "radiation": constraints.column_radiation / HEAT_CAPACITY,
         "Lprecip": constraints.latent_heating / HEAT_CAPACITY,
-        "shf": constraints.sensible_heat / HEAT_CAPACITY + LATENT_WARMING * condensing,
+        "shf": constraints.sensible_heat / HEAT_CAPACITY + cloud_heating,
     }
 
 

@@ -1,6 +1,6 @@
 """Taking numbers out of the user's datasets: in SI units, and with faults named by place."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -8,14 +8,23 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis.fields import find_name
-from xr_geos.common.units import conversion, factor_to, units_of
+from xr_geos.common.units import conversion, factor_to, respell, units_of
 from xr_geos.errors import BadRequestError
-from xr_geos.varanal.physics import Array, Mask
+from xr_geos.varanal.physics import FREEZING_POINT, Array, Mask
 
 #: Coordinates closer than this are the same: float32 holds degrees and hPa to about 3e-5.
 COORDINATE_TOLERANCE = 1e-3
 
 _WATER_DENSITY = 1000.0
+_CELSIUS = (
+    "degC",
+    "degree_C",
+    "degrees_C",
+    "degree_Celsius",
+    "degrees_Celsius",
+    "Celsius",
+    "celsius",
+)
 
 
 def label(ds: xr.Dataset, role: str) -> str:
@@ -42,6 +51,10 @@ def in_units(field: xr.DataArray, units: str, *, water: bool = False) -> xr.Data
     """`field` as float64 in `units`. With `water`, a depth may stand for a mass per area."""
     if not (stated := units_of(field)):
         raise BadRequestError(f"{field.name} has no units. Set its 'units' attribute.")
+    is_celsius = respell(stated) in _CELSIUS
+    if units == "degC" or (units == "K" and is_celsius):
+        kelvin = field.astype(np.float64) + FREEZING_POINT if is_celsius else in_units(field, "K")
+        return kelvin if units == "K" else kelvin - FREEZING_POINT
     as_depth = water and conversion(stated, f"{units} m3 kg-1")
     factor = as_depth * _WATER_DENSITY if as_depth else factor_to(field, units)
     return field.astype(np.float64) * factor
@@ -115,3 +128,11 @@ def match_axis(have: Any, want: Any, axis: str, who: str, advice: str) -> Any:
 def extent(values: Any, axis: str) -> str:
     first, last = describe({axis: values.min()}), describe({axis: values.max()})
     return f"its {len(values)} values run from {first} to {last}"
+
+
+def as_list(datasets: xr.Dataset | Sequence[xr.Dataset], argument: str) -> list[xr.Dataset]:
+    listed = list(datasets) if isinstance(datasets, list | tuple) else [datasets]
+    found = [ds for ds in listed if isinstance(ds, xr.Dataset)]
+    if not found or len(found) < len(listed):
+        raise BadRequestError(f"{argument} must be an opened xarray Dataset, or a list of them.")
+    return found

@@ -62,6 +62,10 @@ class Grid:
         rows, columns = self.shape
         return rows * (columns + 1)
 
+    def holds(self, lat: float, lon: float) -> bool:
+        (west, east), (south, north) = self.lon_bounds[[0, -1]], self.lat_bounds[[0, -1]]
+        return bool(south <= lat <= north and (lon - west) % 360 <= east - west)
+
     def pack(self, field: Array) -> Array:
         """From (time, [level,] lat, lon) to (place, time[, level])."""
         flat = field.reshape(*field.shape[:-2], -1)
@@ -120,6 +124,13 @@ class Grid:
         """Matrix of the time derivative: centred, and one-sided at the first and last time."""
         seconds = (self.times - self.times[0]) / np.timedelta64(1, "s")
         return np.asarray(np.gradient(np.eye(len(seconds)), seconds, axis=0))
+
+    @cached_property
+    def time_windows(self) -> NDArray[np.datetime64]:
+        """Limits of the span that each time stands for: half a step either way, within the
+        period."""
+        halfway = self.times[:-1] + np.diff(self.times) / 2
+        return np.concatenate([self.times[:1], halfway, self.times[-1:]])
 
     @cached_property
     def layer_edges(self) -> Array:

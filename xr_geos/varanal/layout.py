@@ -52,6 +52,7 @@ _VARIABLES: dict[str, tuple[str, str, str]] = {
     "sh": (_FLUX, "downward surface sensible heat flux", "surface_downward_sensible_heat_flux"),
     "ps": ("hPa", "surface pressure", "surface_air_pressure"),
     "Ts": ("degC", "surface air temperature", "air_temperature"),
+    "T_skin": ("degC", "surface skin temperature", "surface_temperature"),
     "rhs": ("%", "surface relative humidity", "relative_humidity"),
     "us": ("m s-1", "surface eastward wind", "eastward_wind"),
     "vs": ("m s-1", "surface northward wind", "northward_wind"),
@@ -143,11 +144,15 @@ def to_dataset(grid: Grid, fields: Mapping[str, Array]) -> xr.Dataset:
     return ds
 
 
-def _variable(name: str, values: Array) -> xr.Variable:
+def describe_variable(name: str) -> dict[str, str]:
+    """The attributes of one of the result's variables."""
     units, long_name, standard_name = _VARIABLES[name]
     attrs = {"long_name": long_name, "units": units}
-    if standard_name:
-        attrs["standard_name"] = standard_name
+    return attrs | {"standard_name": standard_name} if standard_name else attrs
+
+
+def _variable(name: str, values: Array) -> xr.Variable:
+    attrs = describe_variable(name)
     y = "lat_stag" if name.endswith("_ystag") else "lat"
     x = "lon_stag" if name.endswith("_xstag") else "lon"
     encoding = {"_FillValue": _MISSING}

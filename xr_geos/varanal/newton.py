@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from xr_geos.varanal.budgets import LOG_HUMIDITY, WIND, Budgets, largest_by_budget
+from xr_geos.varanal.budgets import LOG_HUMIDITY, Budgets, largest_by_budget
 from xr_geos.varanal.covariance import Covariance
 from xr_geos.varanal.grid import across
 from xr_geos.varanal.physics import Array
@@ -242,7 +242,7 @@ def build_scaling(budgets: Budgets, covariance: Covariance, state: Array) -> Sca
     column = np.linalg.inv(np.linalg.cholesky(blocks)) * budgets.active[..., None]
 
     divergence = budgets.grid.divergence
-    between_cells = divergence @ (divergence @ covariance.horizontal[WIND]).T
+    between_cells = divergence @ (divergence @ covariance.wind_between_faces()).T
     size = np.sqrt(np.diag(between_cells))
     return Scaling(np.sqrt(variance), column, np.linalg.inv(between_cells / np.outer(size, size)))
 
@@ -262,9 +262,9 @@ def _column_blocks(budgets: Budgets, covariance: Covariance, state: Array) -> Ar
     is_black = np.indices(grid.shape).sum(axis=0).ravel() % 2 == 0
     for cells in (is_black, ~is_black):
         faces = grid.cell_faces[cells]
-        same_cell = np.zeros(covariance.horizontal.shape[1:])
+        same_cell = np.zeros((state.shape[1], state.shape[1]))
         same_cell[faces[:, :, None], faces[:, None, :]] = 1
-        local = replace(covariance, horizontal=covariance.horizontal * same_cell)
+        local = covariance.only_between(same_cell)
         for constraint in np.flatnonzero(budgets.active[cells].any(axis=(0, 1))):
             probe = np.zeros(budgets.sources.shape)
             probe[cells, :, constraint] = 1

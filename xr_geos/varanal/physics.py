@@ -5,7 +5,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from xr_geos.common.constants import GAS_CONSTANT_DRY_AIR, GAS_CONSTANT_VAPOR, GRAVITY
+from xr_geos.common.constants import GAS_CONSTANT_DRY_AIR, GRAVITY
+from xr_geos.common.humidity import EPSILON
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -36,8 +37,17 @@ def apparent_moisture_sink(tendency: Array, horizontal: Array, vertical: Array) 
 
 def relative_humidity(humidity: Array, temperature: Array, pressure: Array) -> Array:
     """Percent of saturation over liquid water, from specific humidity, K and Pa."""
-    ratio = GAS_CONSTANT_DRY_AIR / GAS_CONSTANT_VAPOR
-    vapor_pressure = humidity * pressure / (ratio + (1 - ratio) * humidity)
+    vapor_pressure = humidity * pressure / (EPSILON + (1 - EPSILON) * humidity)
+    return 100 * vapor_pressure / _saturation_over_water(temperature)
+
+
+def humidity_from_relative(percent: Array, temperature: Array, pressure: Array) -> Array:
+    """The inverse of `relative_humidity`."""
+    vapor_pressure = percent / 100 * _saturation_over_water(temperature)
+    return EPSILON * vapor_pressure / (pressure - (1 - EPSILON) * vapor_pressure)
+
+
+def _saturation_over_water(temperature: Array) -> Array:
+    """In Pa (Bolton, 1980). GEOS's own function, in common/humidity.py, turns to ice when cold."""
     celsius = temperature - FREEZING_POINT
-    saturation = 611.2 * np.exp(17.67 * celsius / (celsius + 243.5))
-    return 100 * vapor_pressure / saturation
+    return 611.2 * np.exp(17.67 * celsius / (celsius + 243.5))

@@ -13,7 +13,7 @@ import xarray as xr
 from xr_geos.analysis.cells import on_grid_of
 from xr_geos.common.constants import GRAVITY
 from xr_geos.errors import BadRequestError
-from xr_geos.varanal import domain
+from xr_geos.varanal import arm_forcing, domain
 from xr_geos.varanal.fields import (
     COORDINATE_TOLERANCE,
     extent,
@@ -24,7 +24,7 @@ from xr_geos.varanal.fields import (
     require_axes,
 )
 from xr_geos.varanal.layout import synthetic_mark
-from xr_geos.varanal.physics import FREEZING_POINT, HEAT_CAPACITY, LATENT_HEAT
+from xr_geos.varanal.physics import HEAT_CAPACITY, LATENT_HEAT
 from xr_geos.varanal.state import GROUND_MARGIN
 
 #: SCAM's name: the analysis's name, the units in both, and a description.
@@ -43,6 +43,12 @@ _PROFILES = {
     "Q1": ("Q1", "K/s", "apparent heat source over Cp"),
     "Q2": ("Q2", "K/s", "apparent moisture sink over Cp"),
 }
+_OPTIONAL = {
+    "Tsair": ("Ts", "K", "surface air temperature"),
+    "Tg": ("T_skin", "K", "surface skin temperature"),
+    "usrf": ("us", "m/s", "surface eastward wind"),
+    "vsrf": ("vs", "m/s", "surface northward wind"),
+}
 _ADVECTIONS = ("divT", "vertdivT", "divq", "vertdivq")
 _ALSO_NEEDED = ("ps", "precip", "evapor", "shf", "m_dsrldt", "m_Dps_dt", "ds_dt", "h_advs")
 
@@ -55,19 +61,22 @@ def single_column(
     Parameters
     ----------
     ds
-        A result of `analyze`, or one of ARM's VARANAL3D files.
+        A result of `analyze`, one of ARM's VARANAL3D files, or ARM's one-column forcing.
     bbox
         ``(west, south, east, north)``: take the cells whose centres are within it.
     cells
         True for the cells to take, on the ``lat`` and ``lon`` of `ds`. Default: all.
     """
     who = label(ds, "the analysis")
+    if arm_forcing.is_one_column(ds):
+        ds = arm_forcing.column_as_varanal3d(ds, who)
+        ds = ds.expand_dims([axis for axis in ("lat", "lon") if axis in ds.coords])
     require_axes(ds, ("time", "lev", "lat", "lon"), who)
     needed = [*(name for name, _, _ in _PROFILES.values()), *_ALSO_NEEDED]
     if absent := [name for name in needed if name not in ds]:
         raise BadRequestError(
             f"There is no {', '.join(absent)} in {who}. "
-            "Give a result of analyze, or one of ARM's VARANAL3D files."
+            "Give a result of analyze, a VARANAL3D file or ARM's one-column forcing."
         )
     if "member" in ds.dims:
         raise BadRequestError(f"Choose one member of {who} first, with .isel(member=0).")
@@ -103,13 +112,9 @@ def single_column(
         "lhflx": (LATENT_HEAT * evaporation, "W/m2", "upward surface latent heat flux"),
         "shflx": (xr.DataArray(sensible), "W/m2", "upward surface sensible heat flux"),
     }
-    if "Ts" in ds:
-        is_celsius = ds["Ts"].attrs.get("units") == "degC"
-        kelvin = mean(ds["Ts"], "Ts") + FREEZING_POINT if is_celsius else surface("Ts", "K")
-        fields["Tsair"] = kelvin, "K", "surface air temperature"
-    for scam_name, name, direction in (("usrf", "us", "eastward"), ("vsrf", "vs", "northward")):
+    for scam_name, (name, units, description) in _OPTIONAL.items():
         if name in ds:
-            fields[scam_name] = surface(name, "m/s"), "m/s", f"surface {direction} wind"
+            fields[scam_name] = surface(name, units), units, description
     if "zs" in ds:
         fields["phis"] = GRAVITY * surface("zs", "m").mean("time"), "m2/s2", "surface geopotential"
     return _iop_dataset(ds, area, fields)

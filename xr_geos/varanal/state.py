@@ -24,7 +24,7 @@ from xr_geos.varanal.physics import DRY_LAPSE_RATE, SCALE_HEIGHT_PER_KELVIN, Arr
 
 _AXES = ("time", "lev", "lat", "lon", "lat_stag", "lon_stag")
 _NEEDED = ("u_xstag", "q_xstag", "s_xstag", "v_ystag", "q_ystag", "s_ystag", "ps")
-_SURFACE_FIELDS = ("zs", "Ts", "rhs", "us", "vs")
+_SURFACE_FIELDS = ("zs", "Ts", "T_skin", "rhs", "us", "vs")
 
 #: "q", "T", "z" and one or both of "u" and "v": each (time, lev, y, x) in SI units, with `lev`
 #: in hPa from the top down.
@@ -45,6 +45,8 @@ _WORDS = {
 
 @dataclass(frozen=True, eq=False)
 class Background:
+    #: What to call it in a message.
+    who: str
     #: The normal wind, ln q and s/Cp: (3, face, time, level).
     state: Array
     #: Height of each face point, in m.
@@ -104,6 +106,7 @@ def read_background(ds: xr.Dataset, grid: Grid, who: str) -> Background:
     on_y = _read_faces(ds, "v", "ystag", to_bounds(cell_pressure.values, -2), who)
     wind, humidity, temperature, height = map(grid.pack_faces, on_x, on_y)
     return Background(
+        who=who,
         state=np.stack([wind, np.log(humidity), temperature + DRY_LAPSE_RATE * height]),
         height=height,
         surface_pressure=grid.pack(cell_pressure.values),

@@ -5,8 +5,8 @@ terms, the problem is not convex, and equation 22 no longer points downhill. Her
 first brought onto the constraints. The Newton step is then taken along them, within a radius in
 which its quadratic model has proved right (Steihaug's truncated conjugate gradients).
 
-The unknown is `control`, with the adjustment z = U control and C = U U^T. The cost is then half
-its square, so it is known without inverting B.
+A vector here is a pair: some w, and the adjustment z = C w that goes with it. The cost is half of
+w . z, so it is known without inverting or factorising B.
 """
 
 from collections.abc import Iterator
@@ -24,13 +24,14 @@ _MAX_RESTORATIONS = 15
 _MAX_HALVINGS = 6
 # Residuals left by a step, as a share of its length: what is aimed for, and what is accepted.
 _RESTORED, _ACCEPTABLE = 1e-3, 0.1
+_WEIGHTS, _ADJUSTMENT = range(2)
 
 
 def safeguarded_iterates(problem: Problem, tolerance: float) -> Iterator[Iterate]:
     """One iterate for each step, starting again from the background."""
-    control, current = np.zeros(problem.background.shape), problem.start()
+    control, current = np.zeros((2, *problem.background.shape)), problem.start()
     control, current = _restore(control, current, _RESTORED * norm(current.scaled_residuals))
-    radius = float(norm(control)) / 4
+    radius = _length(control) / 4
     while True:
         current = _with_best_multipliers(control, current)
         yield current
@@ -41,10 +42,10 @@ def safeguarded_iterates(problem: Problem, tolerance: float) -> Iterator[Iterate
             )
             continue
         step, promised, is_cut_short = _step_along_constraints(control, current, radius)
-        length = float(norm(step))
+        length = _length(step)
         moved, trial = _restore(control + step, _moved(control + step, current), _RESTORED * length)
         # The fall in cost, allowing for what is left of the residuals at both ends.
-        gained = np.vdot(control - moved, control + moved) / 2 + np.vdot(
+        gained = _dot(control - moved, control + moved) / 2 + np.vdot(
             current.scaled_multipliers, current.scaled_residuals - trial.scaled_residuals
         )
         is_restored = norm(trial.scaled_residuals) <= _ACCEPTABLE * length
@@ -56,16 +57,27 @@ def safeguarded_iterates(problem: Problem, tolerance: float) -> Iterator[Iterate
             control, current = moved, trial
 
 
+def _pair(current: Iterate, weights: Array) -> Array:
+    return np.stack([weights, current.problem.covariance.correlate(weights)])
+
+
+def _dot(left: Array, right: Array) -> float:
+    return float(np.vdot(left[_WEIGHTS], right[_ADJUSTMENT]))
+
+
+def _length(vector: Array) -> float:
+    return float(np.sqrt(max(_dot(vector, vector), 0)))
+
+
 def _moved(control: Array, current: Iterate, multipliers: Array | None = None) -> Iterate:
-    adjustment = current.problem.covariance.root(control)
     if multipliers is None:
         multipliers = current.scaled_multipliers
-    return current.problem.at(adjustment, multipliers)
+    return current.problem.at(control[_ADJUSTMENT], multipliers)
 
 
 def _pull(current: Iterate, multipliers: Array) -> Array:
     """The gradient, by the control, of the constraints summed with the multipliers."""
-    return current.problem.covariance.root_transposed(current.jacobian_transposed(multipliers))
+    return _pair(current, current.jacobian_transposed(multipliers))
 
 
 def _multipliers_for(current: Iterate, residuals: Array) -> Array:
@@ -74,7 +86,7 @@ def _multipliers_for(current: Iterate, residuals: Array) -> Array:
 
 def _across_constraints(current: Iterate, vector: Array) -> Array:
     """The multipliers whose pull is the part of `vector` that would change the residuals."""
-    return _multipliers_for(current, current.jacobian(current.problem.covariance.root(vector)))
+    return _multipliers_for(current, current.jacobian(vector[_ADJUSTMENT]))
 
 
 def _with_best_multipliers(control: Array, current: Iterate) -> Iterate:
@@ -92,7 +104,7 @@ def _restore(
         if not target < size < np.inf:
             break
         step = -_pull(current, _multipliers_for(current, current.scaled_residuals))
-        step *= current.problem.trusted_share(current.problem.covariance.root(step))
+        step *= current.problem.trusted_share(step[_ADJUSTMENT])
         for _ in range(_MAX_HALVINGS):
             trial = _moved(control + step, current)
             if norm(trial.scaled_residuals) < size:
@@ -108,17 +120,16 @@ def _step_along_constraints(
     control: Array, current: Iterate, radius: float
 ) -> tuple[Array, float, bool]:
     """The step, the fall in cost that it promises, and whether the radius ended it."""
-    covariance = current.problem.covariance
 
     def along(vector: Array) -> Array:
         return vector - _pull(current, _across_constraints(current, vector))
 
     gradient = along(control + _pull(current, current.scaled_multipliers))
-    goal = _STEP_TOLERANCE * norm(gradient)
+    goal = _STEP_TOLERANCE * _length(gradient)
     step, direction, promised = np.zeros_like(control), -gradient, 0.0
     for _ in range(_MAX_DIRECTIONS):
-        bent = direction + covariance.root_transposed(current.hessian(covariance.root(direction)))
-        curvature, slope = np.vdot(direction, bent), np.vdot(gradient, gradient)
+        bent = direction + _pair(current, current.hessian(direction[_ADJUSTMENT]))
+        curvature, slope = _dot(direction, bent), _dot(gradient, gradient)
         to_radius = _distance_to_radius(step, direction, radius)
         is_cut_short = bool(curvature * to_radius <= slope)
         length = to_radius if is_cut_short else slope / curvature
@@ -127,13 +138,13 @@ def _step_along_constraints(
         if is_cut_short:
             break
         gradient = along(gradient + length * bent)
-        if norm(gradient) <= goal:
+        if _length(gradient) <= goal:
             break
-        direction = np.vdot(gradient, gradient) / slope * direction - gradient
+        direction = _dot(gradient, gradient) / slope * direction - gradient
     return step, promised, is_cut_short
 
 
 def _distance_to_radius(start: Array, direction: Array, radius: float) -> float:
-    square, overlap = np.vdot(direction, direction), np.vdot(start, direction)
-    room = max(radius**2 - np.vdot(start, start), 0)
+    square, overlap = _dot(direction, direction), _dot(start, direction)
+    room = max(radius**2 - _dot(start, start), 0)
     return float((np.sqrt(overlap**2 + square * room) - overlap) / square)

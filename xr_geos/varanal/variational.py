@@ -11,17 +11,17 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xr_geos.errors import BadRequestError, ConvergenceError, GeosWarning
-from xr_geos.varanal.background import build_background
+from xr_geos.varanal.background import read_backgrounds
 from xr_geos.varanal.budgets import RADIATION, Budgets, largest_by_budget
 from xr_geos.varanal.constraints import Constraints, gather_constraints
 from xr_geos.varanal.covariance import ErrorModel, member_covariances
 from xr_geos.varanal.diagnostics import diagnose, source_terms
-from xr_geos.varanal.fields import describe, label
+from xr_geos.varanal.fields import as_list, describe
 from xr_geos.varanal.grid import Grid
 from xr_geos.varanal.layout import synthetic_mark, to_dataset
 from xr_geos.varanal.newton import Iterate, Problem, newton_iterates
 from xr_geos.varanal.physics import HEAT_CAPACITY, LATENT_HEAT, LATENT_WARMING, Array
-from xr_geos.varanal.state import Background, common_grid, read_background
+from xr_geos.varanal.state import Background
 from xr_geos.varanal.trust_region import safeguarded_iterates
 
 # Even wrong constraints can be met. An adjustment of this many standard deviations suggests them.
@@ -41,6 +41,7 @@ def analyze(
     *,
     errors: ErrorModel | None = None,
     radiative: bool = True,
+    precipitation: str | None = None,
     average: bool = True,
     max_steps: int = 20,
     tolerance: float = 1e-6,
@@ -53,12 +54,15 @@ def analyze(
     background
         What `build_background` returns, or accepts with its defaults. Several make an ensemble.
     constraints
-        Observations on the analysis grid, ARM's input files or GEOS collections. Each quantity
-        comes from the first dataset that has it.
+        Observations on the analysis grid, GEOS collections, or ARM's files: VARANAL3D, its
+        inputs, or one-column forcing. Each quantity comes from the first dataset that has it.
     errors
         The background's uncertainty. Default: ``ErrorModel()``.
     radiative
         Whether Q1 must equal the clear-sky heating above cloud and 400 hPa.
+    precipitation
+        The GEOS variable to take as rain, such as ``"PRECTOTCORR"``, which gauges have corrected.
+        Default: ``PRECTOT``, the model's own.
     average
         Return the mean of the analyses; otherwise each, along the dimension ``member``.
     max_steps
@@ -83,9 +87,8 @@ def analyze(
         )
     errors = errors or ErrorModel()
     say = progress or (lambda line: None)
-    inputs, observed = _as_list(background, "background"), _as_list(constraints, "constraints")
-    labels = [label(ds, f"background {number}") for number, ds in enumerate(inputs, 1)]
-    grid, members, fixed = read_inputs(inputs, labels, observed, radiative)
+    inputs, observed = as_list(background, "background"), as_list(constraints, "constraints")
+    grid, members, fixed = read_inputs(inputs, observed, radiative, precipitation)
     budgets = build_budgets(grid, fixed)
     covariances = member_covariances(errors, grid, [member.state for member in members])
     rows, columns = grid.shape
@@ -95,7 +98,8 @@ def analyze(
     )
 
     results: list[dict[str, NDArray[Any]]] = []
-    for member, covariance, who in zip(members, covariances, labels, strict=True):
+    for member, covariance in zip(members, covariances, strict=True):
+        who = member.who
         say(f"Analysing {who}. Largest residuals:")
         state = solve(Problem(budgets, covariance, member.state), max_steps, tolerance, who, say)
         results.append(diagnose(budgets, fixed, member, state))
@@ -113,15 +117,14 @@ def analyze(
 
 def read_inputs(
     backgrounds: Sequence[xr.Dataset],
-    labels: Sequence[str],
     constraints: Sequence[xr.Dataset],
     radiative: bool,
+    precipitation: str | None = None,
 ) -> tuple[Grid, list[Background], Constraints]:
-    staggered = [ds if "u_xstag" in ds else build_background(ds) for ds in backgrounds]
-    grid = common_grid(staggered, labels)
-    members = [read_background(ds, grid, who) for ds, who in zip(staggered, labels, strict=True)]
+    grid, members = read_backgrounds(backgrounds)
     surface_pressure = np.mean([member.surface_pressure for member in members], axis=0)
-    return grid, members, gather_constraints(constraints, grid, surface_pressure, radiative)
+    fixed = gather_constraints(constraints, grid, surface_pressure, radiative, precipitation)
+    return grid, members, fixed
 
 
 def build_budgets(grid: Grid, constraints: Constraints) -> Budgets:
@@ -142,14 +145,6 @@ def build_budgets(grid: Grid, constraints: Constraints) -> Budgets:
         radiative=applies[upper],
         rate=grid.rate,
     )
-
-
-def _as_list(datasets: xr.Dataset | Sequence[xr.Dataset], argument: str) -> list[xr.Dataset]:
-    listed = list(datasets) if isinstance(datasets, list | tuple) else [datasets]
-    found = [ds for ds in listed if isinstance(ds, xr.Dataset)]
-    if not found or len(found) < len(listed):
-        raise BadRequestError(f"{argument} must be an opened xarray Dataset, or a list of them.")
-    return found
 
 
 def _add_into(total: dict[str, NDArray[Any]], fields: dict[str, NDArray[Any]]) -> None:

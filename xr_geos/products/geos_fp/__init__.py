@@ -15,6 +15,13 @@ _GRADS_ADDRESS = re.compile(
 # them, which changes with each upgrade. This is the one of August 2025.
 _UNDER_SYSTEM_NAME, _KNOWN_SYSTEM = re.compile("_hwl_|_Cp$"), "f5295_fp"
 
+FP_BUDGET_NAMES = {
+    # In MERRA-2 these short names are other fields.
+    "PRECTOTLAND": "PRECTOT",
+    "PRECSNOLAND": "PRECSNO",
+    **{f"DMDT_{process}": f"DMDT{process}" for process in ("DYN", "PHY", "ANA")},
+}
+
 
 class GeosFp(Product):
     title = "GEOS FP"
@@ -24,8 +31,9 @@ class GeosFp(Product):
     url = "https://portal.nccs.nasa.gov/datashare/gmao/geos-fp"
     latency = Latency(2, "GEOS FP appears about twelve hours behind real time")
     forecast_hours: ClassVar = {0: 240, 6: 30, 12: 120, 18: 30}
-    # In MERRA-2 these short names are other fields.
-    budget_names: ClassVar = {"PRECTOTLAND": "PRECTOT", "PRECSNOLAND": "PRECSNO"}
+    budget_names: ClassVar = FP_BUDGET_NAMES
+    # Version 5.43 stopped subtracting these from EVLAND and SHLAND.
+    budget_fields_until: ClassVar = dict.fromkeys(("SPWATR", "SPLAND"), dt.datetime(2026, 2, 26, 6))
 
     # A download tool may have turned the forecast's "+" into a space or an underscore.
     pattern = re.compile(

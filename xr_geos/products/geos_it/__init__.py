@@ -2,7 +2,9 @@
 
 import datetime as dt
 import re
+from typing import ClassVar
 
+from xr_geos.products.geos_fp import FP_BUDGET_NAMES
 from xr_geos.products.model import Collection, GranuleName, Product, parse_digits
 
 #: The constants are named for the first day of the record.
@@ -19,6 +21,7 @@ class GeosIt(Product):
     )
     rank = 4
     version = "5.29.4"
+    budget_names: ClassVar = FP_BUDGET_NAMES
 
     pattern = re.compile(
         r"GEOS\.it\.asm\.(?P<name>\w{1,40})\.(?P<system>GEOS\d{3,5})\.(?P<time>\d{4}-\d\d-\d\dT\d{4})(?:\.V(?P<version>\d\d))?",

@@ -19,6 +19,7 @@ class Merra2(Product):
         "Center (GES DISC), doi:{doi}"
     )
     rank = 1
+    has_monthly_variances = True
     version = "5.12.4"
     url = "https://data.gesdisc.earthdata.nasa.gov/data"
     latency = Latency(62, "MERRA-2 appears about three weeks after each month ends")
