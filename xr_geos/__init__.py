@@ -6,7 +6,7 @@ xarray imports this package to list its engines, so the functions load when firs
 import importlib
 from typing import TYPE_CHECKING, Any
 
-import xr_geos.analysis.accessor as _accessor  # noqa: F401  (registers ds.geos)
+import xr_geos.analysis.variable_accessor as _accessors  # noqa: F401  (registers both `geos`)
 from xr_geos.errors import (
     BadFileError,
     BadRequestError,

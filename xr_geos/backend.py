@@ -14,15 +14,11 @@ if TYPE_CHECKING:
 
 
 class GeosBackend(BackendEntrypoint):
-    """``xr.open_dataset(source, engine="geos")``, for a path, URL, file object or bytes.
+    """The engine behind ``xr.open_dataset(source, engine="geos")``."""
 
-    Beside xarray's own keywords it takes `vertical`, the order of the levels ("native",
-    "top_down" or "bottom_up"), and `collection`, the ESDT of a file that has lost its identity.
-    With `time_bounds=False`, averages have no `time_bnds` coordinate and so no `bnds` dimension.
-    `storage_options` go to the fsspec file system of a URL such as `s3://bucket/file`.
-    """
-
-    description = "Read NASA GMAO's GEOS products: MERRA-2, GEOS FP, GEOS-5, GEOS-3 and VARANAL3D"
+    description = (
+        "Read NASA GMAO's GEOS products: MERRA-2, GEOS FP, GEOS-CF, GEOS-IT and older ones"
+    )
 
     def open_dataset(
         self,
@@ -40,6 +36,37 @@ class GeosBackend(BackendEntrypoint):
         time_bounds: bool = True,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Dataset:
+        """Open one file. Call it through `xarray.open_dataset`, which adds `chunks` and `cache`.
+
+        Parameters
+        ----------
+        filename_or_obj
+            A path, a URL, a file object or bytes.
+        drop_variables, mask_and_scale, decode_times, concat_characters
+            As in `xarray.open_dataset`.
+        decode_coords, use_cftime, decode_timedelta
+            As in `xarray.open_dataset`.
+        vertical
+            The order of the levels: "native", "top_down" or "bottom_up".
+        collection
+            The short name, for a file that has lost its identity. It overrides what the file says.
+        time_bounds
+            Whether averages have the coordinate `time_bnds`. Pass False before making tables or
+            rasters of a whole dataset: xarray would repeat each row for both ends of the interval.
+        storage_options
+            For a URL such as `s3://bucket/file`: the options of its fsspec file system.
+
+        Returns
+        -------
+        xarray.Dataset
+            The file's contents. Values are read when they are used.
+
+        Examples
+        --------
+        >>> path = xr_geos.samples.write_granule("M2I3NVASM", "2020-01-01", "data", variables=["T"])
+        >>> xr.open_dataset(path, engine="geos", vertical="bottom_up").lev.values[:3].tolist()
+        [72, 71, 70]
+        """
         from xr_geos.opening import open_file
 
         return open_file(

@@ -35,7 +35,23 @@ _NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda _: "..."})()
 
 
 def catalog_path(product: str | None = None) -> Path:
-    """The YAML catalog of every collection, or of one product's, for `intake.open_catalog`."""
+    """Find the YAML file of a catalog, for `intake.open_catalog`.
+
+    Parameters
+    ----------
+    product
+        Take the catalog of this product, such as "merra2". Default: that of all products.
+
+    Returns
+    -------
+    pathlib.Path
+        The file, which is installed with the package.
+
+    Examples
+    --------
+    >>> xr_geos.catalog_path("merra2").name
+    'merra2.yaml'
+    """
     package = Path(__file__).resolve().parent
     folder = package / "intake_catalogs"
     if not folder.is_dir():
@@ -59,8 +75,9 @@ def open_catalog(product: str | None = None) -> Any:
 
     Examples
     --------
+    >>> paths = xr_geos.samples.write_archive("M2T1NXSLV", "2020-01-01", "2020-01-02", "data")
     >>> cat = xr_geos.open_catalog("merra2")
-    >>> cat.M2T1NXSLV("2020-01-01", "2020-01-02", root="merra2").to_dask().sizes["time"]
+    >>> cat.M2T1NXSLV("2020-01-01", "2020-01-02", root="data").to_dask().sizes["time"]
     48
     """
     # Without ttl=None, Intake parses the file again every minute.
@@ -81,8 +98,7 @@ class GeosCatalog(YAMLFileCatalog):  # type: ignore[misc]
             )
 
     def search(self, text: str, depth: int = 2) -> "GeosCatalog":
-        """The entries that have a variable that `xr_geos.search` finds, or `text` in their
-        titles."""
+        """The entries in which `xr_geos.search` finds a variable, or whose title holds `text`."""
         try:
             found = list(xr_geos.search(text)["collection"])
         except BadRequestError:

@@ -69,8 +69,6 @@ def open_granules(
 ) -> xr.Dataset:
     """Open files of one collection as one lazy dataset, in time order.
 
-    The other arguments are those of `open_collection`.
-
     Parameters
     ----------
     granules
@@ -81,6 +79,19 @@ def open_granules(
     missing
         With "nan", dates that lie between the granules are filled. Otherwise the time
         axis has only the files' own steps.
+    start, end, variables, bbox, levels, chunks, cache_dir, vertical, time_bounds, storage_options
+        As in `open_collection`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The files as one dataset. Values are read when they are used.
+
+    Examples
+    --------
+    >>> paths = xr_geos.samples.write_archive("M2T1NXSLV", "2020-01-01", "2020-01-02", "data")
+    >>> xr_geos.open_granules("data/*.nc4", variables="T2M").T2M.sizes["time"]
+    48
     """
     request = parse_request(
         start, end, variables, bbox, levels,
@@ -109,7 +120,8 @@ def open_collection(
 ) -> xr.Dataset:
     """Open a span of a collection as one lazy dataset.
 
-    Two granules are opened now. The others are opened, and checked, when values are needed.
+    Only the first and last file are opened now. The others are opened, and checked against
+    those, when values are needed from them.
 
     Parameters
     ----------
@@ -143,6 +155,18 @@ def open_collection(
         rasters of a whole dataset: xarray would repeat each row for both ends of the interval.
     storage_options
         For a root such as `s3://bucket`: the options of its fsspec file system.
+
+    Returns
+    -------
+    xarray.Dataset
+        The span as one dataset. Values are read when they are used.
+
+    Examples
+    --------
+    >>> paths = xr_geos.samples.write_archive("M2T1NXSLV", "2020-01-01", "2020-01-02", "data")
+    >>> ds = xr_geos.open_collection("M2T1NXSLV", "2020-01-01", "2020-01-02", root="data")
+    >>> ds.T2M.sel(lat=45, lon=0).size
+    48
     """
     collection = registry.collection(esdt)
     request = parse_request(
@@ -174,9 +198,6 @@ def open_variables(
 ) -> xr.Dataset:
     """Open variables by name as one lazy dataset, each from the collection that has it.
 
-    Each variable's attributes name its collection. The other arguments are those of
-    `open_collection`.
-
     Parameters
     ----------
     variables
@@ -188,6 +209,22 @@ def open_variables(
     collections
         Short names of collections to take the variables from, where the usual choice is not the
         one wanted. They also set the product and the cadence.
+    time_bounds
+        Whether averages have the coordinate `time_bnds`. Here the default is not to.
+    start, end, bbox, levels, root, init, missing, chunks, cache_dir, vertical, storage_options
+        As in `open_collection`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables on one grid and time axis. Each one's attributes name its collection.
+
+    Examples
+    --------
+    >>> paths = xr_geos.samples.write_archive("M2T1NXSLV", "2020-01-01", "2020-01-02", "data")
+    >>> ds = xr_geos.open_variables(["T2M", "wind_speed_100m"], root="data")
+    >>> ds.wind_speed_100m.geos_collection
+    'M2T1NXSLV'
     """
     request = parse_request(
         start, end, variables, bbox, levels, root=root, init=init,

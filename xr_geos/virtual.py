@@ -18,6 +18,22 @@ class GeosParser:
 
     Fields become references. Coordinates are always loaded, because the exact values and the time
     bounds are not in the file.
+
+    Parameters
+    ----------
+    drop_variables
+        Names to leave out.
+
+    Examples
+    --------
+    >>> from obspec_utils.registry import ObjectStoreRegistry
+    >>> from obstore.store import LocalStore
+    >>> from virtualizarr import open_virtual_dataset
+    >>> path = xr_geos.samples.write_granule("M2T1NXSLV", "2020-01-01", "data", variables=["T2M"])
+    >>> stores = ObjectStoreRegistry({"file://": LocalStore()})
+    >>> parser = xr_geos.virtual.GeosParser()
+    >>> list(open_virtual_dataset(path.resolve().as_uri(), registry=stores, parser=parser))
+    ['T2M']
     """
 
     def __init__(self, *, drop_variables: Iterable[str] | None = None) -> None:
@@ -37,9 +53,27 @@ def open_virtual_collection(
     init: DateLike | None = None,
     cache_dir: Root = None,
 ) -> xr.Dataset:
-    """A span as one virtual dataset, to save with `.vz.to_kerchunk` or `.vz.to_icechunk`.
+    """Make references to the stored chunks of a span, so that any Zarr reader can use the files.
 
-    Every granule is indexed and checked. The arguments are those of `xr_geos.open_collection`.
+    Every file is opened and checked.
+
+    Parameters
+    ----------
+    esdt, start, end, variables, root, init, cache_dir
+        As in `xr_geos.open_collection`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A virtual dataset, to save with `.vz.to_kerchunk` or `.vz.to_icechunk`.
+
+    Examples
+    --------
+    >>> paths = xr_geos.samples.write_archive("M2T1NXSLV", "2020-01-01", "2020-01-02", "data")
+    >>> virtual = xr_geos.virtual.open_virtual_collection("M2T1NXSLV", root="data", variables="T2M")
+    >>> virtual.vz.to_kerchunk("refs.json", format="json")
+    >>> xr.open_dataset("refs.json", engine="kerchunk").sizes["time"]
+    48
     """
     build = _implementation().virtual_series
     dataset: xr.Dataset = build(esdt, start, end, variables, root, init, cache_dir)

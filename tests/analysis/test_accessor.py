@@ -47,4 +47,4 @@ def test_registering_the_accessor_imports_none_of_its_work():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     ours = {name for name in loaded.stdout.split() if name.startswith("xr_geos.analysis.")}
-    assert ours == {"xr_geos.analysis.accessor"}
+    assert ours == {"xr_geos.analysis.accessor", "xr_geos.analysis.variable_accessor"}

@@ -2,6 +2,7 @@ import sys
 
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -87,3 +88,77 @@ def test_without_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(MissingDependencyError, match=r"xr-geos\[plot\]"):
         globe().geos.plot("T2M")
+
+
+def field(values, **attrs):
+    lat, lon = np.linspace(30, 45, values.shape[0]), np.linspace(-100, -70, values.shape[1])
+    return xr.Dataset({"x": (("lat", "lon"), values, attrs)}, {"lat": lat, "lon": lon})
+
+
+SHOWERS = np.exp(np.random.default_rng(0).normal(0, 2, (20, 30)))
+EVEN = np.linspace(270, 300, 600).reshape(20, 30)
+
+
+def distance_to_a_line(ax, lon, lat):
+    points = np.concatenate([patch.get_path().vertices for patch in ax.patches])
+    return np.hypot(*(points - [lon, lat]).T).min()
+
+
+def test_a_map_has_coasts_where_an_atlas_has_them():
+    ax = draw(field(EVEN), "x")
+    assert distance_to_a_line(ax, -75.53, 35.25) < 0.5  # Cape Hatteras
+    assert distance_to_a_line(ax, -71, 32) > 3  # The open Atlantic
+    assert ax.get_xlim() == pytest.approx((-100.5, -69.5), abs=0.1)
+
+
+def test_coasts_follow_a_map_across_the_dateline():
+    ds = field(EVEN).assign_coords(lon=np.linspace(170, 215, 30), lat=np.linspace(10, 30, 20))
+    assert distance_to_a_line(draw(ds, "x"), 360 - 155.68, 18.91) < 0.5  # Hawaii's South Point
+
+
+@pytest.mark.parametrize(
+    ("attrs", "cmap"),
+    [({"long_name": "total_precipitation"}, "YlGnBu"), ({"units": "K"}, "RdYlBu_r"),
+     ({"standard_name": "wind_from_direction"}, "twilight"), ({}, "viridis")],
+)  # fmt: skip
+def test_colours_suit_the_quantity(attrs, cmap):
+    assert draw(field(EVEN, **attrs), "x").collections[0].cmap.name == cmap
+
+
+def test_a_skewed_field_is_spread_over_the_colours_and_its_zeros_are_not_blank():
+    values = np.where(SHOWERS < 0.2, 0, SHOWERS)
+    (mesh,) = draw(field(values), "x").collections
+    assert mesh.norm(np.median(values)) > 0.15
+    assert mesh.norm(0) == 0
+    (linear,) = draw(field(values), "x", log=False).collections
+    assert linear.norm(np.median(values)) < 0.02
+
+
+@pytest.mark.parametrize(("log", "middle"), [(None, 505), (True, 100)])
+def test_a_range_and_a_logarithmic_scale_can_be_chosen(log, middle):
+    (mesh,) = draw(field(EVEN), "x", vmin=10, vmax=1000, log=log).collections
+    assert_allclose(mesh.norm([10, middle, 1000]), [0, 0.5, 1], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [({"cmap": "rainbo"}, "colour maps"), ({"vmin": 2, "vmax": 1}, "below vmax"),
+     ({"log": True}, "no value above zero")],
+)  # fmt: skip
+def test_a_scale_that_cannot_be_drawn(keywords, message):
+    with pytest.raises(BadRequestError, match=message):
+        draw(field(-EVEN), "x", **keywords)
+
+
+def test_the_only_variable_needs_no_name_and_a_derived_one_is_made():
+    assert_array_equal(draw(field(EVEN), None).collections[0].get_array(), EVEN)
+    kelvin = field(EVEN, units="K").rename(x="T2M")
+    assert_allclose(draw(kelvin, "temperature_2m").collections[0].get_array(), EVEN - 273.15)
+    with pytest.raises(BadRequestError, match="T2M or y"):
+        draw(kelvin.assign(y=kelvin.T2M), None)
+
+
+def test_levels_that_are_wholly_below_the_ground_are_passed_over():
+    ds = pressure_levels()
+    buried = ds.assign(T=ds["T"].where(ds.lev <= 850))
+    assert "850 hPa" in draw(buried, "T").get_title()

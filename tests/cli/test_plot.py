@@ -1,5 +1,6 @@
 import pytest
 from matplotlib import image
+from matplotlib.figure import Figure
 
 from xr_geos import samples
 from xr_geos.cli.main import main
@@ -39,3 +40,21 @@ def test_mistakes_leave_nothing_behind(granule, tmp_path, monkeypatch, capsys, a
     assert main(["plot", granule, *arguments]) == 1
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_several_files_of_one_variable_with_a_scale_of_the_users(tmp_path, monkeypatch):
+    paths = samples.write_archive(
+        "M2T1NXSLV", "2020-01-01", "2020-01-03", tmp_path, variables="T2M"
+    )
+    drawn = []
+    monkeypatch.setattr(
+        Figure, "savefig", lambda figure, path, **_: (drawn.append(figure), path.touch())
+    )
+    monkeypatch.chdir(tmp_path)
+    files = list(map(str, paths))
+    assert main(["plot", *files, "--lat", "45", "--lon", "0", "--start", "2020-01-02"]) == 0
+    assert len(drawn[0].axes[0].lines[0].get_xdata()) == 48
+    scale = ["--vmin", "100", "--vmax", "400", "--cmap", "magma", "--log"]
+    assert main(["plot", *files, "T2M", *scale, "--overwrite"]) == 0
+    (mesh,) = drawn[1].axes[0].collections
+    assert (mesh.cmap.name, mesh.norm(200)) == ("magma", pytest.approx(0.5))

@@ -22,6 +22,8 @@ def things():
     modules = (xr_geos, xr_geos.samples, xr_geos.varanal, xr_geos.virtual)
     found = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
     found |= {f"ds.geos.{n}": v for n, v in vars(xr.Dataset.geos).items() if not n.startswith("_")}
+    for name, value in vars(getattr(xr.DataArray, "geos", object)).items():
+        found |= {} if name.startswith("_") else {f"variable.geos.{name}": value}
     hourly = xr_geos.collection("M2T1NXSLV")
     found |= {type(r).__name__: type(r) for r in (hourly.cadence, hourly.grid)}
     found["Variable"] = type(hourly.variables["T2M"])

@@ -24,21 +24,45 @@ if TYPE_CHECKING:
 
 @xr.register_dataset_accessor("geos")  # type: ignore[no-untyped-call]
 class GeosAccessor:
-    """Calculations on a decoded GEOS dataset, reached as ``ds.geos``.
+    """Calculations on a GEOS dataset, reached as ``ds.geos``.
 
-    Inputs are found in any letter case and used in their stated units, and levels may run either
-    way. A result is lazy if the data are dask arrays; otherwise it is computed at once. An input
-    that is absent raises `UnknownNameError`, which names the collections that have it.
+    Each method finds the fields that it needs in any letter case, uses them in their stated units,
+    and accepts levels in either order. If a field is absent, `UnknownNameError` names the
+    collections that have it. The result is lazy if the data are dask arrays; otherwise it is
+    computed at once. Where a method takes `variables`, the default is every numeric variable.
 
-    Where a method takes `variables`, the default is every numeric variable at cell centres.
+    Examples
+    --------
+    The examples of the methods use these two synthetic datasets:
+
+    >>> path = xr_geos.samples.write_granule("M2T1NXSLV", "2020-01-01", "data")
+    >>> ds = xr.open_dataset(path, engine="geos")
+    >>> path = xr_geos.samples.write_granule("M2I3NVASM", "2020-01-01", "data")
+    >>> layers = xr.open_dataset(path, engine="geos")
     """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
 
+    def __repr__(self) -> str:
+        from xr_geos.analysis.overview import as_text
+
+        return as_text(self._dataset, type(self))
+
+    def _repr_html_(self) -> str:
+        from xr_geos.analysis.overview import as_html
+
+        return as_html(self._dataset, type(self))
+
     @property
     def collection(self) -> Collection | None:
-        """The collection that the data belong to. None for several, or one outside the tables."""
+        """The collection that the data belong to. None for several, or one outside the tables.
+
+        Examples
+        --------
+        >>> ds.geos.collection.title
+        'Single-Level Diagnostics'
+        """
         from xr_geos.analysis.fields import collection_of
 
         return collection_of(self._dataset)
@@ -54,6 +78,16 @@ class GeosAccessor:
         hybrid
             Use PS and the coefficients of the 72-layer grid, even if PL or DELP is there. This
             works for any choice of layers, but GMAO advises against it.
+
+        Returns
+        -------
+        xarray.DataArray
+            The pressure of each level at each place and time.
+
+        Examples
+        --------
+        >>> layers.geos.pressure().dims
+        ('time', 'lev', 'lat', 'lon')
         """
         from xr_geos.analysis.levels import layer_pressure
 
@@ -70,15 +104,39 @@ class GeosAccessor:
         ----------
         hybrid
             As in `pressure`.
+
+        Returns
+        -------
+        xarray.DataArray
+            The pressure of each edge. There is one more edge than there are layers.
+
+        Examples
+        --------
+        >>> float(layers.geos.edge_pressure().sel(lev_edge=1).mean())
+        1.0
         """
         from xr_geos.analysis.levels import edge_pressure
 
         return edge_pressure(self._dataset, hybrid=hybrid)
 
     def orient(self, order: Literal["top_down", "bottom_up", "native"]) -> xr.Dataset:
-        """The dataset with its levels in that order; "native" leaves them as they are.
+        """Put the levels in order. Nothing is read.
 
-        Layer and edge numbers move with their data. Nothing is read.
+        Parameters
+        ----------
+        order
+            "top_down" or "bottom_up". "native" leaves the levels as they are.
+
+        Returns
+        -------
+        xarray.Dataset
+            The same data. Layer and edge numbers move with their values, so layer 72 stays the
+            lowest.
+
+        Examples
+        --------
+        >>> layers.geos.orient("bottom_up").lev.values[:3].tolist()
+        [72, 71, 70]
         """
         from xr_geos.common.selection import orient
 
@@ -104,6 +162,16 @@ class GeosAccessor:
             The variables to return. Those that give the pressure need not be named.
         hybrid
             As in `pressure`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables on the new levels.
+
+        Examples
+        --------
+        >>> layers.geos.to_pressure_levels([850, 500], variables="T").lev.values.tolist()
+        [850.0, 500.0]
         """
         from xr_geos.analysis.new_levels import to_pressure_levels
 
@@ -123,6 +191,16 @@ class GeosAccessor:
             Metres above the ground. They become the dimension ``height``, in the order given.
         variables
             The variables to return. H and PHIS need not be named.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables at the new heights.
+
+        Examples
+        --------
+        >>> layers.geos.to_heights([100, 500], variables=["U", "V"]).U.dims
+        ('time', 'height', 'lat', 'lon')
         """
         from xr_geos.analysis.new_levels import to_heights
 
@@ -146,27 +224,69 @@ class GeosAccessor:
             only part of the column is refused.
         hybrid
             As in `pressure`.
+
+        Returns
+        -------
+        xarray.DataArray
+            The integral, without ``lev``.
+
+        Examples
+        --------
+        >>> layers.geos.column_integral("QV").units
+        'kg m-2'
         """
         from xr_geos.analysis.integral import column_integral
 
         return column_integral(self._dataset, variable, partial=partial, hybrid=hybrid)
 
     def cell_area(self) -> xr.DataArray:
-        """The area of each cell in m2, on a sphere of 6371 km. The poles have half cells."""
+        """The area of each cell in m2, on a sphere of 6371 km. The poles have half cells.
+
+        Returns
+        -------
+        xarray.DataArray
+            The areas, on the horizontal dimensions.
+
+        Examples
+        --------
+        >>> f"{float(ds.geos.cell_area().sum()):.3g} m2"
+        '5.1e+14 m2'
+        """
         from xr_geos.analysis.cells import cell_area
 
         return cell_area(self._dataset)
 
     def add_cell_bounds(self) -> xr.Dataset:
-        """The dataset with CF bounds ``lat_bnds`` and ``lon_bnds``, which stop at the poles."""
+        """Add the edges of the grid cells, which conservative regridding needs.
+
+        Returns
+        -------
+        xarray.Dataset
+            The dataset with the coordinates ``lat_bnds`` and ``lon_bnds``, which stop at the poles.
+
+        Examples
+        --------
+        >>> ds.geos.add_cell_bounds().lat_bnds.sel(lat=90).values.tolist()
+        [82.5, 90.0]
+        """
         from xr_geos.analysis.cells import add_cell_bounds
 
         return add_cell_bounds(self._dataset)
 
     def add_time_bounds(self) -> xr.Dataset:
-        """The dataset with the coordinate ``time_bnds``: the start and end of each average.
+        """Add the start and end of each average. This undoes ``time_bounds=False``.
 
-        It undoes ``time_bounds=False``. Instants have no bounds, and are returned as they are.
+        Returns
+        -------
+        xarray.Dataset
+            The dataset with the coordinate ``time_bnds``. Instants have no bounds, and are returned
+            as they are.
+
+        Examples
+        --------
+        >>> plain = xr.open_dataset(ds.encoding["source"], engine="geos", time_bounds=False)
+        >>> plain.geos.add_time_bounds().time_bnds[0].dt.hour.values.tolist()
+        [0, 1]
         """
         from xr_geos.analysis.times import add_time_bounds
 
@@ -179,13 +299,24 @@ class GeosAccessor:
         ----------
         tz
             Give the times in this zone, such as "Europe/Madrid". By default they are UTC.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each variable, indexed by the dimensions.
+
+        Examples
+        --------
+        >>> table = ds.sel(lat=45, lon=0).geos.to_dataframe(tz="Europe/Madrid")
+        >>> len(table), str(table.index[0])
+        (24, '2020-01-01 01:30:00+01:00')
         """
         from xr_geos.analysis.times import to_dataframe
 
         return to_dataframe(self._dataset, tz)
 
     def derive(self, names: str | Iterable[str]) -> xr.Dataset:
-        """The dataset with derived variables added. Nothing is read until they are used.
+        """Add derived variables, such as wind speed. Nothing is read until they are used.
 
         Derive first, and sample or aggregate afterwards: the speed of a mean wind is less than
         the mean speed. Each variable's attributes give its formula and the source of that.
@@ -196,6 +327,16 @@ class GeosAccessor:
             "wind_speed_<h>m" or "wind_direction_<h>m" for a height up to 300 m, "temperature_2m",
             "relative_humidity_2m", "air_density", "precipitation", "precipitation_corrected"
             or "pm25".
+
+        Returns
+        -------
+        xarray.Dataset
+            The dataset with those variables added.
+
+        Examples
+        --------
+        >>> ds.geos.derive(["wind_speed_100m", "temperature_2m"]).temperature_2m.units
+        'degC'
         """
         from xr_geos.analysis.derived import derive
 
@@ -226,6 +367,16 @@ class GeosAccessor:
         min_coverage
             The share of a period that must have values. A period with less is NaN. A sum over
             part of a period is not scaled up.
+
+        Returns
+        -------
+        xarray.Dataset
+            One time step for each period.
+
+        Examples
+        --------
+        >>> ds[["T2M"]].geos.aggregate("1D", how="max").T2M.cell_methods
+        'time: mean time: maximum'
         """
         from xr_geos.analysis.aggregate import aggregate
 
@@ -256,6 +407,18 @@ class GeosAccessor:
             ``region``. Needs the extra ``regions``.
         allow_partial
             Accept a region that lies partly outside the data, and average the part inside.
+
+        Returns
+        -------
+        xarray.Dataset
+            The means, without the horizontal dimensions.
+
+        Examples
+        --------
+        >>> import shapely
+        >>> tropics = {"tropics": shapely.box(-180, -23.4, 180, 23.4)}
+        >>> ds.geos.area_mean(variables="T2M", regions=tropics).T2M.dims
+        ('time', 'region')
         """
         from xr_geos.analysis.area_means import RegionMeans, area_mean
 
@@ -272,6 +435,16 @@ class GeosAccessor:
         bbox
             ``(west, south, east, north)`` in degrees, in either convention of longitude. A west
             that exceeds the east crosses the dateline. Longitudes come back increasing from west.
+
+        Returns
+        -------
+        xarray.Dataset
+            The part of the dataset in the box.
+
+        Examples
+        --------
+        >>> ds.geos.subset((150, -30, -150, 30)).lon.values.tolist()
+        [150.0, 165.0, 180.0, 195.0, 210.0]
         """
         from xr_geos.common.selection import subset
 
@@ -310,6 +483,16 @@ class GeosAccessor:
             The variables to return.
         hybrid
             As in `pressure`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The values at the points, with ``lat`` and ``lon`` as their coordinates.
+
+        Examples
+        --------
+        >>> dict(ds.geos.sample(lon=[8.55, -97.49], lat=[47.37, 36.61]).T2M.sizes)
+        {'time': 24, 'point': 2}
         """
         from xr_geos.analysis.sampling import sample
 
@@ -319,18 +502,28 @@ class GeosAccessor:
     def budget(self, name: str, *, state: xr.Dataset | None = None) -> xr.Dataset:
         """A budget from the appendix of the MERRA-2 specification.
 
-        The result holds ``total``, each term with its sign, and ``residual``, so that the terms
-        and the residual add up to the total. Each variable's ``formula`` attribute defines it.
-
         Parameters
         ----------
         name
             With `state`: "mass", "water_vapor", "liquid", "ice", "total_water", "kinetic_energy",
-            "enthalpy", "potential_temperature" or "ozone". Without: "precipitation",
-            "land_water", "land_energy", or one that divides a term, such as "enthalpy_physics".
+            "enthalpy", "total_energy", "potential_temperature" or "ozone". Without it:
+            "precipitation", "land_water", "land_energy", or one that divides a term, such as
+            "enthalpy_physics".
         state
             The stores (M2I1NXINT) at the start and end of each of this dataset's averages. The
             total is their rate of change; it is NaN, with a warning, where an instant is absent.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``total``, each term with its sign, and ``residual``, so that the terms and the residual
+            add up to the total. Each variable's ``formula`` attribute defines it.
+
+        Examples
+        --------
+        >>> path = xr_geos.samples.write_granule("M2T1NXFLX", "2020-01-01", "data")
+        >>> list(xr.open_dataset(path, engine="geos").geos.budget("precipitation"))
+        ['total', 'generation', 'evaporation', 'residual']
         """
         from xr_geos.analysis.budgets import budget
 
@@ -351,20 +544,33 @@ class GeosAccessor:
         """Draw a map, a section, a profile or a series, as the variable's shape suggests.
 
         While more than two dimensions remain, the first time is taken, and then the lowest
-        level; the title says which. Needs matplotlib, and returns the axes.
+        level that has values; the title says which. Needs the extra ``plot``.
 
         Parameters
         ----------
         variable
-            The name of the variable.
+            A stored or derived variable. It can be left out if the dataset has only one.
         time, lat, lon
             Draw only the time step, row or column nearest to this.
         level
             Draw only this level: hPa, a layer number or a height, as the dataset has them.
         ax
             Where to draw. The default is a new pyplot figure.
+        log
+            Whether the scale is logarithmic. By default it is for maps of skewed fields, such as
+            rain and trace gases.
         **style
             Passed to matplotlib's ``pcolormesh`` or ``plot``: `cmap`, `vmin`, `color` and so on.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> ax = ds.geos.plot("T2M", time="2020-01-01T12:30")
+        >>> ax.figure.savefig("map.png")
         """
         from xr_geos.analysis.plots import plot
 

@@ -13,6 +13,7 @@ from xr_geos.common.units import factor_to, units_of
 from xr_geos.common.xarray_internals import read_selection
 from xr_geos.errors import BadRequestError, UnknownNameError
 from xr_geos.products import registry
+from xr_geos.products.derived import row_of
 from xr_geos.products.model import Collection, Grid
 
 #: GEOS's name first, then ARM's.
@@ -44,6 +45,19 @@ def collections_of(ds: xr.Dataset) -> list[Collection]:
     named = [ds.variables[name].attrs.get("geos_collection", usual) for name in ds.data_vars]
     esdts = dict.fromkeys(filter(None, named or [usual]))
     return list(filter(None, map(registry.find_collection, esdts)))
+
+
+def origin_of(variable: xr.DataArray) -> Collection | None:
+    """The collection of a variable that has left its dataset, to judge by its `source`.
+
+    That is a file's name, or the short name of a series.
+    """
+    source = str(variable.encoding.get("source", ""))
+    name = registry.parse_name(source)
+    found = registry.collection_of(name) if name else registry.find_collection(source)
+    # A merged file may keep the name of a granule that did not have this variable.
+    is_its_own = found and (found.is_partly_listed or row_of(found, str(variable.name)))
+    return found if is_its_own else None
 
 
 def grid_of(ds: xr.Dataset) -> Grid | None:

@@ -134,6 +134,16 @@ def without_time_bounds(ds: xr.Dataset) -> xr.Dataset:
     return bare
 
 
+def after_losing_bounds(ds: xr.Dataset) -> xr.Dataset:
+    """For a variable taken from its dataset: bounds that followed no rule are now unknown."""
+    described = _description(ds)
+    if INTERVAL_ATTR in described or described.keys().isdisjoint(_BOUNDS_KEYS):
+        return ds
+    ds = ds.copy()
+    ds.variables["time"].attrs |= UNKNOWN
+    return ds
+
+
 def to_dataframe(ds: xr.Dataset, tz: Any) -> pd.DataFrame:
     """See `GeosAccessor.to_dataframe`."""
     table = ds.drop_vars(bounds_names(ds))

@@ -82,10 +82,26 @@ class once(Generic[T]):
 
 
 def set_threads(count: int | None) -> int | None:
-    """Set how many threads decode chunks, and return the previous setting.
+    """Set how many threads decode values.
 
-    None restores the default: ``$XR_GEOS_THREADS``, or else the number of processors, up to 8.
     Inside a dask task one thread is used whatever is set here, as dask already fills the machine.
+
+    Parameters
+    ----------
+    count
+        The number of threads. None restores the default: ``$XR_GEOS_THREADS``, or else the number
+        of processors, up to 8.
+
+    Returns
+    -------
+    int or None
+        The previous setting.
+
+    Examples
+    --------
+    >>> previous = xr_geos.set_threads(1)
+    >>> xr_geos.set_threads(previous)
+    1
     """
     global _chosen_count
     if count is not None and (not isinstance(count, int) or count < 1):

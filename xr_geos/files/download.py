@@ -72,15 +72,17 @@ def download(
     cache_dir: Root = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> list[Path]:
-    """Save the granules of a span in the folder `dest`, and return their paths in time order.
+    """Save a collection's files for a span of dates, whole or in part.
 
     Files that are already good are skipped, and an interrupted one resumes. With `variables`,
     `bbox` or `levels`, only that part of each granule is fetched, and is saved as ``*.SUB.nc``.
 
-    The other arguments are those of `open_collection`.
-
     Parameters
     ----------
+    esdt, start, end, root, variables, bbox, levels, init, cache_dir, storage_options
+        As in `open_collection`.
+    dest
+        The folder to save in. It is made if need be.
     missing
         For granules that the archive lacks: "raise" after saving the others, or "skip"
         with a warning.
@@ -90,6 +92,20 @@ def download(
         How many granules are fetched at once.
     progress
         Show a progress bar. Default: only on a terminal.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files, in time order.
+
+    Examples
+    --------
+    >>> paths = xr_geos.samples.write_archive("M2T1NXSLV", "2020-01-01", "2020-01-02", "mirror")
+    >>> saved = xr_geos.download(
+    ...     "M2T1NXSLV", "2020-01-01", "2020-01-02", "data", root="mirror", variables="T2M"
+    ... )
+    >>> saved[0].name
+    'MERRA2_400.tavg1_2d_slv_Nx.20200101.SUB.nc'
     """
     keywords = {
         "root": root,

@@ -39,15 +39,49 @@ def product_of(collection: Collection) -> Product:
 
 
 def collections(product: str | None = None) -> list[Collection]:
-    """Every collection, or those of one product, such as ``"merra2"`` or ``"geos_fp"``."""
+    """List the collections that xr-geos knows.
+
+    Parameters
+    ----------
+    product
+        List only this product's: "merra2", "geos_fp", "geos_cf_v1", "geos_cf_v2", "geos_it",
+        "merra2_derived", "geos5", "geos3" or "varanal3d". Default: all.
+
+    Returns
+    -------
+    list of Collection
+        Their descriptions. No network is used.
+
+    Examples
+    --------
+    >>> len(xr_geos.collections("merra2"))
+    95
+    """
     keys = list(load_products()) if product is None else [product_named(product).key]
     return [found for key in keys for found in load_collections(key)]
 
 
 def collection(name_or_esdt: str | Collection, product: str | None = None) -> Collection:
-    """The collection with that ESDT, name or alias, in any letter case.
+    """Describe one collection: its variables, grid, times and citation.
 
-    A name that several products use needs `product`.
+    Parameters
+    ----------
+    name_or_esdt
+        The short name, such as "M2T1NXSLV", or the name in its files' names. Case does not count.
+    product
+        The product, for a name that several of them use.
+
+    Returns
+    -------
+    Collection
+        Its description. No network is used.
+
+    Examples
+    --------
+    >>> xr_geos.collection("M2T1NXSLV").variables["T2M"].units
+    'K'
+    >>> xr_geos.collection("tavg1_2d_slv_Nx", product="geos_fp").esdt
+    'DFPT1NXSLV'
     """
     key = None if product is None else product_named(product).key
     if isinstance(name_or_esdt, Collection):

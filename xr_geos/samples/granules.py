@@ -34,9 +34,24 @@ def write_granule(
     init: DateLike | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write the first synthetic granule of `date`, and return its path.
+    """Write one synthetic file of a collection.
 
-    The keywords are those of `write_archive`.
+    Parameters
+    ----------
+    date
+        The first file of this date is written. None for a collection of constants.
+    esdt, folder, variables, bbox, full_size, fine, init, overwrite
+        As in `write_archive`.
+
+    Returns
+    -------
+    pathlib.Path
+        The file.
+
+    Examples
+    --------
+    >>> xr_geos.samples.write_granule("M2I3NPASM", "2020-01-01", "data", variables=["T"]).name
+    'MERRA2_400.inst3_3d_asm_Np.20200101.nc4'
     """
     collection = _on_grid(registry.collection(esdt), fine)
     if collection.members:
@@ -59,13 +74,43 @@ def write_archive(
     tree: bool = False,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write a synthetic granule for every date from `start` to `end`, and return their paths.
+    """Write synthetic files of a collection, named and laid out like the real ones.
 
-    By default a granule has all of the collection's variables and levels, on a global grid thinned
-    to about 15 degrees. `bbox` gives a box at full resolution, and `full_size` the whole grid.
-    `fine` takes the finer grid of a collection that has two. `init` makes them a forecast run.
-    `tree` puts them in the archive's folders instead of flat. A campaign's file is written whole.
-    An existing file is an error, unless `overwrite` is set.
+    By default a file has all of the collection's variables and levels, on a global grid that is
+    thinned to about 15 degrees to keep it small.
+
+    Parameters
+    ----------
+    esdt
+        The collection's short name, such as "M2T1NXSLV".
+    start, end
+        The first and last date. A file that holds a whole campaign is written whole.
+    folder
+        Where to write. It is made if need be.
+    variables
+        Write only these.
+    bbox
+        Write this box, ``(west, south, east, north)``, at the full resolution.
+    full_size
+        Write the whole grid at the full resolution.
+    fine
+        Take the finer grid of a collection that has two.
+    init
+        Make the files a forecast that began at this time.
+    tree
+        Put the files in the archive's subfolders.
+    overwrite
+        Replace files that exist. Otherwise they are an error.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files, in time order.
+
+    Examples
+    --------
+    >>> len(xr_geos.samples.write_archive("M2T1NXSLV", "2020-01-01", "2020-01-03", "data"))
+    3
     """
     collection = _on_grid(registry.collection(esdt), fine)
     names = variables if variables is None or isinstance(variables, str) else list(variables)

@@ -230,6 +230,8 @@ def _along(
     if timeline.averaging is None and last.averaging and attrs.get("cell_methods") == usual:
         attrs.pop("cell_methods", None)  # True of that granule, but not of all.
     encoding = {k: v for k, v in latest.encoding.items() if k not in _PER_GRANULE_ENCODING}
+    if esdt := series.template.esdt:
+        encoding["source"] = esdt  # By this `ds.T2M.geos` knows its collection.
     return lazy_variable(dims, SeriesField(series, variable), attrs, encoding | {"dtype": dtype})
 
 

@@ -80,8 +80,18 @@ def build_background(
 
     Returns
     -------
-    ``u_xstag``, ``v_ystag``, and ``q``, ``s`` and ``z`` on both sets of faces, with ``ps``.
-    Values below the ground are extrapolated.
+    xarray.Dataset
+        ``u_xstag``, ``v_ystag``, and ``q``, ``s`` and ``z`` on both sets of faces, with ``ps``.
+        Values below the ground are extrapolated.
+
+    Examples
+    --------
+    >>> from xr_geos import samples, varanal
+    >>> path = samples.write_granule("M2I3NPASM", "2011-05-20", "data", bbox=(-102, 33, -93, 41))
+    >>> ds = xr.open_dataset(path, engine="geos")
+    >>> background = varanal.build_background(ds, bbox=(-100, 34.5, -95, 39), resolution=0.5)
+    >>> background.sizes["lon"], background.sizes["lat"], background.sizes["lev"]
+    (10, 9, 37)
     """
     who = label(ds, "the background")
     if "u_xstag" in ds:

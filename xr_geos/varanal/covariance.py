@@ -33,6 +33,13 @@ class ErrorModel:
     horizontal_km, vertical_hpa
         Distances over which the correlation of errors falls to 1/e. Zero for no correlation.
         Not used with ``source="differences"``.
+
+    Examples
+    --------
+    >>> from xr_geos import varanal
+    >>> backgrounds, constraints = varanal.sample_case(times=3)
+    >>> errors = varanal.ErrorModel(wind=1.0, horizontal_km=150)
+    >>> result = varanal.analyze(backgrounds, constraints, errors=errors)
     """
 
     source: Literal["auto", "spread", "time", "differences"] = "auto"

@@ -71,6 +71,13 @@ def clear_sky_heating(
     xarray.Dataset
         Constraints for `analyze`: ``clear_sky_heating`` in K s-1, NaN below the ground. Its two
         parts are there too, and the fluxes at the top of the atmosphere and at the surface.
+
+    Examples
+    --------
+    >>> from xr_geos import varanal
+    >>> backgrounds, constraints = varanal.sample_case(times=3)
+    >>> heating = varanal.clear_sky_heating(backgrounds, albedo=0.15)
+    >>> result = varanal.analyze(backgrounds, [heating, constraints])
     """
     if not (0 <= albedo <= 1 and 0 < co2_ppm < 1e4):
         raise BadRequestError(

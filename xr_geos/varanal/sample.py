@@ -25,11 +25,29 @@ _ATTRS = {"synthetic": "Made up by xr_geos.varanal.sample_case: not observations
 def sample_case(
     *, cells: tuple[int, int] = (5, 4), levels: int = 19, times: int = 8, members: int = 1
 ) -> tuple[list[xr.Dataset], xr.Dataset]:
-    """Synthetic backgrounds and constraints, ready for `analyze`.
+    """Make synthetic backgrounds and constraints, ready for `analyze`.
 
-    `cells` counts half-degree cells from west to east and from south to north. The `levels` run
-    from 1000 to 100 hPa, and the `times` are three hours apart. Each of the `members` has its
-    own errors, the same at every call.
+    Parameters
+    ----------
+    cells
+        How many half-degree cells there are from west to east, and from south to north.
+    levels
+        How many levels there are from 1000 to 100 hPa.
+    times
+        How many times there are, three hours apart.
+    members
+        How many backgrounds to make. Each has its own errors, which are the same at every call.
+
+    Returns
+    -------
+    tuple
+        A list of backgrounds, and one dataset of constraints.
+
+    Examples
+    --------
+    >>> backgrounds, constraints = xr_geos.varanal.sample_case(members=3)
+    >>> len(backgrounds)
+    3
     """
     if min(*cells, members) < 1 or levels < 3 or times < 2:
         raise BadRequestError("A sample needs a cell, a member, three levels and two times.")

@@ -66,6 +66,20 @@ def single_column(
         ``(west, south, east, north)``: take the cells whose centres are within it.
     cells
         True for the cells to take, on the ``lat`` and ``lon`` of `ds`. Default: all.
+
+    Returns
+    -------
+    xarray.Dataset
+        The forcing under SCAM's names, with levels in Pa from the top down. Save it with
+        `to_netcdf`.
+
+    Examples
+    --------
+    >>> from xr_geos import varanal
+    >>> backgrounds, constraints = varanal.sample_case(times=3)
+    >>> column = varanal.single_column(varanal.analyze(backgrounds, constraints))
+    >>> column.divT.units
+    'K/s'
     """
     who = label(ds, "the analysis")
     if arm_forcing.is_one_column(ds):

@@ -74,12 +74,20 @@ def analyze(
 
     Returns
     -------
-    The variables of ARM's VARANAL3D that the inputs determine.
+    xarray.Dataset
+        The variables of ARM's VARANAL3D that the inputs determine.
 
     Raises
     ------
     ConvergenceError
         If the tolerance is not met. No result is returned then.
+
+    Examples
+    --------
+    >>> from xr_geos import varanal
+    >>> backgrounds, constraints = varanal.sample_case(times=3)
+    >>> varanal.analyze(backgrounds, constraints).Q1.dims
+    ('time', 'lev', 'lat', 'lon')
     """
     if max_steps < 1 or not 0 < tolerance < 1:
         raise BadRequestError(
