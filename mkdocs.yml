@@ -21,18 +21,22 @@ plugins:
             members_order: source
 nav:
   - Tutorial: index.md
-  - How to:
+  - Recipes: recipes.md
+  - Get data:
+      - Choose a product: products.md
+      - Open quantities by name: quantities.md
+      - Open a collection or files: series.md
       - Log in and read the archives: archives.md
-      - Open a span of dates: series.md
-      - Use the Intake catalogs: catalogs.md
+      - Extract a table: extract.md
       - Download and export: downloads.md
-      - Get stations and long point series: places.md
-      - Work with pressure levels: pressure-levels.md
-      - Close budgets: budgets.md
+      - Use the Intake catalogs: catalogs.md
+  - Work with data:
+      - Stations, tracks and regions: places.md
+      - Pressure levels and heights: pressure-levels.md
       - Plot: plots.md
-      - Use a cluster and other libraries: pangeo.md
-      - Read the older products: older-products.md
-      - Run the variational analysis: varanal.md
+      - Budgets: budgets.md
+      - Clusters and other libraries: pangeo.md
+      - Forcing for a column model: varanal.md
   - Reference:
       - Conventions: conventions.md
       - Collections:
@@ -47,6 +51,9 @@ nav:
           - GEOS-3: collections/geos3.md
           - VARANAL3D: collections/varanal3d.md
       - Derived variables: collections/derived.md
+      - Older products: older-products.md
+      - Network: network.md
+      - Variational analysis: varanal-reference.md
       - API: api.md
       - Limits and what was tried: limits.md
       - Performance: performance.md

@@ -26,8 +26,7 @@ sources:
       collection: const_2d_ctm_Nx
       product: merra2
       doi: 10.5067/4Z3YUPM81GRJ
-      variables: FRACI FRLAKE FRLAND FRLANDICE FROCEAN PHIS Var_FRACI Var_FRLAKE Var_FRLAND Var_FRLANDICE
-        Var_FROCEAN Var_PHIS
+      variables: FRACI FRLAKE FRLAND FRLANDICE FROCEAN PHIS
   M2C0NXLND:
     description: 'MERRA-2 Constant Land-Surface Parameters: constant, single level'
     driver: xr_geos.catalog.GeosSource

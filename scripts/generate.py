@@ -96,8 +96,9 @@ def summary(collection: Collection) -> str:
 def index_page() -> str:
     blocks = [
         "# Collections",
-        "Every collection that xr-geos knows. `xr-geos list`, `xr-geos show ESDT` and "
-        "`xr-geos search WORDS` give the same in a terminal.",
+        "Every collection that xr-geos knows. A collection is a group of variables that are "
+        "published together, and its ESDT is its short name. `xr-geos list`, `xr-geos show "
+        "ESDT` and `xr-geos search WORDS` give the same in a terminal.",
     ]
     for product in registry.products():
         rows = [
@@ -157,8 +158,8 @@ def derived_page() -> str:
     blocks = [
         "# Derived variables",
         "These are computed from stored fields, and are asked for like them: see "
-        "[Quantities by name](../quantities.md). Winds can be had at any height up to 300 m, by "
-        "the formula shown here for 100 m. Where there are several formulas, the first that "
+        "[Open quantities by name](../quantities.md). Winds can be had at any height up to 300 "
+        "m, by the formula shown here for 100 m. Where there are several formulas, the first that "
         "fits the files and their date is used.",
     ]
     for derived in ENTRIES.values():

@@ -1,9 +1,13 @@
 """Runs each page's examples in order, in an empty folder."""
 
 import re
+from importlib.metadata import version
 from pathlib import Path
 
+import nbformat
 import pytest
+import yaml
+from nbclient import NotebookClient
 
 from tests.support.examples import BLOCK, commands, run_python
 from xr_geos.cli.main import _parser
@@ -30,7 +34,25 @@ def test_the_commands_shown_are_ones_that_the_parser_takes():
         assert callable(_parser().parse_args(words).run)
 
 
-def test_the_readmes_links_lead_somewhere():
-    targets = re.findall(r"\]\((?!http)([^)#]+)", PAGES[ROOT / "README.md"])
+@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md"])
+def test_the_links_lead_somewhere(name):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", (ROOT / name).read_text(encoding="utf-8"))
     assert targets
     assert [target for target in targets if not (ROOT / target).exists()] == []
+
+
+def test_the_notebook_runs_and_shows_pictures_and_tables(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    notebook = nbformat.read(ROOT / "docs/tour.ipynb", 4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    shown = [output.get("data", {}) for output in outputs]
+    assert sum("image/png" in data for data in shown) == 2
+    assert any("M2T1NXLND" in data.get("text/html", "") for data in shown)
+    assert not [output for output in outputs if "GeosWarning" in output.get("text", "")]
+
+
+def test_the_citation_names_this_version():
+    cited = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert cited["version"] == version("xr-geos")

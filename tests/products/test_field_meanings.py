@@ -80,3 +80,7 @@ def test_a_span_over_the_change_of_evland_warns(tmp_path):
 
 def test_tc4_lists_what_its_summary_names():
     assert {"TSKIN", "TQV", "TQL", "TQI"} <= set(registry.collection("TC4_tavg2d_met_x").variables)
+
+
+def test_the_constants_of_each_month_have_no_variances():
+    assert not [name for name in xr_geos.collection("M2C0NXCTM").variables if "Var_" in name]

@@ -209,10 +209,11 @@ def _draw_mesh(
     bar = ax.figure.colorbar(
         mesh, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=quantity, extend=arrows
     )
-    if bar.ax.get_yscale() == "log" and norm.vmax < 30 * norm.vmin:
+    low, high = bar.ax.get_ylim()
+    if bar.ax.get_yscale() == "log" and high < 30 * low:
         bar.set_ticks(matplotlib_module("ticker").LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
         bar.minorticks_off()
-    if bar.ax.get_yscale() != "linear" and 0.1 < norm.vmax < 1e6:
+    if bar.ax.get_yscale() != "linear" and 0.1 < high < 1e6:
         bar.formatter = matplotlib_module("ticker").StrMethodFormatter("{x:g}")
     elif hasattr(bar.formatter, "set_useOffset"):
         bar.formatter.set_useOffset(False)

@@ -56,9 +56,8 @@ def _sheet_rows(path: Path, data: bytes) -> list[Any]:
         raise unreadable
     openpyxl = require("openpyxl", extra="excel", purpose="Reading .xlsx")
     try:
-        with warnings.catch_warnings(
-            action="ignore", category=UserWarning
-        ):  # Of styles that it drops.
+        # It warns of the styles that it drops.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             return list(openpyxl.load_workbook(io.BytesIO(data), data_only=True).active.values)
     except Exception as error:  # Each part of a workbook fails in a way of its own.
         raise unreadable from error

@@ -99,7 +99,7 @@ def _collection(row: _Row, product: str) -> Collection:
             product,
             cell.get("variables_of", cell["esdt"]),
             "cube" in cell,
-            cell.get("composite") == "monthly",
+            cell.get("composite") == "monthly" and cell["sampling"] != "constant",
         ),
         fine_grid=_grid(product, cell["fine_grid"]) if "fine_grid" in cell else None,
         campaigns=tuple(_campaign(product, key) for key in cell.get("campaigns", "").split()),

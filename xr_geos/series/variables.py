@@ -36,8 +36,7 @@ class Choice:
 def choose(
     available: Mapping[str, object], wanted: Sequence[str] | None, collection: Collection | None
 ) -> Choice:
-    """What `wanted` means among the `available` names, in any letter case and by former names
-    too."""
+    """What `wanted` means among the `available` names. Any case and former names will do."""
     if wanted is None:
         return Choice(list(available), [], list(available))
 
@@ -48,7 +47,7 @@ def choose(
     names, derived, inputs = list[str](), list[str](), list[str]()
     for asked in wanted:
         name, entry = stored_as(asked), find_derived(asked)
-        # GEOS FP stores PM25, which "pm25" has always given. Now it gives both.
+        # GEOS FP stores a PM25, so there "pm25" names both it and the derived variable.
         is_derived = entry and (
             name is None or (asked == entry.name != name and name in entry.related)
         )
