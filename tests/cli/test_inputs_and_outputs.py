@@ -13,7 +13,7 @@ import rasterio
 import xarray as xr
 
 import xr_geos
-from tests.support.files import geos, plain_values
+from tests.support.files import geos, plain_values, rewrite
 from xr_geos import samples
 
 SLV, SPAN = "M2T1NXSLV", ("2020-01-01", "2020-01-03")
@@ -167,3 +167,22 @@ def test_a_download_does_not_list_its_folder_for_each_granule(monkeypatch):
     monkeypatch.setattr(os, "scandir", lambda path: listed.append(str(path)) or scandir(path))
     xr_geos.download(SLV, "2020-01-01", "2020-01-12", "mine", root="data")
     assert sum(path.endswith("mine") for path in listed) <= 2
+
+
+def test_check_finds_a_field_without_time_that_differs_between_files(days, cli):
+    for number, path in enumerate(days):
+        rewrite(
+            path,
+            path,
+            lambda ds, n=number: ds.assign(mask=ds.PS[0].drop_vars("time") * 0 + (n == 1)),
+        )
+    code, printed, _ = cli("check", "data")
+    assert code == 1
+    assert f"{days[1].name} has a different mask, which has no time" in printed
+
+
+def test_local_dates_that_hold_no_step(tree, tmp_path, cli):
+    span = "--start", "2020-08-30T00:00", "--end", "2020-08-30T02:00", "--tz", "Asia/Tokyo"
+    place = "--lat", 40, "--lon", 0, "-o", tmp_path / "a.csv"
+    code, _, error = cli("extract", "M2T1NXSLV", "--root", tree, *span, *place)
+    assert (code, "No time step lies" in error) == (1, True)

@@ -123,3 +123,13 @@ def test_granules_stored_differently_are_not_joined(days):
     rewrite(days[1], days[1].with_name("scratch"), lambda d: d.drop_encoding()).replace(days[1])
     with pytest.raises(xr_geos.GranuleMismatchError, match=days[1].name):
         open_virtual_collection(ESDT, root=days[0].parent)
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
+def test_integers_scalars_and_empty_fields_come_back_as_they_were(tmp_path, suffix):
+    fields = {"count": ("time", np.int16([1, 2])), "offset": ((), 1.5), "none": ("time", [0.5, 1])}
+    ds = xr.Dataset(fields | {"empty": (("time", "site"), np.empty((2, 0)))})
+    export.export(ds, tmp_path / f"a{suffix}")
+    back = xr.load_dataset(tmp_path / f"a{suffix}")
+    xr.testing.assert_equal(back, ds)
+    assert back["count"].dtype == np.int16

@@ -1,5 +1,6 @@
 import datetime as dt
 import random
+import sys
 import warnings
 
 import numpy as np
@@ -195,3 +196,20 @@ def test_a_workbook_whose_columns_are_named_by_the_user(tmp_path):
     assert found == [Station("A", 47.5, 8.25, np.datetime64("2020-01-02T05:30"))]
     with pytest.raises(BadFileError, match="no column 'when'"):
         read_stations(path, None, Columns("oben", "rechts", time=("when",)))
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [("name,lat,lon\nA\x07,1,2", "control character"),
+     ("name,lat,lon\nA,1°60'N,2", "not a latitude"),
+     ("name,lat,lon,longitude\nA,1,2,3", "more than one column")],
+)  # fmt: skip
+def test_one_fault_in_a_table_that_is_otherwise_good(read, content, words):
+    with pytest.raises(BadFileError, match=words):
+        read(content)
+
+
+def test_an_old_workbook_is_not_met_with_advice_to_install_a_package(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(BadFileError, match=r"not an \.xlsx"):
+        read(b"\xd0\xcf\x11\xe0" + bytes(100))

@@ -1,7 +1,9 @@
 """Ranges, retries and finding granules over HTTP."""
 
 import os
+import select
 import shutil
+import socket
 import ssl
 import threading
 
@@ -14,7 +16,7 @@ import xarray as xr
 
 import xr_geos
 from tests.support.files import geos, minutes, plain_values
-from tests.support.servers import FileServer, free_port
+from tests.support.servers import FileServer, Handler, Server, free_port
 from tests.support.startup import sitecustomize
 from xr_geos import samples
 from xr_geos.sources import transport
@@ -268,8 +270,23 @@ def test_a_proxy_from_the_environment_is_used(server, tree, days, monkeypatch):
     )
 
 
+def tunnel(request):
+    """What a proxy does for CONNECT."""
+    request.server.log.append((request.path, request.headers["Proxy-Authorization"]))
+    with socket.create_connection(("127.0.0.1", int(request.path.rpartition(":")[2]))) as far:
+        request.send_response(200)
+        request.end_headers()
+        other = {request.connection: far, far: request.connection}
+        while ready := select.select(list(other), [], [], 10)[0]:
+            if not (data := ready[0].recv(2**16)):
+                break
+            other[ready[0]].sendall(data)
+    request.close_connection = True
+
+
+@pytest.mark.parametrize("has_proxy", [False, True])
 @pytest.mark.parametrize("is_trusted", [True, False])
-def test_https_verifies_the_certificate(tree, days, tmp_path, monkeypatch, is_trusted):
+def test_https_verifies_the_certificate(days, tmp_path, monkeypatch, is_trusted, has_proxy):
     authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     authority.issue_cert("127.0.0.1").configure_cert(context)
     (authority if is_trusted else trustme.CA()).cert_pem.write_to_path(tmp_path / "ca.pem")
@@ -277,10 +294,16 @@ def test_https_verifies_the_certificate(tree, days, tmp_path, monkeypatch, is_tr
     monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
     server = FileServer(days[0].parent)
     server.socket = context.wrap_socket(server.socket, server_side=True)
-    with server:
+    monkeypatch.setattr(Handler, "do_CONNECT", tunnel, raising=False)
+    with server, Server() as proxy:
+        if has_proxy:
+            monkeypatch.setenv("https_proxy", proxy.url.replace("://", "://me:word@"))
         url = f"{server.url.replace('http', 'https')}/{days[0].name}"
         if is_trusted:
             assert geos(url).equals(geos(days[0]))
         else:
             with pytest.raises(xr_geos.NetworkError, match="could not be verified"):
                 geos(url)
+    tunnels = {(f"127.0.0.1:{server.server_port}", "Basic bWU6d29yZA==")}
+    assert set(proxy.log) == (tunnels if has_proxy else set())
+    assert not any("proxy-authorization" in map(str.lower, seen.headers) for seen in server.log)

@@ -15,8 +15,11 @@ from s3fs import S3FileSystem
 import xr_geos
 from tests.support import pydap_server
 from tests.support.files import geos, minutes, plain_values, write
-from tests.support.servers import free_port, running
+from tests.support.servers import Server, free_port, running
 from xr_geos.formats import dap
+from xr_geos.sources import filesystems
+from xr_geos.sources.access import Access
+from xr_geos.sources.transport import PassingFault
 
 SPAN = ("M2T1NXSLV", "2020-08-30", "2020-09-02")
 BUCKET = "gesdisc-cumulus-prod-protected"
@@ -208,3 +211,25 @@ def test_an_empty_s3_object_and_a_folder(s3):
         geos("s3://mirror/empty.nc4")
     with pytest.raises(xr_geos.BadRequestError, match="is a folder"):
         geos("s3://mirror/MERRA2")
+
+
+def test_an_s3_object_that_is_replaced_between_the_parts_of_one_read(s3, monkeypatch):
+    monkeypatch.setattr(filesystems, "_REQUEST_BYTES", 1000)
+    s3.put_object(Bucket="mirror", Key="b.nc4", Body=b"a" * 3000, ACL="public-read")
+    with filesystems.S3Transport("s3://mirror/b.nc4", Access()).request(0, None) as reply:
+        s3.put_object(Bucket="mirror", Key="b.nc4", Body=b"b" * 3000, ACL="public-read")
+        with pytest.raises(PassingFault, match="changed while being read"):
+            list(reply.pieces)
+
+
+def test_an_s3_answer_that_is_shorter_than_its_range():
+    with Server(lambda r: r.reply(206, b"abc", {"Content-Range": "bytes 0-9/100"})) as store:
+        options = Access.of(None, {"anon": True, "endpoint_url": store.url})
+        transport = filesystems.S3Transport("s3://mirror/a.nc4", options)
+        with pytest.raises(PassingFault), transport.request(0, 10):
+            pass
+
+
+def test_an_opendap_server_has_no_bytes_to_refer_to(pydap):
+    with pytest.raises(xr_geos.BadRequestError, match="need files"):
+        xr_geos.virtual.open_virtual_collection(*SPAN, root=f"{pydap}/opendap")
