@@ -122,7 +122,10 @@ def cell_methods(cadence: Cadence, variable: str, collection: Collection | None)
     if cadence.composite == "diurnal":
         within = "mean" if cadence.sampling == "mean" else "point"
         return f"time: {within} within days time: {over_month} over days"
-    listed = registry.find_variable(collection, name.removeprefix("var_"))
+    # In its own letter case, in which it is found without a search.
+    listed = registry.find_variable(
+        collection, variable[4:] if over_month == "variance" else variable
+    )
     if statistic := listed and listed.statistic:
         of_days = f"{over_month} (of the daily {statistic})"
         return f"time: {of_days if cadence.composite else statistic}"
