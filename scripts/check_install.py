@@ -11,6 +11,7 @@ from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 USE = """
+from importlib.resources import files
 import intake, numpy as np, xarray as xr, xr_geos
 from xr_geos.formats.chunks import HAS_COMPILED_LOOP
 
@@ -21,6 +22,9 @@ np.testing.assert_array_equal(xr.open_dataset(paths[0], engine="geos").T2M, plai
 for catalog in (intake.open_catalog(xr_geos.catalog_path()), xr_geos.open_catalog("merra2")):
     series = catalog.M2T1NXSLV(root="data").to_dask().T2M
     np.testing.assert_array_equal(series[:, 3, 4], np.concatenate(plain)[:, 3, 4])
+assert xr_geos.search("rainfall").collection[0] == "M2T1NXFLX"
+assert xr_geos.open_variables("wind_speed_100m", root="data").geos.aggregate("1D").time.size == 2
+assert files("xr_geos").joinpath("varanal/standard_atmospheres.tsv").is_file()
 print(f"The engine and the catalog work. Compiled loop: {HAS_COMPILED_LOOP}.")
 """
 
