@@ -5,12 +5,14 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight]
+extra_css: [wide.css]
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            extensions: [scripts/parameter_types.py]
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: { warn_unknown_params: true, warn_missing_types: false }

@@ -82,7 +82,39 @@ class Variable:
 
 @dataclass(frozen=True)
 class Collection:
-    """A set of files that share their fields, grid and cadence."""
+    """A group of variables that are published together, on one grid and at the same times.
+
+    Attributes
+    ----------
+    esdt
+        Its short name.
+    name
+        The name that is in its files' names.
+    title
+        A few words on what it holds.
+    product
+        The key of its product, such as "merra2".
+    variables
+        Each variable by name, with its `description`, `units`, `dims` and `note`.
+    cadence
+        When it is sampled, and whether as means or instants.
+    granule
+        What one file holds.
+    grid
+        Its grid, with `lat` and `lon`. None on the cubed sphere.
+    vertical
+        The kind of its levels, if it has any.
+    levels
+        Their pressures in hPa, or their numbers.
+    start
+        The first day of its record, if that is known.
+    end
+        The last day. None if the record is still growing.
+    citation
+        How to cite it.
+    note
+        What is inferred or unconfirmed about it.
+    """
 
     #: Its short name. Where none is known, its name, after its product's key if that is taken.
     esdt: str
