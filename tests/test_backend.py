@@ -187,7 +187,7 @@ def test_the_other_decoding_keywords(tmp_path):
     assert geos(path)["label"].item() == b"abc"
     assert geos(path, concat_characters=False)["label"].shape == (3,)
     assert geos(path, decode_timedelta=True)["T2M"].dtype.kind == "m"
-    assert geos(path, decode_timedelta=False)["T2M"].dtype == "f4"
+    assert geos(path, decode_timedelta=False)["T2M"].dtype == geos(path)["T2M"].dtype == "f4"
     assert "time_bnds" in geos(path, decode_coords=False).data_vars
     assert geos(path, decode_coords="all")["time"].encoding["bounds"] == "time_bnds"
     assert not geos(path, create_default_indexes=False).xindexes

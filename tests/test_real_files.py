@@ -29,7 +29,7 @@ every_file = pytest.mark.parametrize("name", FILES or ["absent"], ids=lambda n: 
 def test_values_are_bit_equal_to_netcdf4s(real, name):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        dataset = geos(real / name, decode_timedelta=False).load()
+        dataset = geos(real / name).load()
     with netCDF4.Dataset(real / name) as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fields = {n: v for n, v in file.variables.items() if v.ndim > 1 and v.dtype != "S1"}
@@ -44,7 +44,7 @@ def test_values_are_bit_equal_to_netcdf4s(real, name):
 
 @every_file
 def test_units_mean_the_same_to_udunits_and_pint(real, name):
-    for variable in geos(real / name, decode_timedelta=False).variables.values():
+    for variable in geos(real / name).variables.values():
         if units := variable.attrs.get("units"):
             for registry in (cf_xarray.units.units, metpy.units.units):
                 base = registry.Quantity(1.0, units).to_base_units()

@@ -70,7 +70,10 @@ def test_finished_pieces_are_not_read_again(stopped, extract, tmp_path):
 
 def test_a_piece_whose_file_was_replaced_is_read_again(stopped, days, extract, tmp_path):
     os.replace(
-        rewrite(days[3], tmp_path / "new", lambda ds: ds.assign(T2M=ds.T2M * 0 + 1)), days[3]
+        rewrite(
+            days[3], tmp_path / "new", lambda ds: ds.assign(T2M=ds.T2M.copy(data=ds.T2M * 0 + 1))
+        ),
+        days[3],
     )
     assert extract()[0] == 0
     assert stopped == {1, 3, 4, 7, 8, 9, 10}

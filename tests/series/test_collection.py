@@ -312,7 +312,7 @@ def test_a_replaced_file_is_noticed(days, tmp_path):
         open_collection(SLV, root=tmp_path, chunks={})["PS"].data.name,
     )
     assert open_collection(SLV, root=tmp_path, chunks={})["PS"].data.name == name
-    change(days[1], lambda d: d.assign(PS=d["PS"] + 1))
+    change(days[1], lambda d: d.assign(PS=d["PS"].copy(data=d["PS"] + 1)))
     np.testing.assert_array_equal(dataset["PS"][30], before + 1)
     assert open_collection(SLV, root=tmp_path, chunks={})["PS"].data.name != name
 

@@ -43,7 +43,10 @@ def test_only_what_is_lacking_is_fetched(server, url, days):
 
 def test_a_new_version_is_fetched_anew(server, days, tmp_path):
     read(server)
-    os.replace(rewrite(days[1], tmp_path / "new", lambda ds: ds.assign(T2M=ds.T2M + 1)), days[1])
+    os.replace(
+        rewrite(days[1], tmp_path / "new", lambda ds: ds.assign(T2M=ds.T2M.copy(data=ds.T2M + 1))),
+        days[1],
+    )
     assert_array_equal(read(server), plain_values(days, "T2M"))
 
 

@@ -122,9 +122,12 @@ def decode_variables(
         "coordinates" in variable.attrs for variable in variables.values()
     )
     coded = {name: v for name, v in variables.items() if is_needed or not _is_plain_field(v)}
-    changed, remaining, named = decode_cf(
-        coded, attrs, **{**vars(decoding), "mask_and_scale": False}
-    )
+    keywords = {**vars(decoding), "mask_and_scale": False}
+    if decoding.decode_timedelta is None and decoding.decode_times is True:
+        # This is xarray's own default, except in older versions, which take any field in seconds
+        # or days for a duration.
+        keywords["decode_timedelta"] = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+    changed, remaining, named = decode_cf(coded, attrs, **keywords)
     decoded = {**variables, **changed}
     if decoding.decode_coords:
         named |= coordinate_names
