@@ -234,7 +234,11 @@ def test_two_round_trips_through_netcdf_and_zarr(tmp_path, esdt, variable, init,
     ds = original
     for trip in range(2):
         ds.to_zarr(tmp_path / f"{trip}.zarr")
-        xr.open_zarr(tmp_path / f"{trip}.zarr").to_netcdf(tmp_path / f"{trip}.nc")
+        stored = xr.open_zarr(tmp_path / f"{trip}.zarr")
+        if "member" in stored.coords:
+            # Older xarray cannot write the type in which it reads text from Zarr.
+            stored = stored.assign_coords(member=stored.member.values.tolist())
+        stored.to_netcdf(tmp_path / f"{trip}.nc")
         ds = xr.open_dataset(tmp_path / f"{trip}.nc", engine="geos")
         xr.testing.assert_equal(ds, original)
         assert ds.geos.collection == original.geos.collection is not None

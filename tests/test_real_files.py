@@ -58,13 +58,14 @@ def test_two_round_trips(real, name, tmp_path):
     original = geos(real / name)
     original = original[list(original.data_vars)[:4]].load() if original.data_vars else original
     through_ours, through_netcdf, through_zarr = original, original, original
+    as_numbers = {"decode_timedelta": xr.coders.CFTimedeltaCoder(decode_via_units=False)}
     for trip in range(2):
         through_ours.to_netcdf(tmp_path / f"ours{trip}.nc")
         through_ours = geos(tmp_path / f"ours{trip}.nc").load()
         through_netcdf.to_netcdf(tmp_path / f"{trip}.nc")
-        through_netcdf = xr.load_dataset(tmp_path / f"{trip}.nc", engine="netcdf4")
+        through_netcdf = xr.load_dataset(tmp_path / f"{trip}.nc", engine="netcdf4", **as_numbers)
         through_zarr.to_zarr(tmp_path / f"{trip}.zarr")
-        through_zarr = xr.load_dataset(tmp_path / f"{trip}.zarr", engine="zarr")
+        through_zarr = xr.load_dataset(tmp_path / f"{trip}.zarr", engine="zarr", **as_numbers)
     for result in (through_ours, through_netcdf, through_zarr):
         xr.testing.assert_equal(result[list(original.variables)], original)
         assert all(result[key].dtype == v.dtype for key, v in original.variables.items())

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import numpy as np
-from h5py import h5, h5a, h5d, h5ds, h5g, h5l, h5o, h5r, h5s, h5t, h5z
+from h5py import h5, h5a, h5d, h5g, h5l, h5o, h5r, h5s, h5t, h5z
 
 from xr_geos.errors import BadFileError
 from xr_geos.formats.hdf5.library import (
@@ -217,7 +217,7 @@ class _Header:
 
     def _dimensions(self, name: str, dataset: _Dataset) -> tuple[str, ...]:
         dims = [f"phony_dim_{length}" for length in dataset.shape]
-        if dims and "CLASS" in dataset.attribute_names and h5ds.is_scale(dataset.handle):
+        if dims and self._is_scale(dataset):
             dims[0] = name
             if self._focus is None and "REFERENCE_LIST" in dataset.attribute_names:
                 self._note_users(name, dataset)
@@ -232,6 +232,12 @@ class _Header:
                     dims[axis] = self._names[h5g.get_objinfo(scale).objno[0]]
                     self._open(dims[axis])
         return tuple(dims)
+
+    def _is_scale(self, dataset: _Dataset) -> bool:
+        # Not `h5ds.is_scale`, which fails beside some of netCDF4's wheels: 1.7.3 with h5py 3.15.
+        return "CLASS" in dataset.attribute_names and (
+            str(read_attribute(self._source.name, dataset.handle, "CLASS")) == "DIMENSION_SCALE"
+        )
 
     def _note_users(self, name: str, scale: _Dataset) -> None:
         """A dimension lists the datasets that use it: one read, in place of one for each."""
