@@ -60,6 +60,12 @@ def cache_dir(tmp_path_factory, monkeypatch):
     return folder
 
 
+@pytest.fixture(autouse=True)
+def no_timed_progress(monkeypatch):
+    """What a command prints must not depend on how busy the machine is."""
+    monkeypatch.setattr("xr_geos.files.pieces._FIRST_REPORT_SECONDS", float("inf"))
+
+
 @pytest.fixture
 def cli(capsys):
     """Runs the command in this process, and gives its exit code, output and errors."""
