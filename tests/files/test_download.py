@@ -149,8 +149,9 @@ def test_subsets_reopen_with_their_identity(server, days, dest):
         xr_geos.download(*SPAN, dest, **options | {"variables": ["PS"]})
 
 
-def test_the_command_and_its_dry_run(server, days, dest, cli):
-    arguments = (
+@pytest.fixture
+def arguments(server, dest):
+    return (
         "download",
         SPAN[0],
         "--start",
@@ -162,6 +163,15 @@ def test_the_command_and_its_dry_run(server, days, dest, cli):
         "-o",
         dest,
     )
+
+
+def test_a_dry_run_meets_a_gap(days, arguments, cli):
+    days[1].unlink()
+    assert cli(*arguments, "--dry-run")[0] == 1
+    assert cli(*arguments, "--dry-run", "--missing", "skip")[0] == 0
+
+
+def test_the_command_and_its_dry_run(server, days, dest, arguments, cli):
     size = sum(day.stat().st_size for day in days)
     code, output, _ = cli(*arguments, "--dry-run")
     assert (code, dest.exists()) == (0, False)

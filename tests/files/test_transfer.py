@@ -158,24 +158,6 @@ def test_a_dry_run_counts_bad_files_and_other_selections_as_still_to_come(tree, 
     assert needed("T2M") == 1
 
 
-def test_a_dry_run_meets_a_gap(server, days, dest, cli):
-    days[1].unlink()
-    words = (
-        "download",
-        SPAN[0],
-        "--start",
-        SPAN[1],
-        "--end",
-        SPAN[2],
-        "--root",
-        server.url,
-        "-o",
-        dest,
-    )
-    assert cli(*words, "--dry-run")[0] == 1
-    assert cli(*words, "--dry-run", "--missing", "skip")[0] == 0
-
-
 def test_a_bad_link_is_not_skipped_as_a_gap(tree, days, dest):
     days[1].unlink()
     days[1].symlink_to("nowhere")

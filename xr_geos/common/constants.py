@@ -8,6 +8,8 @@ LATENT_HEAT_VAPORIZATION = 2.4665e6
 LATENT_HEAT_FUSION = 3.3370e5
 REFERENCE_PRESSURE = 100000.0
 MODEL_TOP_PRESSURE = 1.0
+#: Zero on the Celsius scale.
+FREEZING_POINT = 273.15
 #: What GEOS writes where a value is undefined.
 UNDEFINED = 1e15
 #: The cubed sphere: a face, and the rows and columns on it.

@@ -4,6 +4,9 @@ import numpy as np
 
 from xr_geos.common.arrays import Array, Times
 
+#: In W m-2, at the Earth's mean distance from the sun.
+SOLAR_CONSTANT = 1361.0
+
 
 def cos_zenith(times: Times, lat: Array | float, lon: Array | float) -> Array:
     """The cosine of the solar zenith angle at UTC `times`. It is negative at night."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from xr_geos.common.arrays import Times
-from xr_geos.common.sun import cos_zenith
+from xr_geos.common.sun import SOLAR_CONSTANT, cos_zenith
 from xr_geos.common.units import is_reversed
 from xr_geos.conventions.times import read_stamps
 from xr_geos.conventions.values import decoded_values
@@ -30,7 +30,6 @@ _SITES: dict[str, tuple[Place, ...]] = {
     "gan|amie": ((-0.7, 73.2),),
 }
 _NEAR_SITE_DEGREES = 5.0
-_SOLAR_CONSTANT = 1361.0
 # One hemisphere must miss the sunlight by this many times the other, and by this many W m-2 more.
 _CLEARLY, _AT_LEAST = 2.0, 10.0
 
@@ -122,7 +121,7 @@ def _by_sunlight(raw: RawFile, places: list[Place]) -> list[float | None]:
     around = np.linspace(-0.5, 0.5, 13) * np.median(np.diff(stamps)).astype("m8[s]")
     misses = np.empty(len(places))
     for number, place in enumerate(places):
-        shining = _SOLAR_CONSTANT * np.maximum(cos_zenith(stamps[:, None] + around, *place), 0)
+        shining = SOLAR_CONSTANT * np.maximum(cos_zenith(stamps[:, None] + around, *place), 0)
         errors = np.stack([shining[:, 6], shining.mean(axis=1)]) - sunlight
         misses[number] = np.sqrt(np.mean(errors[:, is_known] ** 2, axis=1)).min()
     best = int(misses.argmin())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xr_geos.common.arrays import Array
-from xr_geos.common.constants import GAS_CONSTANT_DRY_AIR
+from xr_geos.common.constants import FREEZING_POINT, GAS_CONSTANT_DRY_AIR
 from xr_geos.common.humidity import EPSILON, saturation_humidity
 from xr_geos.errors import BadRequestError
 from xr_geos.products.model import Collection, Variable
@@ -168,7 +168,7 @@ def _log_law_direction(
 
 
 def _celsius(kelvin: Array) -> Array:
-    return kelvin - 273.15
+    return kelvin - FREEZING_POINT
 
 
 def _relative_humidity(kelvin: Array, humidity: Array, pascals: Array) -> Array:

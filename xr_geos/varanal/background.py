@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_geos.common.constants import GRAVITY
+from xr_geos.common.constants import FREEZING_POINT, GRAVITY
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal import domain
 from xr_geos.varanal.cf_names import derive_missing, with_geos_names
@@ -23,7 +23,7 @@ from xr_geos.varanal.fields import (
 )
 from xr_geos.varanal.grid import Grid, to_bounds
 from xr_geos.varanal.layout import synthetic_mark, to_dataset
-from xr_geos.varanal.physics import DRY_LAPSE_RATE, FREEZING_POINT, Array, relative_humidity
+from xr_geos.varanal.physics import DRY_LAPSE_RATE, Array, relative_humidity
 from xr_geos.varanal.state import (
     Background,
     Columns,

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xr_geos.common.constants import FREEZING_POINT
 from xr_geos.common.words import listing
 from xr_geos.errors import BadRequestError, GeosWarning
 from xr_geos.varanal.fields import describe, find, refuse_where
 from xr_geos.varanal.forms import GEOS, OBSERVED, PASSED_ON, Source, sources_in
 from xr_geos.varanal.grid import Grid
 from xr_geos.varanal.layout import field_on
-from xr_geos.varanal.physics import FREEZING_POINT, LATENT_HEAT, Array, relative_humidity
+from xr_geos.varanal.physics import LATENT_HEAT, Array, relative_humidity
 
 #: Radiation alone heats only above this pressure, in Pa, and above any cloud.
 RADIATIVE_LIMIT = 40000.0

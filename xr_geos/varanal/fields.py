@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis.fields import find_name
+from xr_geos.common.constants import FREEZING_POINT
 from xr_geos.common.units import conversion, factor_to, respell, units_of
 from xr_geos.errors import BadRequestError
-from xr_geos.varanal.physics import FREEZING_POINT, Array, Mask
+from xr_geos.varanal.physics import Array, Mask
 
 #: Coordinates closer than this are the same: float32 holds degrees and hPa to about 3e-5.
 COORDINATE_TOLERANCE = 1e-3

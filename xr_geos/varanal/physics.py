@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from xr_geos.common.constants import GAS_CONSTANT_DRY_AIR, GRAVITY
+from xr_geos.common.constants import FREEZING_POINT, GAS_CONSTANT_DRY_AIR, GRAVITY
 from xr_geos.common.humidity import EPSILON
 
 Array: TypeAlias = NDArray[np.float64]
@@ -21,7 +21,6 @@ LATENT_WARMING = LATENT_HEAT / HEAT_CAPACITY
 DRY_LAPSE_RATE = GRAVITY / HEAT_CAPACITY
 #: Metres per kelvin: a layer is ``SCALE_HEIGHT_PER_KELVIN * T * dlnp`` thick.
 SCALE_HEIGHT_PER_KELVIN = GAS_CONSTANT_DRY_AIR / GRAVITY
-FREEZING_POINT = 273.15
 SECONDS_PER_HOUR = 3600.0
 
 

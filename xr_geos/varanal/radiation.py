@@ -10,20 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_geos.common.constants import GRAVITY
+from xr_geos.common.constants import FREEZING_POINT, GRAVITY
 from xr_geos.common.humidity import EPSILON
-from xr_geos.common.sun import cos_zenith, relative_irradiance
+from xr_geos.common.sun import SOLAR_CONSTANT, cos_zenith, relative_irradiance
 from xr_geos.errors import BadRequestError, MissingDependencyError
 from xr_geos.varanal.background import read_backgrounds
 from xr_geos.varanal.budgets import ENERGY, LOG_HUMIDITY
 from xr_geos.varanal.fields import as_list
 from xr_geos.varanal.grid import Grid, across, midpoints
 from xr_geos.varanal.layout import field_on, synthetic_mark
-from xr_geos.varanal.physics import DRY_LAPSE_RATE, FREEZING_POINT, HEAT_CAPACITY, Array
+from xr_geos.varanal.physics import DRY_LAPSE_RATE, HEAT_CAPACITY, Array
 from xr_geos.varanal.state import Background
 
-#: In W m-2, at the Earth's mean distance from the sun.
-_SOLAR_CONSTANT = 1361.0
 _OXYGEN = 0.209
 #: Edges of the layers that are added above the background, in Pa.
 _UPPER_EDGES = np.geomspace(7, 70000, 41)
@@ -263,7 +261,7 @@ class _Rrtmg:
         angle = np.arccos(np.clip(cos_sun, 1e-3, 1))
         fluxes = self._run(self._shortwave, "shortwave", state | {"zenith_angle": angle})
         # Scaled here, so that climt's own solar constant, a global setting, has no say.
-        scale = _SOLAR_CONSTANT * np.maximum(cos_sun, 0) / fluxes[1, :, 0]
+        scale = SOLAR_CONSTANT * np.maximum(cos_sun, 0) / fluxes[1, :, 0]
         return np.asarray(fluxes * scale[:, None])
 
     def _run(self, component: Any, band: str, state: dict[str, Any]) -> Array:

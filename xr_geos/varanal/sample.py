@@ -4,17 +4,11 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from xr_geos.common.constants import EARTH_RADIUS
+from xr_geos.common.constants import EARTH_RADIUS, FREEZING_POINT
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal.grid import Grid
 from xr_geos.varanal.layout import field_on, to_dataset
-from xr_geos.varanal.physics import (
-    DRY_LAPSE_RATE,
-    FREEZING_POINT,
-    LATENT_HEAT,
-    SCALE_HEIGHT_PER_KELVIN,
-    Array,
-)
+from xr_geos.varanal.physics import DRY_LAPSE_RATE, LATENT_HEAT, SCALE_HEIGHT_PER_KELVIN, Array
 
 _WAVENUMBER = 2 * np.pi / 2.0e6
 _FREQUENCY = 2 * np.pi / (48 * 3600)
