@@ -17,7 +17,7 @@ from pathlib import Path
 
 import xr_geos
 from tests.release import surface
-from tests.release.stand_in import BOX, FIELDS, ROOT, SPAN, PinnedServer
+from tests.release.stand_in import BOX, FIELDS, PLACES, ROOT, SPAN, PinnedServer
 from tests.support.examples import BLOCK
 from xr_geos.cli.main import main
 
@@ -39,7 +39,8 @@ def record_examples(commit, folder):
 
 
 def write_stored_things():
-    xr_geos.samples.write_archive(*SPAN, "granules", variables=FIELDS, bbox=(-10, 40, 15, 55))
+    # Large enough that values lie beyond the blocks that are cached with the header.
+    xr_geos.samples.write_archive(*SPAN, "granules", variables=FIELDS, bbox=(-10, 40, 30, 60))
     with PinnedServer(Path("granules")) as server:
         os.environ.update(http_proxy=server.url, XR_GEOS_RETRIES="0", XR_GEOS_CACHE_DIR="unused")
         first = {"start": SPAN[1], "end": SPAN[1], "root": ROOT}
@@ -64,6 +65,15 @@ def write_stored_things():
     Path("references.json").write_text(text.replace(os.getcwd(), "FOLDER"))
     inputs = xr_geos.varanal.sample_case(cells=(2, 2), levels=7, times=3)
     xr_geos.varanal.analyze(*inputs).to_netcdf("varanal.nc", engine="netcdf4")
+    write_extracts()
+
+
+def write_extracts():
+    rows = [f"{name},{lat},{lon}\n" for name, (lat, lon) in PLACES.items()]
+    Path("places.csv").write_text("name,lat,lon\n" + "".join(rows), "utf-8")
+    command = ["extract", SPAN[0], "--root", "granules", "--points", "places.csv"]
+    for name in ("extract.csv", "extract.parquet", "extract.nc"):
+        assert main([*command, "--variables", *FIELDS, "-o", name]) == 0
 
 
 def record(commit):

@@ -9,6 +9,8 @@ ROOT = "http://granules.invalid"
 SPAN = ("M2T1NXSLV", "2020-01-01", "2020-01-02")
 FIELDS = ["T2M", "PS"]
 BOX = (0, 45, 5, 50)
+#: The latitude and longitude of each station in the extracts. Both are grid points.
+PLACES = {"Zürich": (47.5, 8.75), "Gironde": (45.0, 0.0)}
 
 
 class PinnedServer(FileServer):

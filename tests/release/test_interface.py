@@ -15,7 +15,7 @@ from xr_geos.cli.main import _parser
 
 HERE = Path(__file__).parent
 #: Of all the files in each release's folder. To make a test pass by editing one is to break this.
-DIGESTS = {"0daca44": "44f8537cdfa9ec7c"}
+DIGESTS = {"0daca44": "44f8537cdfa9ec7c", "acd3bd6": "b78e99bc1a888fea"}
 LINES = [
     line
     for release in DIGESTS

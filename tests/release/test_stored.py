@@ -1,4 +1,4 @@
-"""What release 0daca44 stored still opens, whole. All of it is synthetic.
+"""What each release stored still opens, whole. All of it is synthetic.
 
 Expected values are read from the release's granules with xarray's netcdf4 engine.
 """
@@ -7,11 +7,12 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import xr_geos
-from tests.release.stand_in import BOX, FIELDS, ROOT, SPAN, PinnedServer
+from tests.release.stand_in import BOX, FIELDS, PLACES, ROOT, SPAN, PinnedServer
 from tests.support.files import geos, minutes, plain_values
 from xr_geos import varanal
 from xr_geos.sources import connections
@@ -21,9 +22,18 @@ ESDT, FIRST_DAY, SECOND_DAY = SPAN
 IN_BOX = np.s_[:, 10:21, 16:25]
 
 
+#: For what the first release did not store.
+since_acd3bd6 = pytest.mark.parametrize("release", ["acd3bd6"])
+
+
+@pytest.fixture(params=["0daca44", "acd3bd6"])
+def release(request):
+    return request.param
+
+
 @pytest.fixture(autouse=True)
-def granules(tmp_path, monkeypatch):
-    shutil.unpack_archive(Path(__file__).with_name("0daca44") / "synthetic_stored.zip", tmp_path)
+def granules(release, tmp_path, monkeypatch):
+    shutil.unpack_archive(Path(__file__).with_name(release) / "synthetic_stored.zip", tmp_path)
     monkeypatch.chdir(tmp_path)
     return sorted(Path("granules").iterdir())
 
@@ -51,6 +61,13 @@ def test_cached_headers_are_used(server, granules):
     ds = xr_geos.open_collection(ESDT, FIRST_DAY, FIRST_DAY, root=ROOT, cache_dir="cache")
     assert server.sent < 10_000
     assert_holds(ds, granules[:1])
+
+
+@since_acd3bd6
+def test_cached_chunks_are_used(server, granules):
+    ds = xr_geos.open_collection(ESDT, FIRST_DAY, FIRST_DAY, root=ROOT, cache_dir="cache")
+    assert_holds(ds, granules[:1])
+    assert server.sent < 10_000
 
 
 def test_a_cached_whole_file_is_used(server, granules):
@@ -109,3 +126,38 @@ def test_a_varanal_result_opens_and_gives_a_column():
     weights = np.cos(np.radians(plain.lat))
     expected = 100 * plain.ps.weighted(weights).mean(["lat", "lon"])
     np.testing.assert_allclose(varanal.single_column(ds).Ps.squeeze(), expected)
+
+
+def read_csv(path):
+    return pd.read_csv(path, encoding="utf-8-sig", parse_dates=["time", "time_start", "time_end"])
+
+
+def read_netcdf(path):
+    return xr.load_dataset(path, engine="netcdf4").geos.to_dataframe().reset_index()
+
+
+@since_acd3bd6
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [("extract.csv", read_csv), ("extract.parquet", pd.read_parquet), ("extract.nc", read_netcdf)],
+)
+def test_an_extract_opens_and_is_what_the_same_command_writes_now(cli, granules, name, read):
+    table = read(name)
+    for station, (lat, lon) in PLACES.items():
+        row = round((lat - 40) / 0.5)
+        column = round((lon + 10) / 0.625)
+        for field in FIELDS:
+            values = table.loc[table.station == station, field].astype("f4")
+            np.testing.assert_array_equal(values, plain_values(granules, field)[:, row, column])
+
+    command = ["extract", ESDT, "--root", "granules", "--points", "places.csv"]
+    cli(*command, "--variables", *FIELDS, "-o", f"new-{name}")
+    pd.testing.assert_frame_equal(read(f"new-{name}"), table)
+
+
+@since_acd3bd6
+def test_an_extract_in_netcdf_keeps_its_intervals(granules):
+    daily = xr.load_dataset("extract.nc", engine="netcdf4").geos.aggregate("1D")
+    hourly = plain_values(granules, "T2M")[:, 10, 16].astype("f8")
+    expected = hourly.reshape(2, 24).mean(axis=1)
+    np.testing.assert_allclose(daily.T2M.sel(station="Gironde"), expected, rtol=1e-6)
