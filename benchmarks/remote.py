@@ -32,7 +32,7 @@ from benchmarks.series import (
 )
 from benchmarks.slow_server import slow_server
 from benchmarks.true_layout import TILE
-from xr_geos.sources.http import HttpTransport
+from xr_geos.sources.web.http import HttpTransport
 
 ROUNDS = 3
 

@@ -24,9 +24,9 @@ from xr_geos.formats import chunks as decoder
 from xr_geos.formats.chunks import ChunkedStorage, ChunkIndex
 from xr_geos.formats.raw import RawFile, RawVariable
 from xr_geos.products.registry import parse_name
-from xr_geos.sources import addresses
 from xr_geos.sources.bad_files import detect_format
 from xr_geos.sources.files import MemoryFile
+from xr_geos.sources.web import addresses
 
 fuzz = settings(max_examples=int(os.environ.get("XR_FUZZ_EXAMPLES", 300)))
 SCRAPS = st.sampled_from(

@@ -28,11 +28,11 @@ if TYPE_CHECKING:
     from xr_geos import samples
     from xr_geos.catalog import catalog_path, open_catalog
     from xr_geos.common.threads import set_threads
-    from xr_geos.files.download import download
     from xr_geos.opening import open_collection, open_granules, open_variables
     from xr_geos.products.model import Collection
     from xr_geos.products.registry import collection, collections
     from xr_geos.products.search import search
+    from xr_geos.saving.download import download
 
 __all__ = [
     "BadFileError",
@@ -68,7 +68,7 @@ _MODULE_OF = {
     "catalog_path": "catalog",
     "collection": "products.registry",
     "collections": "products.registry",
-    "download": "files.download",
+    "download": "saving.download",
     "open_catalog": "catalog",
     "open_collection": "opening",
     "open_granules": "opening",

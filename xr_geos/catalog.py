@@ -28,7 +28,7 @@ from xr_geos.products.derived import row_of
 from xr_geos.products.describe import cadence_text, collection_html, facts, levels_text
 from xr_geos.products.model import Collection
 from xr_geos.sources.access import Access, StorageOptions
-from xr_geos.sources.addresses import set_aside
+from xr_geos.sources.web.addresses import set_aside
 
 _MOST_LINES = 20
 _NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda _: "..."})()

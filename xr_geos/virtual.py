@@ -82,6 +82,6 @@ def open_virtual_collection(
 
 def _implementation() -> Any:
     require("virtualizarr", extra="virtual", purpose="Making virtual references")
-    from xr_geos.files import references
+    from xr_geos.saving import references
 
     return references

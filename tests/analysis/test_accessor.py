@@ -4,7 +4,7 @@ import sys
 import pytest
 import xarray as xr
 
-from tests.analysis.atmosphere import globe, layers, nothing_computed, pressure_levels
+from tests.support.atmosphere import globe, layers, nothing_computed, pressure_levels
 
 CALLS = {
     "pressure": lambda ds: ds.geos.pressure(),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from xr_geos import samples
 from xr_geos.cli.main import main
-from xr_geos.files.point_tables import spreadsheet_text
+from xr_geos.extraction.writers import spreadsheet_text
 
 BOX = (5, 45, 10, 49)
 NAMES = ["Zürich", "007", "=A1"]
@@ -37,7 +37,7 @@ def expected(root):
 @pytest.fixture
 def extract(root, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("xr_geos.files.extract._MOST_STEPS_PER_PIECE", 20)
+    monkeypatch.setattr("xr_geos.extraction.job._MOST_STEPS_PER_PIECE", 20)
     pd.DataFrame({"name": NAMES, "lat": LAT, "lon": LON}).to_csv("sites.csv", index=False)
 
     def run(arguments, data="M2T1NXSLV --start 2020-01-01 --end 2020-01-02 --variables T2M"):

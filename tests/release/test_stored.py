@@ -15,7 +15,7 @@ import xr_geos
 from tests.release.stand_in import BOX, FIELDS, PLACES, ROOT, SPAN, PinnedServer
 from tests.support.files import geos, minutes, plain_values
 from xr_geos import varanal
-from xr_geos.sources import connections
+from xr_geos.sources.web import connections
 
 ESDT, FIRST_DAY, SECOND_DAY = SPAN
 #: Where BOX is in the granules, which start at 40 N and 10 W.

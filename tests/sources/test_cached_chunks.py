@@ -10,7 +10,7 @@ from tests.support.files import geos, plain_values, rewrite
 from xr_geos import samples
 from xr_geos.sources.cache import Cache
 from xr_geos.sources.cached_chunks import ChunkFile, cut_from, uncovered
-from xr_geos.sources.transport import connections_to
+from xr_geos.sources.web.transport import connections_to
 
 SPAN = "M2T1NXSLV", "2020-08-30", "2020-09-02"
 

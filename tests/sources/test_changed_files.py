@@ -18,7 +18,7 @@ from xr_geos.sources.access import Access
 from xr_geos.sources.file_objects import described_file_object
 from xr_geos.sources.files import LocalFile
 from xr_geos.sources.remote import RemoteFile
-from xr_geos.sources.transport import PassingFault
+from xr_geos.sources.web.transport import PassingFault
 
 FAR = (300_000, 10)
 

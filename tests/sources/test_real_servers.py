@@ -19,7 +19,7 @@ from tests.support.servers import Server, free_port, running
 from xr_geos.formats import dap
 from xr_geos.sources import filesystems
 from xr_geos.sources.access import Access
-from xr_geos.sources.transport import PassingFault
+from xr_geos.sources.web.transport import PassingFault
 
 SPAN = ("M2T1NXSLV", "2020-08-30", "2020-09-02")
 BUCKET = "gesdisc-cumulus-prod-protected"

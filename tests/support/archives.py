@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.servers import Earthdata, FileServer
 from xr_geos import samples
-from xr_geos.sources import transport
+from xr_geos.sources.web import transport
 
 
 @pytest.fixture(autouse=True)

@@ -89,7 +89,7 @@ class GeosAccessor:
         >>> layers.geos.pressure().dims
         ('time', 'lev', 'lat', 'lon')
         """
-        from xr_geos.analysis.levels import layer_pressure
+        from xr_geos.analysis.vertical.levels import layer_pressure
 
         return layer_pressure(self._dataset, hybrid=hybrid)
 
@@ -115,7 +115,7 @@ class GeosAccessor:
         >>> float(layers.geos.edge_pressure().sel(lev_edge=1).mean())
         1.0
         """
-        from xr_geos.analysis.levels import edge_pressure
+        from xr_geos.analysis.vertical.levels import edge_pressure
 
         return edge_pressure(self._dataset, hybrid=hybrid)
 
@@ -173,7 +173,7 @@ class GeosAccessor:
         >>> layers.geos.to_pressure_levels([850, 500], variables="T").lev.values.tolist()
         [850.0, 500.0]
         """
-        from xr_geos.analysis.new_levels import to_pressure_levels
+        from xr_geos.analysis.vertical.interpolation import to_pressure_levels
 
         return to_pressure_levels(self._dataset, levels, variables, hybrid)
 
@@ -202,7 +202,7 @@ class GeosAccessor:
         >>> layers.geos.to_heights([100, 500], variables=["U", "V"]).U.dims
         ('time', 'height', 'lat', 'lon')
         """
-        from xr_geos.analysis.new_levels import to_heights
+        from xr_geos.analysis.vertical.interpolation import to_heights
 
         return to_heights(self._dataset, heights, variables)
 
@@ -235,7 +235,7 @@ class GeosAccessor:
         >>> layers.geos.column_integral("QV").units
         'kg m-2'
         """
-        from xr_geos.analysis.integral import column_integral
+        from xr_geos.analysis.vertical.integral import column_integral
 
         return column_integral(self._dataset, variable, partial=partial, hybrid=hybrid)
 
@@ -252,7 +252,7 @@ class GeosAccessor:
         >>> f"{float(ds.geos.cell_area().sum()):.3g} m2"
         '5.1e+14 m2'
         """
-        from xr_geos.analysis.cells import cell_area
+        from xr_geos.analysis.horizontal.cells import cell_area
 
         return cell_area(self._dataset)
 
@@ -269,7 +269,7 @@ class GeosAccessor:
         >>> ds.geos.add_cell_bounds().lat_bnds.sel(lat=90).values.tolist()
         [82.5, 90.0]
         """
-        from xr_geos.analysis.cells import add_cell_bounds
+        from xr_geos.analysis.horizontal.cells import add_cell_bounds
 
         return add_cell_bounds(self._dataset)
 
@@ -420,7 +420,7 @@ class GeosAccessor:
         >>> ds.geos.area_mean(variables="T2M", regions=tropics).T2M.dims
         ('time', 'region')
         """
-        from xr_geos.analysis.area_means import RegionMeans, area_mean
+        from xr_geos.analysis.horizontal.area_means import RegionMeans, area_mean
 
         if regions is None:
             return area_mean(self._dataset, variables, weights)
@@ -494,7 +494,7 @@ class GeosAccessor:
         >>> dict(ds.geos.sample(lon=[8.55, -97.49], lat=[47.37, 36.61]).T2M.sizes)
         {'time': 24, 'point': 2}
         """
-        from xr_geos.analysis.sampling import sample
+        from xr_geos.analysis.horizontal.sampling import sample
 
         where = {"lon": lon, "lat": lat, "time": time, "pressure": pressure}
         return sample(self._dataset, where, method, variables, hybrid)
@@ -525,7 +525,7 @@ class GeosAccessor:
         >>> list(xr.open_dataset(path, engine="geos").geos.budget("precipitation"))
         ['total', 'generation', 'evaporation', 'residual']
         """
-        from xr_geos.analysis.budgets import budget
+        from xr_geos.analysis.budgets.terms import budget
 
         return budget(self._dataset, name, state)
 
@@ -572,7 +572,7 @@ class GeosAccessor:
         >>> ax = ds.geos.plot("T2M", time="2020-01-01T12:30")
         >>> ax.figure.savefig("map.png")
         """
-        from xr_geos.analysis.plots import plot
+        from xr_geos.plotting.plots import plot
 
         chosen = {"time": time, "level": level, "lat": lat, "lon": lon}
         return plot(self._dataset, variable, chosen, ax, log, style)

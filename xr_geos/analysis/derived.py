@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis import fields, times
-from xr_geos.analysis.cells import native_step_of
+from xr_geos.analysis.horizontal.cells import native_step_of
 from xr_geos.common.arrays import Array, Key, Points
 from xr_geos.common.units import factor_to
 from xr_geos.common.words import listing

@@ -4,7 +4,8 @@ import inspect
 
 import xarray as xr
 
-from xr_geos.analysis import cube, fields
+from xr_geos.analysis import fields
+from xr_geos.analysis.horizontal import cube
 from xr_geos.common.notebooks import section, table
 from xr_geos.common.selection import HORIZONTAL_DIMS, VERTICAL_DIMS
 from xr_geos.products import registry

@@ -21,8 +21,8 @@ from xr_geos.products.registry import find_collection
 if TYPE_CHECKING:
     import xarray as xr
 
-    from xr_geos.files.extract import Span
-    from xr_geos.files.stations import Station
+    from xr_geos.extraction.job import Span
+    from xr_geos.places.stations import Station
 
 
 #: A job resumes though these have changed.
@@ -154,12 +154,12 @@ def add_parser(commands: Commands) -> None:
 
 def _extract(args: argparse.Namespace) -> int:
     from xr_geos.analysis.aggregate import Aggregation, Calendar, in_time_order
-    from xr_geos.analysis.area_means import RegionMeans
     from xr_geos.analysis.fields import without_surface_layer
+    from xr_geos.analysis.horizontal.area_means import RegionMeans
     from xr_geos.analysis.times import time_zone
-    from xr_geos.files import extract
-    from xr_geos.files.pieces import resumable_output
-    from xr_geos.files.point_tables import writer_for
+    from xr_geos.extraction import job as extract
+    from xr_geos.extraction.pieces import resumable_output
+    from xr_geos.extraction.writers import writer_for
 
     write, stations = writer_for(args.output), [] if args.regions else _stations(args)
     zone = args.tz and time_zone(args.tz)
@@ -194,7 +194,7 @@ def _open(
     args: argparse.Namespace, stations: list["Station"], zone: str | None
 ) -> tuple["xr.Dataset", "Span"]:
     import xr_geos
-    from xr_geos.files.extract import open_around_visits, open_local_span
+    from xr_geos.extraction.job import open_around_visits, open_local_span
 
     keywords = series_keywords(args)
     opening: Callable[..., xr.Dataset]
@@ -249,7 +249,7 @@ def _history(args: argparse.Namespace) -> str:
 
 
 def _stations(args: argparse.Namespace) -> list["Station"]:
-    from xr_geos.files.stations import Columns, Station, read_stations
+    from xr_geos.places.stations import Columns, Station, read_stations
 
     if not args.points:
         places = enumerate(zip(args.lat, args.lon, strict=True), 1)

@@ -36,7 +36,7 @@ def _add_check(commands: Commands) -> None:
 
 
 def _check(args: argparse.Namespace) -> int:
-    from xr_geos.files.check import audit_folder
+    from xr_geos.check import audit_folder
 
     audit = audit_folder(args.folder, reads_values=args.values)
     if not audit.checked and not audit.problems:
@@ -78,7 +78,7 @@ def _add_download(commands: Commands) -> None:
 
 
 def _download(args: argparse.Namespace) -> int:
-    from xr_geos.files.download import plan_downloads
+    from xr_geos.saving.download import plan_downloads
 
     for job in plan_downloads(args.esdt, dest=args.dest, **series_keywords(args)):
         if args.dry_run:
@@ -112,8 +112,8 @@ def _add_export(commands: Commands) -> None:
 def _export(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
-    from xr_geos.files.export import export, exported_bytes, with_grid_mapping
     from xr_geos.opening import open_collection
+    from xr_geos.saving.export import export, exported_bytes, with_grid_mapping
 
     with (
         open_collection(args.esdt, vertical=args.vertical, **series_keywords(args)) as dataset,

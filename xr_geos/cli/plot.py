@@ -58,8 +58,8 @@ def add_parser(commands: Commands) -> None:
 def save_plot(
     dataset: "xr.Dataset", variable: str, output: Path, *, overwrite: bool, **chosen: Any
 ) -> None:
-    from xr_geos.analysis.plots import FIGURE, matplotlib_module
     from xr_geos.common.output import atomic_output
+    from xr_geos.plotting.plots import FIGURE, matplotlib_module
 
     # A figure of its own, not pyplot's, needs no display.
     figure = matplotlib_module("figure").Figure(**FIGURE)
@@ -77,7 +77,7 @@ def _run(args: argparse.Namespace) -> int:
     import xarray as xr
 
     import xr_geos
-    from xr_geos.analysis.plots import only_variable
+    from xr_geos.plotting.plots import only_variable
 
     files, variable = args.file, args.variable
     if variable is None and len(files) > 1 and not looks_like_file(files[-1]):

@@ -19,8 +19,8 @@ from xr_geos.common.threads import fork_safe_lock
 from xr_geos.errors import BadFileError, GeosError, NetworkError
 from xr_geos.formats.raw import RawFile, RawVariable, SlabStorage
 from xr_geos.sources.bad_files import MAX_DIMENSION_LENGTH, changed, check_limit
-from xr_geos.sources.logins import UnexpectedStatusError
-from xr_geos.sources.opendap import DapDataset
+from xr_geos.sources.web.logins import UnexpectedStatusError
+from xr_geos.sources.web.opendap import DapDataset
 
 # Servers refuse, or time out on, much larger answers.
 _MOST_ANSWER_BYTES = 2**26

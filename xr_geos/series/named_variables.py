@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis import times
-from xr_geos.analysis.cells import on_grid_of
 from xr_geos.analysis.fields import ORIGIN_ATTRS, without_surface_layer
+from xr_geos.analysis.horizontal.cells import on_grid_of
 from xr_geos.common.selection import VERTICAL_DIMS
 from xr_geos.common.threads import run_each
 from xr_geos.common.words import listing

@@ -33,12 +33,12 @@ from xr_geos.series import gaps
 from xr_geos.series.folders import may_be_data
 from xr_geos.series.request import Inventory, Request
 from xr_geos.sources.access import Access
-from xr_geos.sources.addresses import public_root, set_aside
 from xr_geos.sources.bad_files import NotStagedError
-from xr_geos.sources.http import HttpTransport
 from xr_geos.sources.locations import Location, Opened, open_url
-from xr_geos.sources.logins import ForbiddenError
-from xr_geos.sources.transport import asking_again
+from xr_geos.sources.web.addresses import public_root, set_aside
+from xr_geos.sources.web.http import HttpTransport
+from xr_geos.sources.web.logins import ForbiddenError
+from xr_geos.sources.web.transport import asking_again
 
 T = TypeVar("T")
 

@@ -8,7 +8,6 @@ from typing import Any, BinaryIO, TypeVar
 from xr_geos.common.threads import fork_safe_lock, once
 from xr_geos.errors import BadRequestError, FileAccessError, NetworkError
 from xr_geos.sources.access import Access
-from xr_geos.sources.addresses import set_aside
 from xr_geos.sources.bad_files import changed
 from xr_geos.sources.files import (
     Blocks,
@@ -20,6 +19,7 @@ from xr_geos.sources.files import (
     read_exactly,
 )
 from xr_geos.sources.remote import RemoteFile
+from xr_geos.sources.web.addresses import set_aside
 
 # An object has one position, whichever sources stand on it, so its lock goes by its identity.
 _LOCKS = [fork_safe_lock() for _ in range(31)]

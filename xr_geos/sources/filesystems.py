@@ -25,10 +25,10 @@ from xr_geos.errors import (
 )
 from xr_geos.products.registry import parse_name
 from xr_geos.sources.access import Access
-from xr_geos.sources.addresses import redacted, restored, setting, user_info
-from xr_geos.sources.http import HttpTransport
-from xr_geos.sources.logins import EARTHDATA_HELP, check_not_a_page
-from xr_geos.sources.transport import PassingFault, Reply, Transport, host_slots, with_retries
+from xr_geos.sources.web.addresses import redacted, restored, setting, user_info
+from xr_geos.sources.web.http import HttpTransport
+from xr_geos.sources.web.logins import EARTHDATA_HELP, check_not_a_page
+from xr_geos.sources.web.transport import PassingFault, Reply, Transport, host_slots, with_retries
 
 T = TypeVar("T")
 

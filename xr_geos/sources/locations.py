@@ -23,7 +23,7 @@ from xr_geos.sources.bad_files import NotStagedError
 from xr_geos.sources.files import LocalFile, MemoryFile, Source
 
 if TYPE_CHECKING:
-    from xr_geos.sources.opendap import DapDataset
+    from xr_geos.sources.web.opendap import DapDataset
 
 T = TypeVar("T")
 Root = str | os.PathLike[str] | None
@@ -79,9 +79,9 @@ class Url(Location):
     is_remote = True
 
     def open(self) -> Opened:
-        from xr_geos.sources.logins import UnexpectedStatusError
-        from xr_geos.sources.opendap import DapDataset, is_opendap
-        from xr_geos.sources.transport import asking_again
+        from xr_geos.sources.web.logins import UnexpectedStatusError
+        from xr_geos.sources.web.opendap import DapDataset, is_opendap
+        from xr_geos.sources.web.transport import asking_again
 
         try:
             opening = partial(open_url, self.name, self.access)
@@ -113,7 +113,7 @@ def locate(item: Any, access: Access = Location.access) -> Location:
     if isinstance(item, Location):
         return item
     if is_url(item):
-        from xr_geos.sources.addresses import set_aside
+        from xr_geos.sources.web.addresses import set_aside
 
         return Url(set_aside(item), access)
     if isinstance(item, str | os.PathLike):
@@ -135,8 +135,8 @@ def locate(item: Any, access: Access = Location.access) -> Location:
 
 
 def open_url(url: str, access: Access) -> Opened:
-    from xr_geos.sources.opendap import DapDataset, is_opendap
     from xr_geos.sources.remote import RemoteFile
+    from xr_geos.sources.web.opendap import DapDataset, is_opendap
 
     return DapDataset(url) if is_opendap(url) else RemoteFile(url, access)
 

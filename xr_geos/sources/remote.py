@@ -24,9 +24,9 @@ from xr_geos.sources.files import (
     read_exactly,
     read_together,
 )
-from xr_geos.sources.http import HttpTransport
-from xr_geos.sources.logins import check_not_a_page
-from xr_geos.sources.transport import (
+from xr_geos.sources.web.http import HttpTransport
+from xr_geos.sources.web.logins import check_not_a_page
+from xr_geos.sources.web.transport import (
     PassingFault,
     Reply,
     Transport,

@@ -10,7 +10,7 @@ from importlib.metadata import version
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis.cells import on_grid_of
+from xr_geos.analysis.horizontal.cells import on_grid_of
 from xr_geos.common.constants import GRAVITY
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal import arm_forcing, domain

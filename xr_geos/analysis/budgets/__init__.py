@@ -1,0 +1,1 @@
+"""The budget equations, and their terms on a dataset."""

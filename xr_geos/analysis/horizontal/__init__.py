@@ -1,0 +1,1 @@
+"""Places on the grid: cells, points, regions, and means over them."""

@@ -1,0 +1,1 @@
+"""Levels: their pressure, interpolation between them, and integrals over them."""

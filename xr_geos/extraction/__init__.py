@@ -1,0 +1,1 @@
+"""The job behind `extract`: reading series at places, resuming, and writing tables."""

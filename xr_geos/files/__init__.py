@@ -1,1 +1,0 @@
-"""Writing and auditing files: downloads, exports, tables of stations, references and checks."""

@@ -1,0 +1,1 @@
+"""Places as users have them: tables of stations, and files of regions."""

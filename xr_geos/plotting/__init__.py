@@ -1,0 +1,1 @@
+"""Maps, sections, profiles and series of a decoded dataset."""

@@ -1,0 +1,1 @@
+"""Saving data: downloads, exports and virtual references."""

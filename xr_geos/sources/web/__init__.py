@@ -1,0 +1,1 @@
+"""HTTP, logins and addresses."""

@@ -1,0 +1,68 @@
+"""Tells OPeNDAP addresses from those of files, and asks such a server for a dataset."""
+
+import re
+
+from xr_geos.errors import BadRequestError
+from xr_geos.products.registry import parse_name
+from xr_geos.sources.bad_files import HEAD_BYTES
+from xr_geos.sources.web.addresses import http_address
+from xr_geos.sources.web.http import HttpTransport
+from xr_geos.sources.web.logins import check_not_a_page
+
+_SERVICE = re.compile(r"https?://(?:opendap\.|[^?]*/(?:opendap|dods|dodsC)/)", re.IGNORECASE)
+# Hyrax sends a netCDF file for these, and that is read as a file.
+_FILE_RESPONSE = re.compile(r"\.(?:dap|nc4?|hdf)\.nc4?(?:\?|$)")
+_CLOUD_SERVICE = re.compile(r"/collections/[^/]+/granules/")
+
+
+def is_opendap(url: str) -> bool:
+    is_service = bool(_SERVICE.match(url)) and not _FILE_RESPONSE.search(url)
+    return is_service or url.startswith(("dap2://", "dap4://"))
+
+
+class DapDataset:
+    """A dataset on an OPeNDAP server. It has no bytes to read, only answers to ask for."""
+
+    def __init__(self, url: str) -> None:
+        if "?" in url:
+            raise BadRequestError(
+                f"{url} has a constraint. Open the address without it and select with .sel or "
+                ".isel: only what is selected is fetched."
+            )
+        self.name = http_address(url)
+        is_cloud = url.startswith("http") and bool(_CLOUD_SERVICE.search(url))
+        self.is_dap4 = is_cloud or url.startswith("dap4://")
+        #: A granule stays as it is, but an address such as ".latest" moves on to the next run.
+        self.may_move = parse_name(url) is None
+        #: Hyrax refuses bare brackets, and the GrADS server escaped ones. None until it is known.
+        self.keeps_brackets: bool | None = None
+        #: The most values that it is known to give at once, once it has refused more.
+        self.most_values = 2**62
+        self._description: str | None = None
+        self.describe()  # To find out now whether it is there.
+
+    def describe(self) -> str:
+        """Its arrays and their shapes; in DAP4, their attributes too."""
+        text = self._description
+        if text is None:
+            text = self.ask(".dmr" if self.is_dap4 else ".dds").decode("utf-8", "replace")
+            self._description = text
+        return text
+
+    def ask(self, suffix: str, *, keeps_brackets: bool = False) -> bytes:
+        url = self.name + suffix
+        answer = HttpTransport(url, keeps_brackets=keeps_brackets).get()
+        if b"<html" in answer[:256].lower():
+            check_not_a_page(url, answer[:HEAD_BYTES])
+        return answer
+
+    def is_current(self) -> bool:
+        return True
+
+    def shrink(self) -> None:
+        """The description can be 100 kB, and a series keeps thousands of datasets."""
+        self._description = None
+
+    def __getstate__(self) -> dict[str, object]:
+        # Keeps dask graphs small, and their tokens the same before and after a read.
+        return {**vars(self), "_description": None, "keeps_brackets": None, "most_values": 2**62}
