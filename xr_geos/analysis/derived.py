@@ -1,7 +1,6 @@
 """Adds derived variables to a dataset. Nothing is read until their values are wanted."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +14,7 @@ from xr_geos.common.arrays import Array, Key, Points
 from xr_geos.common.units import factor_to
 from xr_geos.common.words import listing
 from xr_geos.common.xarray_internals import is_in_memory, lazy_variable, read_selection
-from xr_geos.errors import BadRequestError, GeosWarning, UnknownNameError
+from xr_geos.errors import BadRequestError, UnknownNameError, warn
 from xr_geos.products.derived import ENTRIES, LONGEST_MEAN, SECONDS, Derived, Recipe, find_derived
 from xr_geos.products.registry import find_variable
 
@@ -108,12 +107,10 @@ def _choose_recipes(ds: xr.Dataset, entry: Derived) -> list[tuple[Recipe, Array]
         raise fields.missing_input_error(ds, absent, entry.name)
     rows = filter(None, (find_variable(collection, name) for name in stages[-1][0].unless))
     if collection and (undated := [row.name for row in rows if not row.added]):
-        warnings.warn(
+        warn(
             f"The data lack {listing(undated, 'and')}, so {entry.name} is "
             f"{stages[-1][0].formula}, as for files of {collection.esdt} from before they had "
-            "them. If these files are subsets, that is wrong: include them.",
-            GeosWarning,
-            stacklevel=5,
+            "them. If these files are subsets, that is wrong: include them."
         )
     return stages
 
@@ -141,11 +138,8 @@ def _require_fit(ds: xr.Dataset, entry: Derived, inputs: list[str]) -> None:
         )
     at_points = [d for d in ("lat", "lon") if d in ds.coords and d not in ds.dims]
     if fields.grid_of(ds) and any(native_step_of(ds, d, ds[d].values) is None for d in at_points):
-        warnings.warn(
-            f"{entry.name} is being made from values between grid points, which biases it. "
-            f"{_FIRST}",
-            GeosWarning,
-            stacklevel=5,
+        warn(
+            f"{entry.name} is being made from values between grid points, which biases it. {_FIRST}"
         )
 
 

@@ -1,7 +1,6 @@
 """A dataset's times and averaging intervals, as UTC datetime64, with or without `time_bnds`."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from xr_geos.common.intervals import (
     Meaning,
     meaning_of,
 )
-from xr_geos.errors import BadRequestError, GeosWarning
+from xr_geos.errors import BadRequestError, warn
 from xr_geos.products.calendar import claim_of
 
 _BOUNDS_KEYS = ("bounds", "climatology")
@@ -91,11 +90,9 @@ def intervals_to_sample(ds: xr.Dataset, method: str) -> Times | None:
     if found.stamps == "labels":
         raise BadRequestError(_in_doubt("Choosing a time", found))
     if found.stamps == "moved" or (found.stamps == "centres" and method == "nearest"):
-        warnings.warn(
+        warn(
             f"The dataset's intervals are not known, since {found.doubt}. Each stamp is taken for "
-            f"the middle of its step. {_WAY_OUT}",
-            GeosWarning,
-            stacklevel=2,
+            f"the middle of its step. {_WAY_OUT}"
         )
     return found.spans
 

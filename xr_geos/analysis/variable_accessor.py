@@ -5,13 +5,12 @@ Like `accessor`, it is imported whenever xarray lists its engines, and so import
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
 from xr_geos.analysis.accessor import GeosAccessor
-from xr_geos.errors import GeosWarning
+from xr_geos.errors import warn
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -145,11 +144,9 @@ class GeosVariableAccessor:
         """
         coords = self._variable.coords
         if any("bounds" in coords[dim].attrs for dim in ("lat", "lon") if dim in coords):
-            warnings.warn(
+            warn(
                 "One variable cannot carry its dataset's cell bounds, so these areas come from "
-                "the spacing of its points. ds.geos.cell_area() uses the bounds.",
-                GeosWarning,
-                stacklevel=2,
+                "the spacing of its points. ds.geos.cell_area() uses the bounds."
             )
         return self._geos().cell_area()
 

@@ -11,7 +11,7 @@ from importlib.metadata import version
 
 from xr_geos.cli import browse, extract, files, info, plot, varanal
 from xr_geos.cli.shared import Parser
-from xr_geos.errors import GeosError
+from xr_geos.errors import GeosError, Message
 
 # Each has `add_parser(commands)`, which sets `run(args) -> exit code` as a default.
 _COMMAND_MODULES = (browse, info, files, extract, plot, varanal)
@@ -24,16 +24,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A path need not be valid text.
+
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        print(f"xr-geos: warning: {_worded(message, args)}", file=sys.stderr)
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = show_warning
             return int(args.run(args))
     except BrokenPipeError:
         # The reader (`| head`) has gone; keep the interpreter's last flush from complaining.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (GeosError, OSError) as error:
-        print(f"xr-geos: error: {_in_command_words(str(error))}", file=sys.stderr)
+        print(f"xr-geos: error: {_worded(error, args)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("xr-geos: interrupted", file=sys.stderr)
@@ -60,5 +64,8 @@ def _in_command_words(message: str) -> str:
     )
 
 
-def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:
-    print(f"xr-geos: warning: {message}", file=sys.stderr)
+def _worded(message: Exception | str, args: argparse.Namespace) -> str:
+    """Word an error or a warning in terms of the flags that this command has."""
+    if isinstance(message, Message):
+        return _in_command_words(message.in_command(keywords=vars(args)))
+    return str(message)

@@ -5,7 +5,6 @@ only if the stamps lie on its calendar and nothing shows that steps were combine
 """
 
 import re
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +16,7 @@ from xr_geos.common.intervals import CLAIM_ATTRS, INTERVAL_ATTR, UNKNOWN, Claim,
 from xr_geos.conventions.identity import Identity, combines_times, history_text, selects_times
 from xr_geos.conventions.times import read_time_units
 from xr_geos.conventions.values import decoded_values
-from xr_geos.errors import GeosWarning
+from xr_geos.errors import warn
 from xr_geos.formats.raw import RawFile
 from xr_geos.products import registry
 from xr_geos.products.calendar import DAY_MINUTES, claim_of, interval_bounds
@@ -144,11 +143,7 @@ def _stored_bounds(raw: RawFile, time_name: str | None, stamps: Times) -> Averag
     if bounds is None:
         return None
     if "climatology" not in attrs and ((stamps < bounds[..., 0]) | (stamps > bounds[..., 1])).any():
-        warnings.warn(
-            f"{raw.name}: its times lie outside its own {name}, as when only one was shifted.",
-            GeosWarning,
-            stacklevel=2,
-        )
+        warn(f"{raw.name}: its times lie outside its own {name}, as when only one was shifted.")
     return Averaging(bounds, "climatology" in attrs, None, name)
 
 

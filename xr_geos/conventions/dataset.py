@@ -5,7 +5,6 @@ Times are built CF-encoded, so that xarray's own coders decode them.
 
 import math
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -32,7 +31,7 @@ from xr_geos.conventions.space import AXIS_ATTRS, coordinate_variable
 from xr_geos.conventions.times import TIME_SCALE_ATTR, TimeUnits, exact_encoding, read_time_units
 from xr_geos.conventions.values import FILL_ATTRS, PACKING_ATTRS, Field
 from xr_geos.conventions.vertical import Levels
-from xr_geos.errors import BadFileError, GeosError, GeosWarning
+from xr_geos.errors import BadFileError, GeosError, warn
 from xr_geos.products.model import Cadence
 
 #: The size that dask chunks are kept under.
@@ -203,11 +202,9 @@ def _time_coordinates(granule: Granule, decoding: Decoding) -> tuple[Variables, 
     elif (utc := granule.taitime) is not None and utc.shape == stamps.shape:
         coords["TAITIME"] = taitime_coordinate(utc, calendar)
         if (apart := np.abs(utc - stamps).astype("i8").max(initial=0)) > 60:
-            warnings.warn(
+            warn(
                 f"{granule.raw.name}: TAITIME and time differ by up to {apart} s. "
-                "The time coordinate is kept as the file has it.",
-                GeosWarning,
-                stacklevel=2,
+                "The time coordinate is kept as the file has it."
             )
     return coords, {name, tai_name, averaging.stored_as if averaging else None}
 

@@ -6,7 +6,6 @@ A file that was saved at a single time has lost its time axis.
 """
 
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +16,7 @@ from xr_geos.common.arrays import Array, Key, Points, Times
 from xr_geos.conventions.sites import place_site
 from xr_geos.conventions.times import TimeUnits, read_time_units
 from xr_geos.conventions.values import decoded_values
-from xr_geos.errors import GeosWarning
+from xr_geos.errors import warn
 from xr_geos.formats.raw import RawFile, RawVariable, Storage
 
 _AXES = {"XDim": "lon", "YDim": "lat", "Height": "lev", "TIME": "time"}
@@ -110,11 +109,9 @@ def _compare(file: str, name: str, scales: list[RawVariable]) -> None:
     for other in others:
         is_written = other.any() and not np.isnan(other).all()
         if is_written and not np.allclose(kept, other, rtol=1e-5, atol=1e-3):
-            warnings.warn(
+            warn(
                 f"{file}: its two copies of {name} differ, so it may be damaged. "
-                "The one with units is used.",
-                GeosWarning,
-                stacklevel=2,
+                "The one with units is used."
             )
 
 
@@ -143,11 +140,9 @@ def reconcile_arm_times(raw: RawFile) -> RawFile:
     agreeing = [units for units, reading in readings.items() if _agree(reading, stamps)]
     if not agreeing and (stamps is not None or len(readings) > 1):
         kept = "The units of time_offset are used" if stamps is None else "time is used"
-        warnings.warn(
+        warn(
             f"{raw.name}: its times do not all agree with base_time ({began}) plus time_offset. "
-            f"{kept}; pass decode_times=False to see what is stored.",
-            GeosWarning,
-            stacklevel=2,
+            f"{kept}; pass decode_times=False to see what is stored."
         )
     offset = _counted_in(offset, agreeing[0] if agreeing else stated or from_base)
     mended = {"base_time": _counted_in(base, base_units), "time_offset": offset}

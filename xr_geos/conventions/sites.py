@@ -3,7 +3,6 @@ are held against the file's own sunlight, or else against the site that it names
 
 import itertools
 import re
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from xr_geos.common.sun import SOLAR_CONSTANT, cos_zenith
 from xr_geos.common.units import is_reversed
 from xr_geos.conventions.times import read_stamps
 from xr_geos.conventions.values import decoded_values
-from xr_geos.errors import BadFileError, GeosWarning
+from xr_geos.errors import BadFileError, warn
 from xr_geos.formats.raw import MemoryStorage, RawFile
 from xr_geos.products.model import base_name
 
@@ -59,11 +58,9 @@ def place_site(raw: RawFile) -> RawFile:
     if any(label and value < 0 for value, label in zip(stored, labels, strict=True)):
         doubt = doubt or "A sign and a label say the same thing twice"
     if doubt:
-        warnings.warn(
+        warn(
             f"{raw.name} gives its site as {said}. {doubt}: it is taken to be at {place[0]:g} "
-            f"north, {place[1]:g} east. Check the place.",
-            GeosWarning,
-            stacklevel=2,
+            f"north, {place[1]:g} east. Check the place."
         )
     placed = {}
     for name, variable, values, degrees, units in zip(

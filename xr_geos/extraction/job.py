@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -23,7 +22,7 @@ from xr_geos.common.arrays import Array, as_slice
 from xr_geos.common.dates import names_zone, parse_span
 from xr_geos.common.intervals import to_local, to_utc
 from xr_geos.common.words import listing
-from xr_geos.errors import BadRequestError, GeosWarning, MissingGranuleError
+from xr_geos.errors import BadRequestError, MissingGranuleError, warn
 from xr_geos.extraction.pieces import Pieces
 from xr_geos.places.stations import Station
 
@@ -85,12 +84,10 @@ def in_periods(aggregation: Aggregation, sampled: Iterable[xr.Dataset]) -> Itera
     """The pieces, aggregated. Periods of which the data hold too little are warned of."""
     if (short := np.flatnonzero(~aggregation.is_covered)).size:
         starts = to_local(aggregation.edges[short], aggregation.calendar.zone).astype("M8[D]")
-        warnings.warn(
+        warn(
             f"The data do not cover the period{'s' * (short.size > 1)} from "
             f"{listing(list(map(str, starts)), most=3)}, so those rows are empty. Widen --start "
-            "and --end, add the neighbouring days' files, or lower --min-coverage.",
-            GeosWarning,
-            stacklevel=1,
+            "and --end, add the neighbouring days' files, or lower --min-coverage."
         )
     return aggregation.of_pieces(sampled)
 
@@ -136,11 +133,9 @@ def _report_empty(empty: dict[str, list[Station]], ds: xr.Dataset, method: str) 
         return
     stations = list(dict.fromkeys(station for name in variables for station in empty[name]))
     names = list(dict.fromkeys(station.name for station in stations))
-    warnings.warn(
+    warn(
         f"Every value of {listing(variables, most=5)} is missing at {listing(names, most=5)}. "
-        + _likely_cause(ds, stations[0], method),
-        GeosWarning,
-        stacklevel=1,
+        + _likely_cause(ds, stations[0], method)
     )
 
 
@@ -236,11 +231,9 @@ def open_local_span(
         last is not None and finish.max() + step < last
     )
     if is_short and not whole_steps:
-        warnings.warn(
+        warn(
             f"The data run from {begin.min().astype('M8[m]')} to {finish.max().astype('M8[m]')} "
-            f"UTC, which is not all of those dates in {zone}. Add the neighbouring days' files.",
-            GeosWarning,
-            stacklevel=1,
+            f"UTC, which is not all of those dates in {zone}. Add the neighbouring days' files."
         )
     return ds.isel(time=as_slice(np.flatnonzero(is_wanted))), (first, last)
 

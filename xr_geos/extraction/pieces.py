@@ -67,15 +67,15 @@ class Pieces:
                     with warnings.catch_warnings(record=True) as raised:
                         warnings.simplefilter("always", GeosWarning)
                         piece = reduce(source, slice(start, stop)).load()
-                    finished = piece, [(str(each.message), each.category) for each in raised]
+                    finished = piece, [each.message for each in raised]
                     if stop < total:
                         _save(path, finished)
                     took = time.monotonic() - began
                     growth = 2 if took < _QUICK_SECONDS else 0.5 if took > _SLOW_SECONDS else 1
                     length = min(max(int(length * growth), 1), most)
-                for message, category in finished[1]:
+                for message in finished[1]:
                     progress.clear()
-                    warnings.warn(message, category, stacklevel=1)
+                    warnings.warn(message, stacklevel=1)
                 progress.advance(stop - start, is_new)
                 yield finished[0]
                 start = stop
@@ -119,7 +119,7 @@ def _owner_of_new(folder: Path) -> int:
 
 
 #: A piece, and the text and class of each warning that reading it raised.
-_Finished = tuple[xr.Dataset, list[tuple[str, type[Warning]]]]
+_Finished = tuple[xr.Dataset, list[Warning | str]]
 
 
 def _save(path: Path, finished: _Finished) -> None:

@@ -4,7 +4,6 @@ import csv
 import itertools
 import re
 import unicodedata
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from xr_geos.common.dates import as_times, parse_instant
 from xr_geos.common.words import listing
-from xr_geos.errors import BadFileError, BadRequestError, GeosWarning
+from xr_geos.errors import BadFileError, BadRequestError, warn
 from xr_geos.places.user_tables import read_lines
 
 _DELIMITERS = ",;\t| "
@@ -127,11 +126,9 @@ def read_stations(
     if not stations:
         raise BadFileError(f"{path} has a header but no stations. Add a row for each.")
     if not timed and (title := _column_of_times(header, next(iter(rows.values())))):
-        warnings.warn(
+        warn(
             f"{path} has a column of times, {title!r}, which is not used: each place gets the "
-            f"whole period. To sample each row at its own time, pass --time-column {title!r}.",
-            GeosWarning,
-            stacklevel=2,
+            f"whole period. To sample each row at its own time, pass --time-column {title!r}."
         )
     return stations
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from xr_geos.common.extras import require
-from xr_geos.errors import BadFileError, FileAccessError, GeosWarning
+from xr_geos.errors import BadFileError, FileAccessError, warn
 
 _PLACE = re.compile(r"(?<![a-z])(?:lat|lon|lng|breite|länge)", re.IGNORECASE)
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -126,10 +126,8 @@ def _from_code_page(data: bytes, where: str) -> str:
             f"{where}: the text is neither UTF-8 nor Western European. Either {advice}"
         )
     if word := re.search(r"\w*[^\W\x00-\x7f]\w*", text):
-        warnings.warn(
+        warn(
             f"{where}: the text is not UTF-8, so it was read as Windows-1252, which gives "
-            f"{word[0]!r}. If that is wrong, {advice}",
-            GeosWarning,
-            stacklevel=5,
+            f"{word[0]!r}. If that is wrong, {advice}"
         )
     return text

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import textwrap
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -22,7 +21,7 @@ from xr_geos.common.extras import require
 from xr_geos.common.selection import depth_of, level_indexer
 from xr_geos.common.units import units_of
 from xr_geos.common.words import listing
-from xr_geos.errors import BadRequestError, GeosWarning
+from xr_geos.errors import BadRequestError, warn
 from xr_geos.plotting import labels
 from xr_geos.plotting.coasts import draw_coasts
 from xr_geos.plotting.colours import colour_style
@@ -300,11 +299,9 @@ def view_of(ds: xr.Dataset, name: str, chosen: dict[str, Any]) -> xr.Dataset:
 
 def _lowest(field: xr.DataArray, levels: xr.DataArray) -> int:
     if (depth := depth_of(levels)) is None:
-        warnings.warn(
+        warn(
             f"Nothing shows which end of {levels.name} is the ground, so level "
-            f"{levels.values.max():g} may be the top. Choose the level to draw.",
-            GeosWarning,
-            stacklevel=2,
+            f"{levels.values.max():g} may be the top. Choose the level to draw."
         )
     upward = np.argsort(levels.values if depth is None else depth)[::-1].tolist()
     # Pressure levels below the ground are empty.

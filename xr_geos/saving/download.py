@@ -3,7 +3,6 @@
 import json
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -22,10 +21,10 @@ from xr_geos.conventions.identity import Hint
 from xr_geos.errors import (
     BadFileError,
     BadRequestError,
-    GeosWarning,
     GranuleMismatchError,
     MissingGranuleError,
     OutputExistsError,
+    warn,
 )
 from xr_geos.formats import open_raw
 from xr_geos.formats.raw import RawFile
@@ -351,7 +350,7 @@ class Download:
         )
         if not self.skips_missing:
             raise MissingGranuleError(message)
-        warnings.warn(message, GeosWarning, stacklevel=4)
+        warn(message)
 
 
 def _header(path: Path) -> RawFile | None:

@@ -1,6 +1,5 @@
 """Builds the one lazy dataset of a series: its variables, coordinates and attributes."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -22,7 +21,7 @@ from xr_geos.conventions.dataset import (
 )
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.identity import Hint
-from xr_geos.errors import BadRequestError, GeosWarning, GranuleMismatchError, UnknownNameError
+from xr_geos.errors import BadRequestError, GranuleMismatchError, UnknownNameError, warn
 from xr_geos.formats import open_raw
 from xr_geos.products import registry
 from xr_geos.products.model import Collection
@@ -175,7 +174,7 @@ def _require_unchanging(
             if {"lat", "lon"} <= set(field.dims):
                 raise GranuleMismatchError(problem)
             # It may be some tool's note, which should not stop the fields from being read.
-            warnings.warn(f"{problem} The latter's is used.", GeosWarning, stacklevel=4)
+            warn(f"{problem} The latter's is used.")
 
 
 def _steps_within(stamps: Times, request: Request) -> NDArray[np.intp]:

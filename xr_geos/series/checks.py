@@ -3,7 +3,6 @@
 Opening, reading, ensembles, downloads and `xr-geos check` all make their checks here.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,7 @@ from xr_geos.conventions.attributes import field_units
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.space import coordinate_variable
 from xr_geos.conventions.values import Field
-from xr_geos.errors import GeosWarning, GranuleMismatchError
+from xr_geos.errors import GranuleMismatchError, warn
 from xr_geos.products.calendar import is_within
 from xr_geos.products.model import Collection, Variable
 
@@ -148,12 +147,10 @@ class Template:
     def compare_units(self, file: str, name: str, units: str | None, form: FieldForm) -> None:
         """Warn if one of them has none. `checked_field` has refused those that differ."""
         if units != form.units:
-            warnings.warn(
+            warn(
                 f"{name} has {units or 'no units'} in {file}, but "
                 f"{form.units or 'no units'} in {self.origin}. If one of them was converted, the "
-                "series mixes units: check their values.",
-                GeosWarning,
-                stacklevel=2,
+                "series mixes units: check their values."
             )
 
     def mismatch(

@@ -1,6 +1,5 @@
 """The files of an ensemble's members as one lazy dataset, along a `member` dimension."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from xr_geos.conventions.dataset import build_dataset
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.identity import Hint
 from xr_geos.conventions.values import Field
-from xr_geos.errors import GeosWarning, MissingGranuleError
+from xr_geos.errors import MissingGranuleError, warn
 from xr_geos.products.calendar import campaign_starts, only_campaign
 from xr_geos.products.model import Collection
 from xr_geos.products.registry import members_of
@@ -62,11 +61,7 @@ def ensemble_dataset(ensemble: Collection, request: Request) -> xr.Dataset:
             f"{absences[start][0]}{fill}"
         )
     if absent := [label for label, member in members.items() if member is None]:
-        warnings.warn(
-            f"The members {', '.join(absent)} of {ensemble.esdt} are missing, and are NaN.",
-            GeosWarning,
-            stacklevel=3,
-        )
+        warn(f"The members {', '.join(absent)} of {ensemble.esdt} are missing, and are NaN.")
     present = [member for member in members.values() if member]
     whole = _stacked(members, [member.granule for member in present], request)
     places = [member.location if member else None for member in members.values()]

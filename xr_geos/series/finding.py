@@ -1,12 +1,11 @@
 """Where the granules of a span are. This is the one way in: a root is listed if it can be, with
 `folders`, and otherwise `servers` works out each address from its date."""
 
-import warnings
 from functools import partial
 
 import numpy as np
 
-from xr_geos.errors import BadRequestError, GeosWarning, MissingGranuleError
+from xr_geos.errors import BadRequestError, MissingGranuleError, warn
 from xr_geos.products.calendar import campaign_starts, granule_end, needed_starts, only_campaign
 from xr_geos.products.model import Collection, base_name
 from xr_geos.products.registry import archive_paths, collections, first_of_forecast
@@ -97,12 +96,10 @@ def _warn_of_namesakes(chosen: list[Found], found: list[Found]) -> None:
     used = {file_name(file.path): file.path for file in chosen}
     pairs = sorted((used.get(file_name(file.path), file.path), file.path) for file in found)
     if rivals := next((pair for pair in pairs if pair[0] != pair[1] and differ(*pair)), None):
-        warnings.warn(
+        warn(
             f"{rivals[0]} is read, and not {rivals[1]}, which has the same name but may hold other "
             "values. Name a root that holds only the files that you mean; `xr-geos check` lists "
-            "all such pairs.",
-            GeosWarning,
-            stacklevel=5,
+            "all such pairs."
         )
 
 

@@ -1,12 +1,10 @@
 """Words and errors for granules that are not there."""
 
-import warnings
-
 import numpy as np
 
 from xr_geos.common.arrays import Times
 from xr_geos.common.dates import floor_to
-from xr_geos.errors import BadRequestError, GeosError, GeosWarning, MissingGranuleError
+from xr_geos.errors import BadRequestError, GeosError, MissingGranuleError, warn
 from xr_geos.products.calendar import granule_starts
 from xr_geos.products.model import Collection
 from xr_geos.products.registry import product_of
@@ -81,4 +79,4 @@ def warn_of_filling(collection: Collection | None, stamps: Times) -> None:
         whose, dates = f" of {collection.esdt}", dates_text(collection, starts)
     else:
         whose, dates = "", f"from {stamps.min()} to {stamps.max()}"
-    warnings.warn(f"Missing steps{whose} were filled with NaN: {dates}.", GeosWarning, stacklevel=2)
+    warn(f"Missing steps{whose} were filled with NaN: {dates}.")

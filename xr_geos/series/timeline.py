@@ -1,7 +1,6 @@
 """The time axis of a series: from names and the calendar if the first and last granule bear that
 out, and otherwise from each file."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,9 +19,9 @@ from xr_geos.errors import (
     BadFileError,
     BadRequestError,
     GeosError,
-    GeosWarning,
     GranuleMismatchError,
     MissingGranuleError,
+    warn,
 )
 from xr_geos.formats import open_raw
 from xr_geos.formats.raw import Focus
@@ -128,11 +127,9 @@ def named_timeline(inventory: Inventory, hint: Hint, request: Request) -> Timeli
     if short:
         names = [times.name for number in short if (times := each[number])]
         more = f" {len(names) - 1} more of the granules lack steps too." * (len(names) > 1)
-        warnings.warn(
+        warn(
             f"{names[0]} lacks {describe_times(short[min(short)])}, which other granules have, so "
-            f'the series lacks them.{more} Replace it, or pass missing="nan" to fill them.',
-            GeosWarning,
-            stacklevel=4,
+            f'the series lacks them.{more} Replace it, or pass missing="nan" to fill them.'
         )
     return timeline
 

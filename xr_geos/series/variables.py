@@ -1,6 +1,5 @@
 """Which variables a series has: those asked for by any of their names, stored or derived."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import xarray as xr
 
 from xr_geos.analysis.derived import derive
 from xr_geos.common.arrays import Times
-from xr_geos.errors import GeosWarning
+from xr_geos.errors import warn
 from xr_geos.products import registry
 from xr_geos.products.derived import find_derived
 from xr_geos.products.model import Collection
@@ -98,8 +97,4 @@ def warn_of_redefinitions(
         if listed and listed.redefined and first <= listed.redefined <= last:
             changed.setdefault((listed.redefined, listed.note), []).append(name)
     for (day, note), group in changed.items():
-        warnings.warn(
-            f"The definition of {', '.join(group)} changed on {day}, inside this span. {note}",
-            GeosWarning,
-            stacklevel=4,
-        )
+        warn(f"The definition of {', '.join(group)} changed on {day}, inside this span. {note}")

@@ -16,7 +16,6 @@ import os
 import re
 import shutil
 import time
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +24,7 @@ import deflate
 import platformdirs
 
 from xr_geos.common.output import atomic_output
-from xr_geos.errors import BadRequestError, FileAccessError, GeosWarning
+from xr_geos.errors import BadRequestError, FileAccessError, warn
 from xr_geos.sources.files import BLOCK_BYTES
 
 FORMAT_VERSION = 1
@@ -137,11 +136,9 @@ class Cache:
         return path
 
     def _warn_of_no_room(self) -> None:
-        warnings.warn(
+        warn(
             f"The cache in {self.folder} cannot be written, so later visits will be slower. "
-            "Free some space there, or set XR_GEOS_CACHE_DIR.",
-            GeosWarning,
-            stacklevel=3,
+            "Free some space there, or set XR_GEOS_CACHE_DIR."
         )
 
     def _make_room(self, added: int, keep: Path) -> None:

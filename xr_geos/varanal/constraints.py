@@ -1,6 +1,5 @@
 """Gathers the surface, top-of-atmosphere and cloud constraints for every cell and time."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from xr_geos.common.constants import FREEZING_POINT
 from xr_geos.common.words import listing
-from xr_geos.errors import BadRequestError, GeosWarning
+from xr_geos.errors import BadRequestError, warn
 from xr_geos.varanal.fields import describe, find, refuse_where
 from xr_geos.varanal.forms import GEOS, OBSERVED, PASSED_ON, Source, sources_in
 from xr_geos.varanal.grid import Grid
@@ -108,23 +107,19 @@ def _usable(sources: list[Source]) -> list[Source]:
     mistake."""
     usable = [source for source in sources if any(map(source.has, source.forms))]
     if not usable:
-        warnings.warn(
+        warn(
             f"Nothing in {sources[0].who} is used: none of "
             f"{listing(list(map(str, sources[0].ds)))} is a constraint. Observations are named "
-            f"{listing(list(OBSERVED)[:-1])}.",
-            GeosWarning,
-            stacklevel=5,
+            f"{listing(list(OBSERVED)[:-1])}."
         )
     for source in usable:
         if not source.is_domain_mean or not {"lat", "lon"} <= set(source.ds.coords):
             continue
         place = {axis: float(source.ds[axis]) for axis in ("lat", "lon")}
         if not source.grid.holds(**place):
-            warnings.warn(
+            warn(
                 f"The column of {source.who} is at {describe(place)}, outside the cells of the "
-                "background. It is applied to them all the same.",
-                GeosWarning,
-                stacklevel=5,
+                "background. It is applied to them all the same."
             )
     return usable
 

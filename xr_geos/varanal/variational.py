@@ -1,6 +1,5 @@
 """Runs the analysis: from backgrounds and constraints to a result whose budgets close."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xr_geos.errors import BadRequestError, ConvergenceError, GeosWarning
+from xr_geos.errors import BadRequestError, ConvergenceError, warn
 from xr_geos.varanal.background import read_backgrounds
 from xr_geos.varanal.budgets import RADIATION, Budgets, largest_by_budget
 from xr_geos.varanal.constraints import Constraints, gather_constraints
@@ -208,12 +207,10 @@ def solve(
             size, (variable, place) = np.abs(adjustment).max(), _largest(problem, adjustment)
             say(f"  {step} steps; the largest adjustment is {size:.1f} standard deviations")
             if size > _IMPLAUSIBLE:
-                warnings.warn(
+                warn(
                     f"The budgets close, but the {variable} of {who} had to move by {size:.0f} "
                     f"standard deviations at {place}. Check the signs and units of the "
-                    "constraints there, or allow larger errors.",
-                    GeosWarning,
-                    stacklevel=3,
+                    "constraints there, or allow larger errors."
                 )
             return iterate.state
         if step:

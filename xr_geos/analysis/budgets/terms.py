@@ -1,7 +1,6 @@
 """Evaluates a budget equation on a dataset."""
 
 import operator
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 
@@ -15,7 +14,7 @@ from xr_geos.analysis.horizontal.cells import on_grid_of
 from xr_geos.analysis.vertical.columns import Array
 from xr_geos.common.arrays import Times
 from xr_geos.common.units import conversion, units_of
-from xr_geos.errors import BadRequestError, GeosWarning, UnknownNameError
+from xr_geos.errors import BadRequestError, UnknownNameError, warn
 from xr_geos.products.registry import product_of
 
 
@@ -85,11 +84,9 @@ def _steps_with(ds: xr.Dataset, expression: str, purpose: str) -> xr.Variable:
     if name is None:
         return xr.Variable((), True)
     if "time" not in ds.coords:
-        warnings.warn(
+        warn(
             f"{purpose} has {name} only before {ended[name]:%Y-%m-%d}, and this dataset has no "
-            "times. It is taken to be earlier. Work out the budget first, and average the result.",
-            GeosWarning,
-            stacklevel=5,
+            "times. It is taken to be earlier. Work out the budget first, and average the result."
         )
         return xr.Variable((), True)
     return xr.Variable(ds["time"].dims, times.stamps(ds) < np.datetime64(ended[name]))
@@ -191,10 +188,8 @@ def _instants_around(state: xr.Dataset, spans: Times) -> tuple[Array, Array]:
         )
         if not known.any():
             raise BadRequestError(f"No average lies between two instants of the state. {advice}")
-        warnings.warn(
+        warn(
             f"The total and residual are NaN at {np.count_nonzero(~known)} of {known.size} times. "
-            + advice,
-            GeosWarning,
-            stacklevel=5,
+            + advice
         )
     return np.where(index < 0, index.max(), index), np.asarray(known)

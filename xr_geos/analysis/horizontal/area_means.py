@@ -1,6 +1,5 @@
 """Means over the whole grid or over regions, weighted by area."""
 
-import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -17,7 +16,7 @@ from xr_geos.common.constants import CUBE_DIMS
 from xr_geos.common.extras import require
 from xr_geos.common.selection import HORIZONTAL_DIMS, require_grid
 from xr_geos.common.words import listing
-from xr_geos.errors import BadRequestError, GeosWarning
+from xr_geos.errors import BadRequestError, warn
 
 # Rounding leaves this much of a region's area unaccounted for.
 _SLACK = 1e-6
@@ -87,11 +86,7 @@ class RegionMeans:
                 "box, or pass allow_partial=True for the mean of the part inside."
             )
         if empty := [str(name) for name, cover in covers.items() if not cover.areas.size]:
-            warnings.warn(
-                f"No part of {listing(empty, most=5)} is inside the data, so the mean is NaN.",
-                GeosWarning,
-                stacklevel=4,
-            )
+            warn(f"No part of {listing(empty, most=5)} is inside the data, so the mean is NaN.")
         self.names = list(shapes)
         flat = np.concatenate([cover.cells for cover in covers.values()])
         # A cell on a border is read once, for all the regions that share it.

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
@@ -14,7 +13,7 @@ import shapely.geometry
 
 from xr_geos.common.arrays import Array
 from xr_geos.common.extras import require
-from xr_geos.errors import BadRequestError, FileAccessError, GeosWarning
+from xr_geos.errors import BadRequestError, FileAccessError, warn
 
 Shape = Any
 
@@ -215,12 +214,10 @@ def _crosses_dateline(name: Hashable, ring: Any, jump: float) -> bool:
     """An edge from 170 to -170 may go either way. GeoJSON and shapely.box go anticlockwise."""
     crosses = jump > _SURE_JUMP or not shapely.is_ccw(ring)
     if crosses != (jump >= _LIKELY_JUMP):
-        warnings.warn(
+        warn(
             f"An edge of the region {name} is taken to span {360 - jump if crosses else jump:g} "
             f"degrees of longitude, not {jump if crosses else 360 - jump:g}. To leave no doubt, "
-            "keep each edge under 180 degrees, and write 190 for -170 across the dateline.",
-            GeosWarning,
-            stacklevel=7,
+            "keep each edge under 180 degrees, and write 190 for -170 across the dateline."
         )
     return bool(crosses)
 
