@@ -12,6 +12,7 @@ import numpy as np
 
 from xr_geos.common.arrays import Times
 from xr_geos.common.dates import floor_to
+from xr_geos.common.names import find_name
 from xr_geos.common.words import listing
 from xr_geos.conventions.attributes import field_units
 from xr_geos.conventions.granule import Granule
@@ -29,7 +30,6 @@ from xr_geos.series.checks import (
     check_collection,
     check_date,
     describe_times,
-    find_stored_name,
     may_lack,
     stored_names,
     units_of,
@@ -263,7 +263,7 @@ def _compare(granule: Granule, model: Granule, series: _Series) -> None:
     when = np.asarray(granule.stamps).flat[0] if series.init is None else series.init
     for name, form in _forms(model).items():
         listed = find_variable(series.collection, name)
-        found = find_stored_name(variables, stored_names(name, listed))
+        found = find_name(variables, *stored_names(name, listed))
         if found or not may_lack(listed, when):
             template.checked_field(granule, found or name, form)
             template.compare_units(granule.raw.name, name, units_of(granule, found or name), form)

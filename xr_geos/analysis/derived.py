@@ -11,6 +11,7 @@ import xarray as xr
 from xr_geos.analysis import fields, times
 from xr_geos.analysis.horizontal.cells import native_step_of
 from xr_geos.common.arrays import Array, Key, Points
+from xr_geos.common.names import find_name
 from xr_geos.common.units import factor_to
 from xr_geos.common.words import listing
 from xr_geos.common.xarray_internals import is_in_memory, lazy_variable, read_selection
@@ -70,7 +71,7 @@ def _derived(ds: xr.Dataset, entry: Derived) -> xr.Variable:
 
 def _choose_recipes(ds: xr.Dataset, entry: Derived) -> list[tuple[Recipe, Array]]:
     """Each recipe that is needed, with the steps that it may serve if those before it give NaN."""
-    present = [fields.find_name(ds, name) for name in entry.related]
+    present = [find_name(ds.variables, name) for name in entry.related]
     collection = fields.collection_of(ds[[name for name in present if name in ds.data_vars]])
     is_dated = "time" in ds.coords and ds["time"].dtype.kind in "MO"
 
@@ -80,7 +81,7 @@ def _choose_recipes(ds: xr.Dataset, entry: Derived) -> list[tuple[Recipe, Array]
         if listed and listed.added and is_dated:
             days = times.stamps(ds).astype("M8[D]") - np.datetime64(listed.added)
             return np.asarray(np.sign(days.astype(int)) + 1)
-        return np.array(2 * (fields.find_name(ds, name) is not None))
+        return np.array(2 * (find_name(ds.variables, name) is not None))
 
     stages: list[tuple[Recipe, Array]] = []
     lacking = None
@@ -90,7 +91,7 @@ def _choose_recipes(ds: xr.Dataset, entry: Derived) -> list[tuple[Recipe, Array]
         steps = is_open.copy()
         for name in recipe.unless:
             steps &= certainty(name) < 2
-        absent = [name for name in recipe.stored if fields.find_name(ds, name) is None]
+        absent = [name for name in recipe.stored if find_name(ds.variables, name) is None]
         is_certain = steps.copy()
         for name in set(recipe.stored) - set(absent):
             steps &= certainty(name) > 0

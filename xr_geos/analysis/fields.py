@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.common.constants import CUBE_DIMS, GRAVITY
+from xr_geos.common.names import find_name
 from xr_geos.common.selection import FACE_DIMS
 from xr_geos.common.units import factor_to, units_of
 from xr_geos.common.xarray_internals import read_selection
@@ -77,24 +78,8 @@ def bounds_names(ds: xr.Dataset) -> list[Hashable]:
     return [name for name in ds.variables if name in named or name in _USUAL_BOUNDS]
 
 
-def find_name(ds: xr.Dataset, *names: str) -> Hashable | None:
-    """The dataset's spelling of the first of `names` that it has in any letter case."""
-    for name in names:
-        if name in ds.variables:
-            return name
-        matches = [key for key in ds.variables if str(key).casefold() == str(name).casefold()]
-        if len(matches) > 1:
-            raise UnknownNameError(
-                f"{name!r} could mean any of {', '.join(map(str, matches))}. "
-                "Spell it exactly, or drop the variables that are not meant."
-            )
-        if matches:
-            return matches[0]
-    return None
-
-
 def find(ds: xr.Dataset, *names: str) -> xr.DataArray | None:
-    name = find_name(ds, *names)
+    name = find_name(ds.variables, *names)
     return None if name is None else ds[name]
 
 

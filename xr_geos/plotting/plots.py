@@ -18,6 +18,7 @@ from xr_geos.analysis.vertical.columns import Array
 from xr_geos.analysis.vertical.interpolation import as_numbers
 from xr_geos.common.dates import as_times
 from xr_geos.common.extras import require
+from xr_geos.common.names import find_name
 from xr_geos.common.selection import depth_of, level_indexer
 from xr_geos.common.units import units_of
 from xr_geos.common.words import listing
@@ -106,7 +107,7 @@ def only_variable(ds: xr.Dataset) -> str:
 
 def _drawable(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, str]:
     name = only_variable(ds) if name is None else name
-    is_derived = fields.find_name(ds, name) is None and find_derived(name)
+    is_derived = find_name(ds.variables, name) is None and find_derived(name)
     return derive(ds, name) if is_derived else ds, name
 
 

@@ -3,7 +3,6 @@
 Opening, reading, ensembles, downloads and `xr-geos check` all make their checks here.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -199,10 +198,3 @@ def may_lack(listed: Variable | None, time: np.datetime64) -> bool:
     return bool(
         (listed.added and day <= listed.added) or (listed.removed and day >= listed.removed)
     )
-
-
-def find_stored_name(available: Mapping[str, object], wanted: tuple[str, ...]) -> str | None:
-    """The first of `wanted` that is available, in its own letter case or else in another."""
-    exact = next((name for name in wanted if name in available), None)
-    folded = {} if exact else {name.lower(): name for name in available}
-    return exact or next((folded[name.lower()] for name in wanted if name.lower() in folded), None)

@@ -7,11 +7,11 @@ import xarray as xr
 
 from xr_geos.analysis.derived import derive
 from xr_geos.common.arrays import Times
+from xr_geos.common.names import find_name
 from xr_geos.errors import warn
 from xr_geos.products import registry
 from xr_geos.products.derived import find_derived
 from xr_geos.products.model import Collection
-from xr_geos.series.checks import find_stored_name
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def choose(
 
     def stored_as(name: str) -> str | None:
         listed = registry.find_variable(collection, name)
-        return find_stored_name(available, (name, listed.name) if listed else (name,))
+        return find_name(available, name, listed.name if listed else name)
 
     names, derived, inputs = list[str](), list[str](), list[str]()
     for asked in wanted:

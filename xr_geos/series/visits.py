@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xr_geos.common.arrays import Array, Times
+from xr_geos.common.names import find_name
 from xr_geos.common.threads import turn_for
 from xr_geos.conventions.granule import Granule, values_of
 from xr_geos.conventions.identity import Hint
@@ -23,7 +24,6 @@ from xr_geos.products.model import Variable
 from xr_geos.series.checks import (
     FieldForm,
     Template,
-    find_stored_name,
     may_lack,
     stored_names,
     units_of,
@@ -212,7 +212,7 @@ class Series:
     def _checked_field(
         self, granule: Granule, variable: SeriesVariable, number: int | None
     ) -> _Checked:
-        name = find_stored_name(granule.raw.variables, stored_names(variable.name, variable.listed))
+        name = find_name(granule.raw.variables, *stored_names(variable.name, variable.listed))
         if name is None and number is not None:
             made = self.stamps[self.splits[number]] if self.init is None else self.init
             if may_lack(variable.listed, made):

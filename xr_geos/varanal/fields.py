@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis.fields import find_name
 from xr_geos.common.constants import FREEZING_POINT
+from xr_geos.common.names import find_name
 from xr_geos.common.units import conversion, factor_to, respell, units_of
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal.physics import Array, Mask
@@ -36,7 +36,7 @@ def label(ds: xr.Dataset, role: str) -> str:
 
 def find(ds: xr.Dataset, *names: str) -> str | None:
     """The dataset's spelling of the first of `names` that it has, in any letter case."""
-    name = find_name(ds, *names)
+    name = find_name(ds.variables, *names)
     return None if name is None else str(name)
 
 

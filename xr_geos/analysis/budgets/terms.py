@@ -13,6 +13,7 @@ from xr_geos.analysis.budgets.equations import EQUATIONS, FACTORS, OTHER_STORES,
 from xr_geos.analysis.horizontal.cells import on_grid_of
 from xr_geos.analysis.vertical.columns import Array
 from xr_geos.common.arrays import Times
+from xr_geos.common.names import find_name
 from xr_geos.common.units import conversion, units_of
 from xr_geos.errors import BadRequestError, UnknownNameError, warn
 from xr_geos.products.registry import product_of
@@ -119,7 +120,7 @@ def _store_of(state: xr.Dataset | None, usual: str) -> str:
 
     def is_there(expression: str) -> bool:
         return isinstance(state, xr.Dataset) and all(
-            fields.find_name(state, name) for name in _names(expression)
+            find_name(state.variables, name) for name in _names(expression)
         )
 
     other = OTHER_STORES.get(usual, usual)

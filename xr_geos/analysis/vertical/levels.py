@@ -16,6 +16,7 @@ from xr_geos.analysis.fields import collection_of
 from xr_geos.analysis.vertical.columns import Array, map_columns, with_new_dim
 from xr_geos.common.arrays import as_slice
 from xr_geos.common.constants import MODEL_TOP_PRESSURE
+from xr_geos.common.names import find_name
 from xr_geos.common.selection import ORIGIN_ATTR, VERTICAL_DIMS
 from xr_geos.common.units import factor_to, units_of
 from xr_geos.errors import BadRequestError, GeosError, UnknownNameError
@@ -151,13 +152,13 @@ def pressure_at(ds: xr.Dataset, levels: Levels, *, hybrid: bool) -> xr.Variable:
 
 def pressure_inputs(ds: xr.Dataset, levels: Levels, *, hybrid: bool) -> list[Hashable]:
     """The variables that `pressure_at` may read, and the surface pressure where it can matter."""
-    surface = fields.find_name(ds, *fields.SURFACE_PRESSURE)
+    surface = find_name(ds.variables, *fields.SURFACE_PRESSURE)
     if hybrid or levels.kind == "pressure":
         names = [surface]
-    elif stored := fields.find_name(ds, "PL" if levels.kind == "layer" else "PLE"):
+    elif stored := find_name(ds.variables, "PL" if levels.kind == "layer" else "PLE"):
         names = [stored]
     else:
-        names = [surface, *(fields.find_name(ds, name) for name in ("PL", "PLE", "DELP"))]
+        names = [surface, *(find_name(ds.variables, name) for name in ("PL", "PLE", "DELP"))]
     return [name for name in names if name is not None]
 
 
