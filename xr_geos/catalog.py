@@ -306,7 +306,7 @@ _KEYWORDS = frozenset(inspect.signature(GeosSource.__call__).parameters) - {"sel
 
 
 def _help_for(collection: Collection) -> str:
-    dates = "" if collection.granule == "record" else "start, end, "
+    dates = "" if not collection.has_dated_files else "start, end, "
     names = textwrap.fill(f"Variables: {', '.join(collection.variables) or 'not known'}", 88)
     return "\n\n".join(
         [

@@ -194,7 +194,7 @@ def _audit_series(audit: Audit, series: _Series, files: list[_File]) -> None:
     audit.series.append(
         {"series": series.title, "granules": len(files), "first": ends[0], "last": ends[1]}
     )
-    if collection and collection.granule == "record":
+    if collection and not collection.has_dated_files:
         return
     if undated := [file.path for file in files if file.path not in dated]:
         if dated:

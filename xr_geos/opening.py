@@ -238,7 +238,7 @@ def _collection_dataset(collection: Collection, request: Request) -> xr.Dataset:
     if collection.members:
         return ensemble_dataset(collection, request)
     inventory, hint = find_granules(collection, request), Hint(collection)
-    if collection.granule == "record":
+    if not collection.has_dated_files:
         return one_file_dataset(inventory.only_file, hint, request)
     dataset = series_dataset(named_timeline(inventory, hint, request), request)
     if collection.has_surface_layer and "lev" in dataset.coords:

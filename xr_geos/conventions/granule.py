@@ -187,7 +187,7 @@ class Granule:
     def once_per_file(self) -> list[str]:
         """The fields that differ from file to file but have no time axis, such as a day's flag."""
         collection = self.identity.collection
-        if collection is None or collection.granule == "record" or "time" not in self.raw.sizes:
+        if collection is None or not collection.has_dated_files or "time" not in self.raw.sizes:
             return []
         timeless = (name for name, v in self.raw.variables.items() if "time" not in v.dims)
         return [

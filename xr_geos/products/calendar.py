@@ -42,7 +42,7 @@ def granule_stamps(collection: Collection, start: np.datetime64 | None) -> Times
         if began == start:
             step = np.timedelta64(collection.cadence.step, "m")
             return np.asarray(np.arange(began, ended + step, step))
-    if start is None or collection.granule == "record":
+    if start is None or not collection.has_dated_files:
         return None
     return np.asarray(start + stamp_offsets(collection))
 

@@ -155,6 +155,11 @@ class Collection:
     note: str = field(default="", repr=False, compare=False)
 
     @property
+    def has_dated_files(self) -> bool:
+        """Whether its files follow a calendar. If not, one file holds a whole record."""
+        return self.granule != "record"
+
+    @property
     def has_short_name(self) -> bool:
         return self.esdt not in (self.name, f"{self.product}_{self.name}")
 

@@ -131,7 +131,7 @@ def _starts(
     collection: Collection, start: DateLike | None, end: DateLike | None
 ) -> list[np.datetime64 | None]:
     first, last = parse_span(start, end)
-    if collection.granule == "record":
+    if not collection.has_dated_files:
         return campaign_starts(collection, first, last)
     if first is None or last is None:
         raise BadRequestError(f"Synthetic granules of {collection.esdt} need dates.")

@@ -109,7 +109,7 @@ def _write_coordinates(file: netCDF4.Dataset, plan: Plan) -> None:
 def _define_field(file: netCDF4.Dataset, plan: Plan, name: str, variable: Variable) -> None:
     is_3d = any(dim.startswith("lev") for dim in variable.dims)
     collection = plan.collection
-    is_dated = "time" in variable.dims or collection.granule == "record"
+    is_dated = "time" in variable.dims or not collection.has_dated_files
     horizontal = CUBE_DIMS if collection.cube else ("lat", "lon")
     dims = (*["time"] * is_dated, *["lev"] * (is_3d or collection.has_surface_layer), *horizontal)
     tile: tuple[int, ...] = tuple(len(file.dimensions[dim]) for dim in dims[-2:])

@@ -130,7 +130,7 @@ def plan_downloads(
         parse_request(*asked, **keywords, missing="nan"),
     )
     is_open_ended = request.first is None or request.last is None
-    if collection.granule != "record" and request.init is None and is_open_ended:
+    if collection.has_dated_files and request.init is None and is_open_ended:
         raise BadRequestError("A download needs both start and end: a whole record is terabytes.")
     parts = [collection]
     if collection.members:
@@ -363,7 +363,7 @@ def _header(path: Path) -> RawFile | None:
 def _is_whole(granule: Granule, collection: Collection) -> bool:
     grid, sizes = collection.grid, granule.raw.sizes
     lengths = {axis: sizes.get(name) for axis, name in granule.axes.items()}
-    is_dated = collection.granule != "record"
+    is_dated = collection.has_dated_files
     expected = {
         "lat": grid.lat_count if grid else None,
         "lon": grid.lon_count if grid else None,

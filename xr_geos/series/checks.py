@@ -39,7 +39,7 @@ def check_date(
     file: str, stamps: Times | None, collection: Collection, start: np.datetime64 | None
 ) -> None:
     """`start` is the time in the file's name."""
-    if start is None or stamps is None or collection.granule == "record":
+    if start is None or stamps is None or not collection.has_dated_files:
         return
     if not is_within(collection, start, stamps):
         raise MisnamedError(

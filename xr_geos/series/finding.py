@@ -38,7 +38,7 @@ def find_granules(collection: Collection, request: Request) -> Inventory:
         return granules_under(collection, root, first, last, lister)
 
     first, last, local = request.first, request.last, LocalLister()
-    if first is not None and last is not None and collection.granule != "record":
+    if first is not None and last is not None and collection.has_dated_files:
         # The quick way passes over the folders of other years. It does if nothing is missing.
         found = listed(first, last)
         held = np.array([f.name.start for f in found if f.name.init == request.init], "M8[s]")
@@ -46,7 +46,7 @@ def find_granules(collection: Collection, request: Request) -> Inventory:
             return _choose(collection, request, root, found)
     local = LocalLister()
     found = listed(None, None)
-    if not (collection.granule == "record" and not collection.campaigns and found):
+    if not (not collection.has_dated_files and not collection.campaigns and found):
         local.require_all_read()
     return _choose(collection, request, root, found)
 
@@ -58,7 +58,7 @@ def _choose(collection: Collection, request: Request, root: str, found: list[Fou
     def location(file: Found) -> Location:
         return Url(file.path, request.access, True) if is_url(root) else LocalPath(file.path)
 
-    if collection.granule == "record":
+    if not collection.has_dated_files:
         held = [start for start in campaign_starts(collection, first, last) if start in best]
         if not held:
             raise _nothing_found(collection, request, [])
@@ -109,7 +109,7 @@ def _nothing_found(
     first, last, init, root = request.first, request.last, request.init, request.root
     wanted = collection.esdt if init is None else f"the {init} run of {collection.esdt}"
     dates = ""
-    if first is not None and last is not None and collection.granule != "record":
+    if first is not None and last is not None and collection.has_dated_files:
         dates = f" Missing: {gaps.dates_text(collection, needed_starts(collection, first, last))}."
     if runs := sorted({str(file.name.init) for file in found if file.name.init is not None}):
         advice = f"Forecast runs are there; choose one with init=: {', '.join(runs[-8:])}."
@@ -117,7 +117,7 @@ def _nothing_found(
         advice = "Assimilation files are there: leave init out for those."
     else:
         start: np.datetime64 | None = np.datetime64(collection.start or "2020")
-        if collection.granule == "record":
+        if not collection.has_dated_files:
             start = campaign_starts(collection, first, last)[0]
         example = base_name(archive_paths(collection, start, init)[0])
         advice = f"Names should be like {example}; open renamed files with xr_geos.open_granules."

@@ -74,7 +74,7 @@ def missing_error(collection: Collection, starts: Times, total: int, root: str) 
 
 def warn_of_filling(collection: Collection | None, stamps: Times) -> None:
     """Name the dates at which a read has put NaN for want of a granule, or of part of one."""
-    if collection and collection.granule != "record":
+    if collection and collection.has_dated_files:
         starts = np.unique(floor_to(stamps, _LABEL_UNITS[collection.granule]))
         whose, dates = f" of {collection.esdt}", dates_text(collection, starts)
     else:

@@ -38,7 +38,7 @@ def named_files_dataset(granules: Any, hint: Hint | None, request: Request) -> x
     named = _only_collection(locations, parsed)
     hint = hint or (Hint(named) if named else None)
     names = [name for name in parsed if name and name.start is not None]
-    if hint and named and named.granule != "record" and len(names) == len(locations):
+    if hint and named and named.has_dated_files and len(names) == len(locations):
         pairs = list(zip(names, locations, strict=True))
         require_one_run({(name.init, name.experiment): file.name for name, file in pairs})
         current = _current_versions(pairs)

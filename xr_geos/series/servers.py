@@ -130,7 +130,7 @@ class Archive:
             state = f"is not published yet: {latency}. Choose an earlier date"
         elif self.init is not None:
             state = "is missing: the run may be shorter, or no longer kept. Check init and end"
-        elif collection.granule == "record":
+        elif not collection.has_dated_files:
             state = "is missing from the archive. Check root"
         else:
             state = f"is missing from the archive. Check root{gaps.FILL_ADVICE}"
@@ -180,7 +180,7 @@ def find_by_date(collection: Collection, request: Request) -> Inventory:
             f"{collection.esdt} files as root, or set XR_GEOS_ROOT."
         )
     archive, access = Archive(collection.esdt, set_aside(root), init), request.access
-    if collection.granule == "record":
+    if not collection.has_dated_files:
         start = only_campaign(collection, campaign_starts(collection, first, last))
         return Inventory(np.empty(0, "M8[s]"), [ServerGranule(archive, start, access)])
     if init is not None:
