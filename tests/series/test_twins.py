@@ -20,7 +20,7 @@ from tests.support.servers import FileServer
 from xr_geos import open_collection, samples
 from xr_geos.formats import open_raw
 from xr_geos.formats.hdf5 import header
-from xr_geos.series.visits import Series
+from xr_geos.series.visits import GranuleSeries
 
 SLV, NAMES = "M2T1NXSLV", ["T2M", "PS", "U10M"]
 
@@ -67,7 +67,7 @@ def outcome(root):
 
 
 def outcome_in_full(root):
-    with mock.patch.object(Series, "_as_twin", return_value=None):
+    with mock.patch.object(GranuleSeries, "_as_twin", return_value=None):
         return outcome(root)
 
 
@@ -77,7 +77,7 @@ def test_twins_never_reach_the_library(days, tmp_path, by_library, variables, ch
     dataset = open_collection(SLV, root=tmp_path, variables=variables, chunks=chunks)
     by_library.clear()
     with mock.patch.object(
-        Series, "_checked_times", autospec=True, side_effect=Series._checked_times
+        GranuleSeries, "_checked_times", autospec=True, side_effect=GranuleSeries._checked_times
     ) as check:
         loaded = dataset[NAMES].load()
     for name in NAMES:

@@ -3,7 +3,7 @@
 import re
 from typing import ClassVar
 
-from xr_geos.products.model import Collection, GranuleName, Layout, Product, parse_digits
+from xr_geos.products.model import Collection, FileStyle, GranuleName, Product, parse_digits
 
 
 class GeosCf(Product):
@@ -20,5 +20,5 @@ class GeosCf(Product):
         )
         return match and GranuleName(self.key, match[1], None, parse_digits(match[2] or ""))
 
-    def layout(self, collection: Collection) -> Layout:
-        return Layout(has_taitime=False)
+    def layout(self, collection: Collection) -> FileStyle:
+        return FileStyle(has_taitime=False)

@@ -193,7 +193,7 @@ class Latency:
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileStyle:
     """How a collection's files are written. The synthetic samples copy it, quirks included."""
 
     format: Literal["netcdf4", "hdf4", "arm"] = "netcdf4"
@@ -289,8 +289,8 @@ class Product(ABC):
         """Whether files call fields dimensionless that are not, so that the table knows better."""
         return False
 
-    def layout(self, collection: Collection) -> Layout:
-        return Layout()
+    def layout(self, collection: Collection) -> FileStyle:
+        return FileStyle()
 
 
 def base_name(path: str) -> str:

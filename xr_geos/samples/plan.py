@@ -16,7 +16,7 @@ from xr_geos.common.selection import box_indexers
 from xr_geos.errors import BadRequestError
 from xr_geos.products import registry
 from xr_geos.products.calendar import granule_stamps
-from xr_geos.products.model import Collection, Grid, Layout, Variable, VerticalKind
+from xr_geos.products.model import Collection, FileStyle, Grid, Variable, VerticalKind
 from xr_geos.products.tables import hybrid_coefficients
 
 SYNTHETIC_NOTE = "Synthetic data, written by xr_geos.samples. The values are made up."
@@ -68,7 +68,7 @@ class Plan:
     variables: dict[str, Variable]
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> FileStyle:
         return registry.product_of(self.collection).layout(self.collection)
 
     @property

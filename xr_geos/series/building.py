@@ -30,7 +30,7 @@ from xr_geos.series.reading import SeriesField
 from xr_geos.series.request import Request, select_space
 from xr_geos.series.timeline import Timeline
 from xr_geos.series.variables import choose, merged_fields, spellings, warn_of_redefinitions
-from xr_geos.series.visits import Series, SeriesVariable
+from xr_geos.series.visits import GranuleSeries, SeriesVariable
 from xr_geos.sources.locations import Location
 
 # A series takes its times from the timeline, and leaves every field's numbers as numbers.
@@ -75,7 +75,7 @@ def series_dataset(timeline: Timeline, request: Request) -> xr.Dataset:
     for end in earlier if timeless else ():
         _require_unchanging(timeless, end.with_fields(timeless), template)
     template = replace(template, axes=Template.of(granules[0]).axes | template.axes)
-    series = Series(
+    series = GranuleSeries(
         template,
         timeline.locations,
         timeline.stamps,
@@ -200,7 +200,7 @@ def _time_coordinates(timeline: Timeline, init: np.datetime64 | None) -> dict[An
 
 
 def _along(
-    series: Series,
+    series: GranuleSeries,
     name: str,
     forms: list[xr.Variable],
     timeline: Timeline,

@@ -16,7 +16,7 @@ from xr_geos.conventions.values import Field
 from xr_geos.errors import FileChangedError, MissingGranuleError
 from xr_geos.products.registry import find_collection
 from xr_geos.series import gaps
-from xr_geos.series.visits import Part, Series, SeriesVariable
+from xr_geos.series.visits import GranuleSeries, Part, SeriesVariable
 from xr_geos.sources.locations import any_remote
 
 
@@ -76,7 +76,7 @@ class _Scatter:
 class SeriesField:
     """One variable along a series."""
 
-    series: Series
+    series: GranuleSeries
     variable: SeriesVariable
 
     @property

@@ -85,7 +85,7 @@ class _Visit:
 
 
 @dataclass
-class Series:
+class GranuleSeries:
     template: Template
     #: None for a granule that is missing.
     locations: Sequence[Location | None]

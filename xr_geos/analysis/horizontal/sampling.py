@@ -21,7 +21,7 @@ from xr_geos.analysis.vertical.interpolation import (
     pressure_positions,
     values_at,
 )
-from xr_geos.analysis.vertical.levels import Levels, pressure_inputs, vertical_axes
+from xr_geos.analysis.vertical.levels import VerticalAxis, pressure_inputs, vertical_axes
 from xr_geos.common.arrays import Times
 from xr_geos.common.constants import CUBE_DIMS
 from xr_geos.common.dates import as_times
@@ -103,7 +103,7 @@ def _sampled(
     points: xr.Dataset,
     *,
     names: list[Hashable],
-    axes: list[Levels],
+    axes: list[VerticalAxis],
     method: Method,
     hybrid: bool,
 ) -> xr.Dataset:
@@ -241,7 +241,7 @@ def _blend(variable: xr.Variable, stencils: Mapping[Hashable, _Stencil]) -> xr.V
 
 def _position(
     ds: xr.Dataset,
-    levels: Levels,
+    levels: VerticalAxis,
     stencils: Mapping[Hashable, _Stencil],
     pascals: xr.Variable,
     method: Method,
@@ -261,7 +261,7 @@ def _position(
 def _at_level(
     variable: xr.Variable,
     stencils: Mapping[Hashable, _Stencil],
-    levels: Levels,
+    levels: VerticalAxis,
     position: xr.Variable,
 ) -> xr.Variable:
     if position.chunks:

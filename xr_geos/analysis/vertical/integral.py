@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from xr_geos.analysis import fields
 from xr_geos.analysis.fields import in_time_batches, largest_step
 from xr_geos.analysis.vertical.columns import Array, Operand, map_columns
-from xr_geos.analysis.vertical.levels import Levels, find_levels, known_layer_count, thickness
+from xr_geos.analysis.vertical.levels import VerticalAxis, find_levels, known_layer_count, thickness
 from xr_geos.common.constants import GRAVITY, MODEL_TOP_PRESSURE
 from xr_geos.common.units import times_column_mass, units_of
 from xr_geos.errors import BadRequestError
@@ -59,7 +59,7 @@ def column_integral(ds: xr.Dataset, name: str, *, partial: bool, hybrid: bool) -
 
 
 def _over_layers(
-    ds: xr.Dataset, values: xr.Variable, layers: Levels, partial: bool, hybrid: bool
+    ds: xr.Dataset, values: xr.Variable, layers: VerticalAxis, partial: bool, hybrid: bool
 ) -> xr.Variable:
     operands: list[Operand] = [(values, "lev"), (thickness(ds, layers, hybrid=hybrid), "lev")]
     if partial:
@@ -97,7 +97,7 @@ def _sum_if_whole(values: Array, delp: Array, surface: Array, out: Array) -> Non
 
 
 def _over_pressure_levels(
-    ds: xr.Dataset, values: xr.Variable, levels: Levels, partial: bool
+    ds: xr.Dataset, values: xr.Variable, levels: VerticalAxis, partial: bool
 ) -> xr.Variable:
     if not partial and not _is_whole(ds, levels):
         raise BadRequestError(
@@ -112,7 +112,7 @@ def _over_pressure_levels(
     return map_columns(kernel, (levels.top_down(values), "lev"), (surface, None), output=None)
 
 
-def _is_whole(ds: xr.Dataset, levels: Levels) -> bool:
+def _is_whole(ds: xr.Dataset, levels: VerticalAxis) -> bool:
     if levels.values.min() > _TOP or levels.values.max() < _BOTTOM:
         return False
     collection = fields.collection_of(ds)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from xr_geos.analysis import fields
 from xr_geos.analysis.fields import in_time_batches, largest_step
 from xr_geos.analysis.vertical.columns import locate, map_columns, pick
-from xr_geos.analysis.vertical.levels import Levels, pressure_at, vertical_axes
+from xr_geos.analysis.vertical.levels import VerticalAxis, pressure_at, vertical_axes
 from xr_geos.common.selection import VERTICAL_DIMS
 from xr_geos.common.units import factor_to, units_of
 from xr_geos.errors import BadRequestError
@@ -66,7 +66,7 @@ def to_heights(
 
 
 def pressure_positions(
-    ds: xr.Dataset, levels: Levels, pascals: xr.Variable, *, hybrid: bool
+    ds: xr.Dataset, levels: VerticalAxis, pascals: xr.Variable, *, hybrid: bool
 ) -> xr.Variable:
     """The fractional level, counted from the top, of each pressure along `pascals`' first dim."""
     dim = pascals.dims[0]
@@ -84,7 +84,7 @@ def pressure_positions(
 
 
 def values_at(
-    variable: xr.Variable, levels: Levels, positions: xr.Variable, dim: Hashable
+    variable: xr.Variable, levels: VerticalAxis, positions: xr.Variable, dim: Hashable
 ) -> xr.Variable:
     """`variable` at the fractional levels that `positions` lists along `dim`."""
     result = map_columns(
@@ -129,7 +129,7 @@ def _distinct(values: NDArray[np.float64], what: str) -> NDArray[np.float64]:
     return values
 
 
-def _height_positions(ds: xr.Dataset, levels: Levels, heights: xr.Variable) -> xr.Variable:
+def _height_positions(ds: xr.Dataset, levels: VerticalAxis, heights: xr.Variable) -> xr.Variable:
     purpose = "Interpolating to heights"
     field = fields.require(ds, *_HEIGHT_NAMES[levels.dim], purpose=purpose)
     if levels.dim not in field.dims:
@@ -148,7 +148,7 @@ def _interpolate(
     ds: xr.Dataset,
     names: list[Hashable],
     coordinate: xr.Variable,
-    positions_in: Callable[[xr.Dataset, Levels], xr.Variable],
+    positions_in: Callable[[xr.Dataset, VerticalAxis], xr.Variable],
 ) -> xr.Dataset:
     axes = vertical_axes(ds, "Vertical interpolation")
     new_dim = coordinate.dims[0]
@@ -168,7 +168,7 @@ def _interpolate(
 
 
 def _moved(
-    field: xr.DataArray, levels: Levels, positions: xr.Variable, new_dim: Hashable
+    field: xr.DataArray, levels: VerticalAxis, positions: xr.Variable, new_dim: Hashable
 ) -> xr.Variable:
     if str(field.name).upper() in ("PL", "PLE"):
         # Pressure falls exponentially with height.

@@ -25,7 +25,7 @@ from xr_geos.products.tables import LAYER_COUNT, hybrid_coefficients
 
 
 @dataclass(frozen=True)
-class Levels:
+class VerticalAxis:
     """One vertical coordinate, in the dataset's order."""
 
     dim: str
@@ -61,7 +61,7 @@ class Levels:
         return span if self.is_contiguous else f"{count} of {span}"
 
 
-def find_levels(ds: xr.Dataset, dim: str) -> Levels | None:
+def find_levels(ds: xr.Dataset, dim: str) -> VerticalAxis | None:
     """The levels along `dim`, or the one level that was selected from it."""
     if dim not in ds.variables and dim not in ds.dims:
         return None
@@ -86,10 +86,10 @@ def find_levels(ds: xr.Dataset, dim: str) -> Levels | None:
     if not distinct or (kind != "pressure" and np.any(values % 1)):
         wanted = "pressures" if kind == "pressure" else f"whole {kind} numbers, from 1"
         raise BadRequestError(f"{dim} must hold distinct {wanted}, but is {coordinate.values}.")
-    return Levels(dim, kind, values)
+    return VerticalAxis(dim, kind, values)
 
 
-def vertical_axes(ds: xr.Dataset, purpose: str) -> list[Levels]:
+def vertical_axes(ds: xr.Dataset, purpose: str) -> list[VerticalAxis]:
     """The dataset's vertical dimensions; an error if it has none."""
     found = (find_levels(ds, dim) for dim in VERTICAL_DIMS if dim in ds.dims)
     axes = [levels for levels in found if levels is not None]
@@ -122,7 +122,7 @@ def edge_pressure(ds: xr.Dataset, *, hybrid: bool) -> xr.DataArray:
     return _labelled(ds, edges, "edge_pressure", hybrid)
 
 
-def _labelled(ds: xr.Dataset, levels: Levels, name: str, hybrid: bool) -> xr.DataArray:
+def _labelled(ds: xr.Dataset, levels: VerticalAxis, name: str, hybrid: bool) -> xr.DataArray:
     values = pressure_at(ds, levels, hybrid=hybrid).astype("f8", copy=False)
     if levels.dim in ds.coords and levels.dim not in ds.dims:
         values = values.isel({levels.dim: 0})
@@ -133,7 +133,7 @@ def _labelled(ds: xr.Dataset, levels: Levels, name: str, hybrid: bool) -> xr.Dat
     return xr.DataArray(values.data, coords, values.dims, name, attrs)
 
 
-def pressure_at(ds: xr.Dataset, levels: Levels, *, hybrid: bool) -> xr.Variable:
+def pressure_at(ds: xr.Dataset, levels: VerticalAxis, *, hybrid: bool) -> xr.Variable:
     """Pressure in Pa at `levels`, in their order. Stored pressures keep their precision."""
     if levels.kind == "pressure":
         if hybrid:
@@ -150,7 +150,7 @@ def pressure_at(ds: xr.Dataset, levels: Levels, *, hybrid: bool) -> xr.Variable:
     return levels.as_stored(_summed(ds, levels, "lev"))
 
 
-def pressure_inputs(ds: xr.Dataset, levels: Levels, *, hybrid: bool) -> list[Hashable]:
+def pressure_inputs(ds: xr.Dataset, levels: VerticalAxis, *, hybrid: bool) -> list[Hashable]:
     """The variables that `pressure_at` may read, and the surface pressure where it can matter."""
     surface = find_name(ds.variables, *fields.SURFACE_PRESSURE)
     if hybrid or levels.kind == "pressure":
@@ -162,7 +162,7 @@ def pressure_inputs(ds: xr.Dataset, levels: Levels, *, hybrid: bool) -> list[Has
     return [name for name in names if name is not None]
 
 
-def thickness(ds: xr.Dataset, layers: Levels, *, hybrid: bool) -> xr.Variable:
+def thickness(ds: xr.Dataset, layers: VerticalAxis, *, hybrid: bool) -> xr.Variable:
     """Pressure thickness of each layer in Pa."""
     if hybrid:
         upper, lower = (_from_coefficients(ds, _side(layers, below)) for below in (0, 1))
@@ -172,7 +172,7 @@ def thickness(ds: xr.Dataset, layers: Levels, *, hybrid: bool) -> xr.Variable:
     return _delp(ds)
 
 
-def _edges(ds: xr.Dataset, edges: Levels) -> xr.Variable:
+def _edges(ds: xr.Dataset, edges: VerticalAxis) -> xr.Variable:
     if (stored := fields.find(ds, "PLE")) is not None:
         return _along(stored, "lev_edge")
     if "lev" not in ds.coords:
@@ -194,7 +194,7 @@ def _edges(ds: xr.Dataset, edges: Levels) -> xr.Variable:
     return _renamed(layers.top_down(_along(middle, "lev")).isel(owner) + half, "lev", "lev_edge")
 
 
-def _summed(ds: xr.Dataset, layers: Levels, dim: str) -> xr.Variable:
+def _summed(ds: xr.Dataset, layers: VerticalAxis, dim: str) -> xr.Variable:
     """DELP summed to the layers (`dim` is lev) or to their edges, top first."""
     delp = (layers.top_down(_delp(ds)), "lev")
     output = (dim, len(layers.values) + (dim == "lev_edge"))
@@ -213,12 +213,12 @@ def _summed(ds: xr.Dataset, layers: Levels, dim: str) -> xr.Variable:
     return map_columns(kernel, delp, (surface, None), output=output)
 
 
-def _may_reach_ground(ds: xr.Dataset, layers: Levels) -> bool:
+def _may_reach_ground(ds: xr.Dataset, layers: VerticalAxis) -> bool:
     lowest = known_layer_count(ds) or LAYER_COUNT
     return layers.is_contiguous and bool(layers.values.max() == lowest)
 
 
-def _is_anchored(ds: xr.Dataset, layers: Levels) -> bool:
+def _is_anchored(ds: xr.Dataset, layers: VerticalAxis) -> bool:
     if layers.is_contiguous and layers.values.min() == 1:
         return True
     return _may_reach_ground(ds, layers) and fields.find(ds, *fields.SURFACE_PRESSURE) is not None
@@ -255,7 +255,7 @@ def _verify_lowest_layer(delp: Array, surface: Array) -> None:
         )
 
 
-def _from_coefficients(ds: xr.Dataset, levels: Levels) -> xr.Variable:
+def _from_coefficients(ds: xr.Dataset, levels: VerticalAxis) -> xr.Variable:
     is_layer = levels.kind == "layer"
     beyond = levels.values.max() > LAYER_COUNT + (not is_layer)
     if beyond or known_layer_count(ds) not in (None, LAYER_COUNT):
@@ -273,7 +273,9 @@ def _from_coefficients(ds: xr.Dataset, levels: Levels) -> xr.Variable:
     return (surface * bk + ak).transpose(*leading, levels.dim, ...)
 
 
-def _stored_edge_pair(ds: xr.Dataset, layers: Levels) -> tuple[xr.Variable, xr.Variable] | None:
+def _stored_edge_pair(
+    ds: xr.Dataset, layers: VerticalAxis
+) -> tuple[xr.Variable, xr.Variable] | None:
     """PLE above and below each layer, if the dataset has all of those edges."""
     stored, edges = fields.find(ds, "PLE"), find_levels(ds, "lev_edge")
     if stored is None or edges is None:
@@ -310,7 +312,7 @@ def _along(field: xr.DataArray, dim: str) -> xr.Variable:
     return with_new_dim(values, dim)
 
 
-def _model_layers(ds: xr.Dataset) -> Levels:
+def _model_layers(ds: xr.Dataset) -> VerticalAxis:
     layers = find_levels(ds, "lev")
     if layers is None or layers.kind != "layer":
         has = "no levels" if layers is None else "pressure levels"
@@ -321,7 +323,7 @@ def _model_layers(ds: xr.Dataset) -> Levels:
     return layers
 
 
-def _layers_between(ds: xr.Dataset) -> Levels:
+def _layers_between(ds: xr.Dataset) -> VerticalAxis:
     """The layers that a dataset of edges encloses."""
     edges = find_levels(ds, "lev_edge")
     if edges is None:
@@ -331,20 +333,20 @@ def _layers_between(ds: xr.Dataset) -> Levels:
         raise BadRequestError(
             f"No layer has both edges among {edges.describe()}: use edge_pressure."
         )
-    return Levels("lev", "layer", numbers)
+    return VerticalAxis("lev", "layer", numbers)
 
 
-def _edges_around(layers: Levels) -> Levels:
+def _edges_around(layers: VerticalAxis) -> VerticalAxis:
     numbers = np.union1d(layers.values, layers.values + 1)
-    return Levels("lev_edge", "edge", numbers[::-1] if layers.is_bottom_up else numbers)
+    return VerticalAxis("lev_edge", "edge", numbers[::-1] if layers.is_bottom_up else numbers)
 
 
-def _side(layers: Levels, below: int) -> Levels:
+def _side(layers: VerticalAxis, below: int) -> VerticalAxis:
     """The edge above (0) or below (1) each layer, along the layers' own dimension."""
-    return Levels("lev", "edge", layers.values + below)
+    return VerticalAxis("lev", "edge", layers.values + below)
 
 
-def _numbering(levels: Levels) -> xr.Variable:
+def _numbering(levels: VerticalAxis) -> xr.Variable:
     attrs = {
         "long_name": f"model {levels.kind}",
         "units": "1",

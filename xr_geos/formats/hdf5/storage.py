@@ -74,7 +74,7 @@ class LibraryStorage(SlabStorage):
 
 
 @dataclass(frozen=True)
-class Layout:
+class StorageLayout:
     """How a dataset's values are stored, whatever their place in the file."""
 
     #: None for values in one piece.
@@ -83,11 +83,11 @@ class Layout:
     deflate_level: int = 0
 
 
-def read_layout(dataset: Messages) -> tuple[Layout, int]:
+def read_layout(dataset: Messages) -> tuple[StorageLayout, int]:
     """From the layout message (IV.A.2.i), with the address of the values or of their table."""
     (body,) = dataset[LAYOUT]
     if body.startswith(b"\3\1"):
-        return Layout(None), number(body, 2)
+        return StorageLayout(None), number(body, 2)
     if not body.startswith(b"\3\2"):
         raise Unusual
     (filters,) = dataset.get(FILTERS, [b"\2\0"])
@@ -95,7 +95,7 @@ def read_layout(dataset: Messages) -> tuple[Layout, int]:
 
 
 @lru_cache(maxsize=64)
-def _chunked_layout(lengths: bytes, filters: bytes) -> Layout:
+def _chunked_layout(lengths: bytes, filters: bytes) -> StorageLayout:
     """`filters` is a pipeline message (IV.A.2.l)."""
     is_old, pipeline, level = filters[0] == 1, [], 0
     at = 8 if is_old else 2
@@ -107,7 +107,7 @@ def _chunked_layout(lengths: bytes, filters: bytes) -> Layout:
         if kind == h5z.FILTER_DEFLATE and count:
             level = number(filters, at, 4)
         at += 4 * (count + (is_old and count % 2))
-    return Layout(struct.unpack(f"<{len(lengths) // 4}I", lengths), tuple(pipeline), level)
+    return StorageLayout(struct.unpack(f"<{len(lengths) // 4}I", lengths), tuple(pipeline), level)
 
 
 @dataclass
@@ -130,7 +130,7 @@ class Hdf5Storage(DeferredStorage):
             return self.source.inspect(directly)
         return with_hdf5(self.source, self._reader_by_library)
 
-    def reader_at(self, file: BinaryIO, layout: Layout, address: int) -> ChunkedStorage:
+    def reader_at(self, file: BinaryIO, layout: StorageLayout, address: int) -> ChunkedStorage:
         """Raises `Unusual` unless every value is written, in a way that our decoder knows."""
         if address == NO_ADDRESS:
             raise Unusual
@@ -163,7 +163,7 @@ class Hdf5Storage(DeferredStorage):
             with suppress(Unusual):
                 entries = _ask_library(dataset, len(grid))
                 index = self._chunked_index(
-                    Layout(settings.get_chunk(), pipeline), grid, entries, fill[0]
+                    StorageLayout(settings.get_chunk(), pipeline), grid, entries, fill[0]
                 )
         if index is None:
             return LibraryStorage(self.source, self.variable)
@@ -182,7 +182,7 @@ class Hdf5Storage(DeferredStorage):
         return grid
 
     def _chunked_index(
-        self, layout: Layout, grid: tuple[int, ...], entries: Array, fill: Any = 0
+        self, layout: StorageLayout, grid: tuple[int, ...], entries: Array, fill: Any = 0
     ) -> ChunkIndex:
         """The table has no checksum, and an entry lost from it would read as missing data."""
         chunk_shape, pipeline = layout.chunk_shape or (), layout.pipeline
@@ -278,7 +278,7 @@ def walk_tables(file: BinaryIO, roots: Sequence[int], rank: int) -> list[Array]:
 class StoredValues(NamedTuple):
     """The bytes of a coordinate, undecoded. If they are the same, so are its values."""
 
-    layout: Layout
+    layout: StorageLayout
     length: int
     is_big_endian: bool
     chunks: tuple[bytes, ...]

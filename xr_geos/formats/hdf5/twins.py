@@ -14,7 +14,7 @@ from xr_geos.formats.chunks import ChunkedStorage
 from xr_geos.formats.hdf5.header import STRUCTURAL_ATTRS
 from xr_geos.formats.hdf5.storage import (
     Hdf5Storage,
-    Layout,
+    StorageLayout,
     StoredValues,
     read_layout,
     stored_values,
@@ -48,7 +48,7 @@ class _Header:
         self.links = structures.links(self.root)
         self._compared = compared
 
-    def dataset(self, name: str, *, but: str | None = None) -> tuple[Hashable, Layout, int]:
+    def dataset(self, name: str, *, but: str | None = None) -> tuple[Hashable, StorageLayout, int]:
         """All that a twin's dataset must share, `but` one attribute; and where its values are."""
         messages = self.structures.messages(self.links[name])
         if EXTERNAL in messages:

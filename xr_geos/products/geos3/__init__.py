@@ -4,7 +4,14 @@ import datetime as dt
 import re
 from typing import ClassVar
 
-from xr_geos.products.model import Cadence, Collection, GranuleName, Layout, Product, parse_digits
+from xr_geos.products.model import (
+    Cadence,
+    Collection,
+    FileStyle,
+    GranuleName,
+    Product,
+    parse_digits,
+)
 
 
 class Geos3(Product):
@@ -40,8 +47,8 @@ class Geos3(Product):
         day = f"{start:%Y%m%d}"
         return [f"DAS.{look}k.asm.{collection.name}.AM101.{day}00.{day}{last_hour}.V01"]
 
-    def layout(self, collection: Collection) -> Layout:
-        return Layout(
+    def layout(self, collection: Collection) -> FileStyle:
+        return FileStyle(
             "hdf4",
             is_deflated=False,
             is_hdf_eos=True,

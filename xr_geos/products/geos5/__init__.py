@@ -4,7 +4,14 @@ import datetime as dt
 import re
 from typing import ClassVar
 
-from xr_geos.products.model import Cadence, Collection, GranuleName, Layout, Product, parse_digits
+from xr_geos.products.model import (
+    Cadence,
+    Collection,
+    FileStyle,
+    GranuleName,
+    Product,
+    parse_digits,
+)
 
 
 class Geos5(Product):
@@ -52,7 +59,7 @@ class Geos5(Product):
         documented = f"GEOS501.{collection.name}.{run.replace('z', '')}{start:%Y%m%d_%H%M}.hdf"
         return [tc4, documented] if collection.esdt.startswith("TC4") else [documented, tc4]
 
-    def layout(self, collection: Collection) -> Layout:
+    def layout(self, collection: Collection) -> FileStyle:
         # What was made for TC4 has no HDF-EOS extensions.
         is_eos = not collection.esdt.startswith("TC4")
-        return Layout("hdf4", is_hdf_eos=is_eos, has_short_name=False)
+        return FileStyle("hdf4", is_hdf_eos=is_eos, has_short_name=False)

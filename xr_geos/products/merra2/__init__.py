@@ -3,7 +3,14 @@
 import datetime as dt
 import re
 
-from xr_geos.products.model import Collection, GranuleName, Latency, Layout, Product, parse_digits
+from xr_geos.products.model import (
+    Collection,
+    FileStyle,
+    GranuleName,
+    Latency,
+    Product,
+    parse_digits,
+)
 
 
 class Merra2(Product):
@@ -69,9 +76,9 @@ class Merra2(Product):
         # The specification's footnote on the first COSP files.
         return "_csp_" in collection.name
 
-    def layout(self, collection: Collection) -> Layout:
+    def layout(self, collection: Collection) -> FileStyle:
         is_daily = collection.granule != "month"
-        return Layout(
+        return FileStyle(
             is_deflated=is_daily,
             tile=(91, 144) if is_daily else None,
             zero_degrees=(-1.8e-13, -5.9e-13),

@@ -5,7 +5,14 @@ import re
 from collections.abc import Sequence
 
 from xr_geos.products.merra2 import Merra2
-from xr_geos.products.model import Collection, GranuleName, Latency, Layout, Product, parse_digits
+from xr_geos.products.model import (
+    Collection,
+    FileStyle,
+    GranuleName,
+    Latency,
+    Product,
+    parse_digits,
+)
 
 _FIRST_VERSION_OF_INDICES = re.compile(r"statM_2d_edi_Nx\.\d{6}", re.IGNORECASE)
 
@@ -42,7 +49,7 @@ class Merra2Derived(Product):
         is_first = any(_FIRST_VERSION_OF_INDICES.search(name) for name in names)
         return is_first and not any(self.pattern.search(name) for name in names)
 
-    def layout(self, collection: Collection) -> Layout:
-        return Layout(
+    def layout(self, collection: Collection) -> FileStyle:
+        return FileStyle(
             has_taitime=False, coordinate_type="f4" if collection.granule == "month" else "f8"
         )

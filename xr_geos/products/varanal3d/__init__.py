@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 
-from xr_geos.products.model import Collection, GranuleName, Layout, Product, parse_digits
+from xr_geos.products.model import Collection, FileStyle, GranuleName, Product, parse_digits
 
 
 class Varanal3d(Product):
@@ -33,5 +33,5 @@ class Varanal3d(Product):
     ) -> list[str]:
         return [f"{collection.esdt}.c1.{start:%Y%m%d.%H%M%S}.nc"]
 
-    def layout(self, collection: Collection) -> Layout:
-        return Layout("arm")
+    def layout(self, collection: Collection) -> FileStyle:
+        return FileStyle("arm")
