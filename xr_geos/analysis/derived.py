@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_geos.analysis import fields, times
 from xr_geos.analysis.horizontal.cells import native_step_of
-from xr_geos.common.arrays import Array, Key, Points
+from xr_geos.common.arrays import Array, Points, Selection, result_axes, with_positions
 from xr_geos.common.names import find_name
 from xr_geos.common.units import factor_to
 from xr_geos.common.words import listing
@@ -208,13 +208,13 @@ class Computed:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
-    def read(self, key: Key, out: Array) -> None:
+    def read(self, key: Selection, out: Array) -> None:
         if not key:
             out[...] = self.formula.evaluate(*(variable.values for variable in self.inputs))
             return
         rows = max(_VALUES_PER_PART // math.prod(out.shape[1:]), 1)
         for start in range(0, len(out), rows):
-            part = (key[0][start : start + rows], *key[1:])
+            part = with_positions(key, 0, result_axes(key)[0][start : start + rows])
             out[start : start + rows] = self.formula.evaluate(
                 *(read_selection(v, part) for v in self.inputs)
             )

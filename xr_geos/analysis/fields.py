@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_geos.common.arrays import CellKey
 from xr_geos.common.constants import CUBE_DIMS, GRAVITY
 from xr_geos.common.names import find_name
 from xr_geos.common.selection import FACE_DIMS
@@ -209,8 +210,9 @@ def gather(variable: xr.Variable, indexes: Mapping[Hashable, xr.Variable]) -> xr
     if variable.chunks or not is_cells:
         return variable.isel(indexes)
     positions = tuple(spread_over(indexes[dim], sizes).values.ravel() for dim in used)
+    leading = tuple(map(range, variable.shape[: len(kept)]))
     cells = np.ravel_multi_index(positions, variable.shape[len(kept) :])
-    values = read_selection(variable, (*map(range, variable.shape[: len(kept)]), cells))
+    values = read_selection(variable, CellKey(leading, cells))
     return xr.Variable((*kept, *sizes), values.reshape(*values.shape[:-1], *sizes.values()))
 
 

@@ -1,6 +1,7 @@
 """Small helpers for positions in arrays, and the forms in which a selection is passed down."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -10,13 +11,59 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 #: The positions wanted along one axis, in any order. None is negative or out of range.
 AxisKey = range | NDArray[np.intp]
-#: An outer selection. No axis is dropped. If it is shorter than the array has axes, its last entry
-#: holds flat positions over all those that remain: that is how stations are read through time.
+#: An outer selection: positions along every axis. No axis is dropped.
 Key = tuple[AxisKey, ...]
 #: A pointwise selection: one flat array of positions per axis, all of one length.
 Points = tuple[NDArray[np.intp], ...]
 
 Times = NDArray[np.datetime64]
+
+
+@dataclass(frozen=True)
+class CellKey:
+    """The same scattered cells at every time and level, which is how stations are read.
+
+    The result has the leading axes, and then one axis for the cells.
+    """
+
+    #: An outer selection along the first axes.
+    leading: Key
+    #: Flat cell numbers over all the axes that remain, in C order.
+    cells: AxisKey
+
+    def cell_positions(self, shape: tuple[int, ...]) -> Points:
+        """Return each cell's position along the remaining axes of an array of that shape."""
+        return np.unravel_index(self.cells, shape[len(self.leading) :])
+
+    def as_points(self, shape: tuple[int, ...]) -> Points:
+        """Return every element that is selected from an array of that shape, in order."""
+        grids = np.meshgrid(*self.leading, self.cells, indexing="ij")
+        *leading, cells = (grid.ravel() for grid in grids)
+        return (*leading, *np.unravel_index(cells, shape[len(self.leading) :]))
+
+
+#: What a decoded lazy array can be asked for, apart from single points.
+Selection = Key | CellKey
+
+
+def result_axes(selection: Selection) -> Key:
+    """Return the positions behind each axis of the selection's result."""
+    if isinstance(selection, CellKey):
+        return (*selection.leading, selection.cells)
+    return selection
+
+
+def result_shape(selection: Selection) -> tuple[int, ...]:
+    return tuple(map(len, result_axes(selection)))
+
+
+def with_positions(selection: Selection, axis: int, positions: AxisKey) -> Selection:
+    """Return the selection with other positions along one axis of its result."""
+    axes = list(result_axes(selection))
+    axes[axis] = positions
+    if isinstance(selection, CellKey):
+        return CellKey(tuple(axes[:-1]), axes[-1])
+    return tuple(axes)
 
 
 def as_slice(positions: NDArray[np.intp]) -> slice | NDArray[np.intp]:
@@ -42,9 +89,3 @@ def group_by(labels: Array) -> Iterator[tuple[int, Array]]:
     for start, stop in pairwise(bounds):
         if stop > start:
             yield int(ordered[start]), order[start:stop]
-
-
-def as_points(key: Key, shape: tuple[int, ...]) -> Points:
-    """Every element of a selection from an array of that shape, in order."""
-    *leading, flat = (axis.ravel() for axis in np.meshgrid(*key, indexing="ij"))
-    return (*leading, *np.unravel_index(flat, shape[len(leading) :]))

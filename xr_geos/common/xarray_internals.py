@@ -13,7 +13,7 @@ from xarray.backends import BackendArray
 from xarray.conventions import decode_cf_variables
 from xarray.core import indexing
 
-from xr_geos.common.arrays import Array, AxisKey, Key, Points, as_slice
+from xr_geos.common.arrays import Array, AxisKey, CellKey, Points, Selection, as_slice, result_shape
 
 
 class Readable(Protocol):
@@ -25,7 +25,7 @@ class Readable(Protocol):
     @property
     def dtype(self) -> np.dtype[Any]: ...
 
-    def read(self, key: Key, out: Array) -> None: ...
+    def read(self, key: Selection, out: Array) -> None: ...
 
     def read_points(self, points: Points, out: Array) -> None: ...
 
@@ -48,37 +48,55 @@ def is_in_memory(variable: xr.Variable) -> bool:
     return bool(variable._in_memory)
 
 
-def read_selection(variable: xr.Variable, key: Key) -> Array:
-    """The values of a `Key`.
+def read_selection(variable: xr.Variable, selection: Selection) -> Array:
+    """Return the selected values of any variable.
 
-    On our own lazy arrays it goes straight to the reader. xarray would spell out the position of
-    every value at a station, which takes longer than reading it.
+    On our own lazy arrays the selection goes straight to the reader. xarray would spell out the
+    position of every value at a station, which takes longer than reading it.
     """
     lazy: Any = variable._data
-    split, shape = len(key) - 1, tuple(map(len, key))
-    is_flat = len(key) < variable.ndim
-    cells = np.unravel_index(key[-1], variable.shape[split:]) if is_flat else ()
-    outer = key[:split] if is_flat else key
-    if not (type(lazy) is indexing.LazilyIndexedArray and isinstance(lazy.array, _LazyArray)):
-        chosen = variable[tuple(as_slice(np.asarray(axis, np.intp)) for axis in outer)]
-        at_cells = dict(zip(variable.dims[split:], cells, strict=False))
-        return chosen.isel({d: xr.Variable("_cell", at) for d, at in at_cells.items()}).values
+    is_ours = type(lazy) is indexing.LazilyIndexedArray and isinstance(lazy.array, _LazyArray)
+    if not is_ours:
+        return _read_through_xarray(variable, selection)
+    of_whole = _selection_of_whole(lazy, selection)
+    values = lazy.array.read(of_whole)
+    return np.asarray(values.reshape(result_shape(selection)))
 
-    # The variable may be a selection itself, and have lost axes to it.
-    whole, wanted = lazy.array.shape, iter((*outer, *cells))
-    parts: list[Any] = []
-    first_flat = len(whole)
-    for axis, (indexer, length) in enumerate(zip(lazy.key.tuple, whole, strict=True)):
-        held = np.asarray(axis_key(indexer, length), np.intp)
-        parts.append(
-            held[np.asarray(at := next(wanted), np.intp)] if _keeps_axis(indexer) else held
-        )
-        if is_flat and _keeps_axis(indexer) and at is cells[0]:
-            first_flat = axis
-    own = tuple(axis_key(*pair) for pair in zip(parts[:first_flat], whole, strict=False))
-    if is_flat:
-        own += (np.ravel_multi_index(tuple(parts[first_flat:]), whole[first_flat:]),)
-    return np.asarray(lazy.array.read(own).reshape(shape))
+
+def _read_through_xarray(variable: xr.Variable, selection: Selection) -> Array:
+    outer = selection.leading if isinstance(selection, CellKey) else selection
+    chosen = variable[tuple(as_slice(np.asarray(axis, np.intp)) for axis in outer)]
+    if isinstance(selection, CellKey):
+        cell_dims = variable.dims[len(outer) :]
+        cells = [xr.Variable("_cell", axis) for axis in selection.cell_positions(variable.shape)]
+        chosen = chosen.isel(dict(zip(cell_dims, cells, strict=True)))
+    return chosen.values
+
+
+def _selection_of_whole(lazy: Any, selection: Selection) -> Selection:
+    """Restate a selection from `lazy` as one from the whole array, of which `lazy` is a part."""
+    whole_shape = lazy.array.shape
+    indexers = lazy.key.tuple
+    if isinstance(selection, CellKey):
+        wanted = (*selection.leading, *selection.cell_positions(lazy.shape))
+    else:
+        wanted = selection
+
+    # An axis that `lazy` has lost keeps its one position.
+    positions = [
+        np.asarray(axis_key(indexer, length), np.intp)
+        for indexer, length in zip(indexers, whole_shape, strict=True)
+    ]
+    kept_axes = [axis for axis, indexer in enumerate(indexers) if _keeps_axis(indexer)]
+    for axis, chosen in zip(kept_axes, wanted, strict=True):
+        positions[axis] = positions[axis][np.asarray(chosen, np.intp)]
+
+    if not isinstance(selection, CellKey):
+        return tuple(map(axis_key, positions, whole_shape))
+    first_cell_axis = kept_axes[len(selection.leading)]
+    leading = tuple(map(axis_key, positions[:first_cell_axis], whole_shape))
+    cells = np.ravel_multi_index(positions[first_cell_axis:], whole_shape[first_cell_axis:])
+    return CellKey(leading, cells)
 
 
 class Unread:
@@ -145,10 +163,10 @@ class _LazyArray(BackendArray):
     def _outer(self, indexers: tuple[Any, ...]) -> Array:
         return self.read(tuple(axis_key(*pair) for pair in zip(indexers, self.shape, strict=True)))
 
-    def read(self, key: Key) -> Array:
+    def read(self, key: Selection) -> Array:
         if hasattr(self.readable, "take") and (ready := self.readable.take(key)) is not None:
             return np.asarray(ready)
-        out = np.empty(tuple(map(len, key)), self.dtype)
+        out = np.empty(result_shape(key), self.dtype)
         if out.size:
             self.readable.read(key, out)
         return out

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xr_geos.common.arrays import Array, Key, Points
+from xr_geos.common.arrays import Array, CellKey, Points, Selection
 from xr_geos.common.threads import run_each, usable_threads
 from xr_geos.conventions.values import Field
 from xr_geos.errors import GeosError
@@ -33,20 +33,20 @@ class ReadAhead:
     _pace: int = 0
     #: How many guesses in a row have been right.
     _hits: int = 0
-    _ready: dict[tuple[int, Key], Array] = field(default_factory=dict)
+    _ready: dict[tuple[int, Selection], Array] = field(default_factory=dict)
 
     def add(self, member: Field) -> "_Member":
         self._fields.append(member)
         return _Member(self, len(self._fields) - 1, member)
 
-    def take(self, number: int, key: Key) -> Array | None:
+    def take(self, number: int, key: Selection) -> Array | None:
         """The values, if they have been read ahead."""
         ready = self._ready.pop((number, key), None) if _is_plain(key) else None
         if ready is not None:
             self._last, self._hits = number, self._hits + 1
         return ready
 
-    def read(self, number: int, key: Key, out: Array) -> None:
+    def read(self, number: int, key: Selection, out: Array) -> None:
         wanted, pace = self._fields[number], 0 if self._last is None else number - self._last
         if self._ready or pace != self._pace:
             self._hits = 0
@@ -87,10 +87,10 @@ class _Member:
     def dtype(self) -> np.dtype[Any]:
         return self.field.dtype
 
-    def take(self, key: Key) -> Array | None:
+    def take(self, key: Selection) -> Array | None:
         return self.group.take(self.number, key)
 
-    def read(self, key: Key, out: Array) -> None:
+    def read(self, key: Selection, out: Array) -> None:
         self.group.read(self.number, key, out)
 
     def read_points(self, points: Points, out: Array) -> None:
@@ -101,8 +101,8 @@ class _Member:
         return copy.copy, (self.field,)
 
 
-def _is_plain(key: Key) -> bool:
-    return all(type(axis) is range for axis in key)
+def _is_plain(key: Selection) -> bool:
+    return not isinstance(key, CellKey) and all(type(axis) is range for axis in key)
 
 
 def _is_one_local_chunk(member: Field) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xr_geos.common.arrays import Array, Key, Points, as_points
+from xr_geos.common.arrays import Array, CellKey, Points, Selection
 from xr_geos.common.constants import UNDEFINED
 from xr_geos.errors import BadFileError
 from xr_geos.formats.chunks import ChunkedStorage
@@ -156,20 +156,16 @@ class Field:
         variable = RawVariable(raw.dims, raw.shape, raw.dtype, raw.attrs, storage)
         return Field(variable, self.dims, self.unpacking, self.dropped_axis)
 
-    def read(self, key: Key, out: Array) -> None:
-        # An axis of length one changes no flat position, so among those it needs no place.
-        axis, is_flat = self.dropped_axis, len(key) < len(self.shape)
-        if axis is not None and not (is_flat and axis >= len(key)):
-            key, out = (*key[:axis], range(1), *key[axis:]), np.expand_dims(out, axis)
+    def read(self, key: Selection, out: Array) -> None:
+        key, out = self._with_dropped_axis(key, out)
         plan = self.unpacking
-        read = self._read_cells if len(key) < len(self.raw.shape) else self.raw.storage.read
         if plan is None:
-            read(key, out)
+            self._read_stored(key, out)
         elif plan.stored.kind == "f" and not plan.is_scaled:
-            read(key, out, plan.fills)
+            self._read_stored(key, out, plan.fills)
         else:
             stored = np.empty(out.shape, self.raw.dtype)
-            read(key, stored)
+            self._read_stored(key, stored)
             plan.apply(stored, out)
 
     def read_points(self, points: Points, out: Array) -> None:
@@ -182,13 +178,28 @@ class Field:
         else:
             out[...] = stored
 
-    def _read_cells(self, key: Key, out: Array, fills: Array | None = None) -> None:
-        reader, split = reader_of(self.raw.storage), len(key) - 1
-        cells = np.unravel_index(key[-1], self.raw.shape[split:])
+    def _with_dropped_axis(self, key: Selection, out: Array) -> tuple[Selection, Array]:
+        """Put back the axis of length one that the file has and the decoded field lacks."""
+        axis = self.dropped_axis
+        if axis is None:
+            return key, out
+        if not isinstance(key, CellKey):
+            return (*key[:axis], range(1), *key[axis:]), np.expand_dims(out, axis)
+        if axis > len(key.leading):
+            # Among the cells' axes, one of length one changes no cell number.
+            return key, out
+        leading = (*key.leading[:axis], range(1), *key.leading[axis:])
+        return CellKey(leading, key.cells), np.expand_dims(out, axis)
+
+    def _read_stored(self, key: Selection, out: Array, fills: Array | None = None) -> None:
+        if not isinstance(key, CellKey):
+            self.raw.storage.read(key, out, fills)
+            return
+        reader = reader_of(self.raw.storage)
         values = np.empty((out.size // out.shape[-1], out.shape[-1]), out.dtype)
         if isinstance(reader, ChunkedStorage):
-            reader.read_cells(key[:split], cells, values)
+            reader.read_cells(key.leading, key.cell_positions(self.raw.shape), values)
         else:
-            reader.read_points(as_points(key, self.raw.shape), values.reshape(-1))
+            reader.read_points(key.as_points(self.raw.shape), values.reshape(-1))
         mask_in_place(values, fills)
         out[...] = values.reshape(out.shape)

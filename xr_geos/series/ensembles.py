@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_geos.common.arrays import Array, Key, Points, group_by
+from xr_geos.common.arrays import Array, CellKey, Points, Selection, group_by
 from xr_geos.common.xarray_internals import lazy_variable
 from xr_geos.conventions.dataset import build_dataset
 from xr_geos.conventions.granule import Granule
@@ -111,7 +111,12 @@ class _StackedField:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
-    def read(self, key: Key, out: Array) -> None:
+    def read(self, key: Selection, out: Array) -> None:
+        if isinstance(key, CellKey):
+            values = np.empty(out.size, out.dtype)
+            self.read_points(key.as_points(self.shape), values)
+            out[...] = values.reshape(out.shape)
+            return
         for row, number in enumerate(key[0]):
             if field := self.fields[number]:
                 values = np.empty(out.shape[1:], field.dtype)

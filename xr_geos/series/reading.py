@@ -9,7 +9,17 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis.derived import Computed
-from xr_geos.common.arrays import Array, Key, Points, as_points, as_slice, group_by
+from xr_geos.common.arrays import (
+    Array,
+    CellKey,
+    Points,
+    Selection,
+    as_slice,
+    group_by,
+    result_axes,
+    result_shape,
+    with_positions,
+)
 from xr_geos.common.threads import run_each
 from xr_geos.common.xarray_internals import axis_key, readable_of
 from xr_geos.conventions.values import Field
@@ -24,24 +34,24 @@ from xr_geos.sources.locations import any_remote
 class _Block:
     """A selection along each axis, and the array that it goes into."""
 
-    key: Key
+    key: Selection
     out: Array
     time_axis: int
     filled: list[Array] = field(default_factory=list)
 
     @property
     def times(self) -> Array:
-        times = self.key[self.time_axis]
+        times = result_axes(self.key)[self.time_axis]
         return np.arange(times.start, times.stop, times.step) if isinstance(times, range) else times
 
     def fill(self, rows: Array, field: Field, steps: Array) -> None:
         axis, out, target = self.time_axis, self.out, as_slice(rows)
-        key = (*self.key[:axis], axis_key(steps, field.shape[axis]), *self.key[axis + 1 :])
+        key = with_positions(self.key, axis, axis_key(steps, field.shape[axis]))
         place = (*[slice(None)] * axis, target)
         if isinstance(target, slice) and field.dtype == out.dtype:
             field.read(key, out[place])
         else:
-            values = np.empty(tuple(map(len, key)), field.dtype)
+            values = np.empty(result_shape(key), field.dtype)
             field.read(key, values)
             out[place] = values
 
@@ -87,11 +97,12 @@ class SeriesField:
     def dtype(self) -> np.dtype[Any]:
         return self.variable.form.dtype
 
-    def read(self, key: Key, out: Array) -> None:
+    def read(self, key: Selection, out: Array) -> None:
         time_axis = self.variable.form.dims.index("time")
-        if len(key) < len(self.shape) and len(key) <= time_axis + 1:  # Time is among the flat axes.
+        if isinstance(key, CellKey) and time_axis >= len(key.leading):
+            # Each cell has a time of its own.
             values = np.empty(out.size, out.dtype)
-            self.read_points(as_points(key, self.shape), values)
+            self.read_points(key.as_points(self.shape), values)
             out[...] = values.reshape(out.shape)
         else:
             self._read(_Block(key, out, time_axis))
