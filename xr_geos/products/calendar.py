@@ -12,6 +12,15 @@ from xr_geos.errors import BadRequestError
 from xr_geos.products.model import Cadence, Collection
 
 DAY_MINUTES = 1440
+#: The cadences that a user can name, and the longest step of each, in minutes.
+CADENCE_MINUTES = {
+    "15-minute": 15,
+    "hourly": 60,
+    "3-hourly": 180,
+    "6-hourly": 360,
+    "daily": DAY_MINUTES,
+    "monthly": 31 * DAY_MINUTES,
+}
 # The twelve steps of const_2d_ctm_Nx are stamped at noon on the 15th of each month of 1980.
 _CONSTANT_MONTHS = np.arange("1980-01", "1981-01", dtype="M8[M]").astype("M8[s]")
 _MID_MONTH = np.timedelta64(14 * 24 + 12, "h")
