@@ -126,6 +126,32 @@ def test_different_boxes_are_refused_by_name(root):
     assert open_variables(["T2M", "BCSMASS"], root=root, bbox=(0, 41, 5, 43)).sizes["lat"] == 5
 
 
+def test_the_longer_collection_keeps_its_first_day(root):
+    files(root, "M2T1NXRAD")[0].unlink()
+    with pytest.warns(xr_geos.GeosWarning, match="Missing steps of M2T1NXRAD"):
+        ds = open_variables(["T2M", "SWGDN"], root=root, missing="nan").load()
+    assert_array_equal(ds["T2M"], plain_values(files(root, "M2T1NXSLV"), "T2M"))
+    assert ds["SWGDN"].isnull().all(["lat", "lon"]).values.tolist() == [True] * 24 + [False] * 24
+
+
+def save_at_one_point(paths, folder, **point):
+    for path in paths:
+        whole = xr.load_dataset(path, engine="netcdf4", decode_cf=False)
+        whole.isel(point).drop_encoding().to_netcdf(folder / path.name)
+
+
+@pytest.mark.parametrize("axis", ["lat", "lon"])
+def test_collections_saved_at_different_points_are_not_joined(originals, tmp_path, axis):
+    point = {"lat": 0, "lon": 0}
+    save_at_one_point(files(originals, "M2T1NXSLV"), tmp_path, **point)
+    save_at_one_point(files(originals, "M2T1NXRAD"), tmp_path, **point)
+    assert open_variables(["T2M", "SWGDN"], root=tmp_path).sizes == {"time": 48}
+
+    save_at_one_point(files(originals, "M2T1NXRAD"), tmp_path, **(point | {axis: 1}))
+    with pytest.raises(GranuleMismatchError, match=f"different boxes or grids: 1 values of {axis}"):
+        open_variables(["T2M", "SWGDN"], root=tmp_path)
+
+
 def test_levels(originals):
     options = {"root": originals, "cadence": "3-hourly"}
     ds = open_variables(["AODANA", "T", "PHIS"], levels=[850, 500], **options)
