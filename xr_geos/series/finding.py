@@ -82,7 +82,8 @@ def _choose(collection: Collection, request: Request, root: str, found: list[Fou
     if absent.size:
         gaps.require_in_record(collection, absent, init)
         if absent.size == starts.size:
-            raise NothingFoundError(*gaps.missing_error(collection, absent, len(starts), root).args)
+            error = gaps.missing_error(collection, absent, len(starts), root)
+            raise NothingFoundError(error.problem, advice=error.advice)
         if not request.fills_gaps:
             raise gaps.missing_error(collection, absent, len(starts), root)
     if len(found) > len(best):

@@ -12,7 +12,7 @@ import numpy as np
 
 from xr_geos.common.dates import floor_to
 from xr_geos.common.words import listing
-from xr_geos.errors import BadRequestError, MissingGranuleError
+from xr_geos.errors import Advice, BadRequestError, MissingGranuleError
 from xr_geos.products import registry
 from xr_geos.products.calendar import (
     campaign_starts,
@@ -127,15 +127,19 @@ class Archive:
         when = "" if start is None else f" for {gaps.label(collection, start)}"
         made = start if self.init is None else self.init
         if made is not None and (latency := gaps.latency_reaching(collection, made)):
-            state = f"is not published yet: {latency}. Choose an earlier date"
+            state = f"is not published yet: {latency}"
+            advice = [Advice("Choose an earlier date.")]
         elif self.init is not None:
-            state = "is missing: the run may be shorter, or no longer kept. Check init and end"
-        elif not collection.has_dated_files:
-            state = "is missing from the archive. Check root"
+            state = "is missing: the run may be shorter, or no longer kept"
+            advice = [Advice("Check init and end.")]
         else:
-            state = f"is missing from the archive. Check root{gaps.FILL_ADVICE}"
+            state = "is missing from the archive"
+            advice = [Advice("Check root.")]
+            if collection.has_dated_files:
+                advice.append(Advice("Or pass ", gaps.FILL_WITH_NAN, " to fill it."))
         places = " and ".join([tried[0], *map(base_name, tried[1:2])])
-        return MissingGranuleError(f"The granule of {self.esdt}{when} {state}. Tried {places}.")
+        problem = f"The granule of {self.esdt}{when} {state}. Tried {places}."
+        return MissingGranuleError(problem, advice=advice)
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from xr_geos.formats.raw import Focus
 from xr_geos.products.calendar import granule_starts, is_within, stamp_offsets, times_of_day
 from xr_geos.products.model import Cadence
 from xr_geos.series.checks import Template, check_collection, check_date, describe_times
-from xr_geos.series.gaps import FILL_ADVICE
+from xr_geos.series.gaps import advice_without_filling
 from xr_geos.series.request import Inventory, Request
 from xr_geos.series.variables import spellings
 from xr_geos.sources.locations import Location, Opened, any_remote, is_gap
@@ -237,8 +237,9 @@ def _open_ends(
         try_until_one_opens(sorted(spread, key=lambda number: f"{number:032b}"[::-1]))
     if not opened:
         raise MissingGranuleError(
-            f"{str(absences[numbers[0]]).replace(FILL_ADVICE, '')} None of the "
-            f"{len(absences)} granules that were tried across the span is there."
+            f"{absences[numbers[0]].problem} None of the "
+            f"{len(absences)} granules that were tried across the span is there.",
+            advice=advice_without_filling(absences[numbers[0]]),
         )
     try_until_one_opens(numbers)
     try_until_one_opens(numbers[::-1])

@@ -28,6 +28,7 @@ from xr_geos.series.checks import (
     stored_names,
     units_of,
 )
+from xr_geos.series.gaps import advice_without_filling
 from xr_geos.series.timeline import granule_of_series
 from xr_geos.sources.files import Source
 from xr_geos.sources.locations import Location, Opened, is_gap
@@ -152,8 +153,9 @@ class GranuleSeries:
         except MissingGranuleError as error:
             if number in self._seen or location.is_known_to_exist:
                 raise MissingGranuleError(
-                    f"{error} It was there when the series was opened, so it is not taken for a "
-                    "gap."
+                    f"{error.problem} It was there when the series was opened, so it is not taken "
+                    "for a gap.",
+                    advice=advice_without_filling(error),
                 ) from None
             if self.fills_gaps and is_gap(location, error):
                 return None
