@@ -1,8 +1,8 @@
 """What a time stamp stands for: an instant, or the interval of an average.
 
 Two things can say so: a `time_bnds` coordinate, and attributes of `time`. xarray keeps both through
-operations that make them false, such as a shift to local time or a daily mean. So each is a claim,
-which counts only while it fits the stamps.
+operations that make them false, such as a shift to local time or a daily mean. So each is believed
+only while it fits the stamps.
 """
 
 import re
@@ -17,8 +17,11 @@ from xr_geos.common.arrays import Times
 from xr_geos.common.dates import floor_to, next_month
 
 INTERVAL_ATTR = "geos_interval"
-_OFFSET_ATTR, _STEP_ATTR = "geos_stamp_offset", "geos_step"
-_ZONE_ATTR, _OVER_ATTR = "geos_time_zone", "geos_averaged_over"
+_OFFSET_ATTR = "geos_stamp_offset"
+_STEP_ATTR = "geos_step"
+_ZONE_ATTR = "geos_time_zone"
+_OVER_ATTR = "geos_averaged_over"
+#: The attributes of `time` in which a `Claim` is saved.
 CLAIM_ATTRS = (INTERVAL_ATTR, _OFFSET_ATTR, _STEP_ATTR, _ZONE_ATTR, _OVER_ATTR)
 #: For steps that are averages, or may be, over intervals that nothing shows.
 UNKNOWN = {INTERVAL_ATTR: "unknown"}
@@ -27,9 +30,13 @@ SIDES = ("time_start", "time_end")
 
 _MOVED = "its times have been changed since they were read"
 _COMBINED = "its steps look like means of several of those that were read"
-_HOUR, _DAY = 3600, 86400
+_HOUR = 3600
+_DAY = 86400
+#: No time zone is further from UTC, so a larger shift is no change of clock.
 _FURTHEST_ZONE = 14 * _HOUR
-_DURATION = re.compile(r"P(?:(\d{1,4})M|(\d{1,5})D|T(\d{1,9})([HMS]))", re.ASCII)
+_DURATION = re.compile(
+    r"P(?:(?P<months>\d{1,4})M|(?P<days>\d{1,5})D|T(?P<count>\d{1,9})(?P<unit>[HMS]))", re.ASCII
+)
 _SECONDS = {"H": _HOUR, "M": 60, "S": 1}
 
 
@@ -50,45 +57,87 @@ class Claim:
 
     @classmethod
     def read(cls, attrs: Mapping[Any, Any]) -> "Claim | None":
-        if not (match := _DURATION.fullmatch(str(attrs.get(INTERVAL_ATTR, "")))):
+        """Read the rule from the attributes of `time`. Return None if they hold no valid one."""
+        duration = _DURATION.fullmatch(str(attrs.get(INTERVAL_ATTR, "")))
+        if duration is None:
             return None
-        months, days, count = (int(number or 0) for number in match.groups()[:3])
         try:
-            offset, step = (int(attrs.get(key, 0)) for key in (_OFFSET_ATTR, _STEP_ATTR))
+            offset = int(attrs.get(_OFFSET_ATTR, 0))
+            step = int(attrs.get(_STEP_ATTR, 0))
         except (TypeError, ValueError):
             return None
-        seconds = days * _DAY + count * _SECONDS.get(match[4], 0)
-        return cls(months, seconds, offset, step, attrs.get(_ZONE_ATTR), _OVER_ATTR in attrs)
+        if duration["unit"]:
+            seconds = int(duration["count"]) * _SECONDS[duration["unit"]]
+        else:
+            seconds = int(duration["days"] or 0) * _DAY
+        return cls(
+            months=int(duration["months"] or 0),
+            seconds=seconds,
+            offset=offset,
+            step=step,
+            zone=attrs.get(_ZONE_ATTR),
+            is_diurnal=_OVER_ATTR in attrs,
+        )
 
     @classmethod
     def of(
         cls, stamps: Times, bounds: Times, is_diurnal: bool, zone: str | None = None
     ) -> "Claim | None":
-        """The rule that gives just these bounds, if there is one."""
+        """Find the rule that gives these stamps exactly these bounds, if there is one."""
         is_known = ~np.isnat(bounds).any(axis=-1)
-        stamps, bounds = stamps[is_known].astype("M8[s]"), bounds[is_known].astype("M8[s]")
+        stamps = stamps[is_known].astype("M8[s]")
+        bounds = bounds[is_known].astype("M8[s]")
         if not stamps.size:
             return None
+
+        # Guess the rule from the first step, and then try it on all of them.
         stamp, start, end = to_local(np.append(stamps[0], bounds[0]), zone)
-        offset, seconds = int(_count(stamp - start)), int(_count(end - start))
-        if zone:  # A day or a month, whatever the clocks did at its ends.
-            offset, seconds = 0, round(seconds / _DAY) * _DAY
-        months = int((end.astype("M8[M]") - start.astype("M8[M]")).astype("i8"))
-        candidates = [cls(months, 0, offset, zone=zone), cls(0, seconds, offset, zone=zone)]
+        offset = int(_in_seconds(stamp - start))
+        seconds = int(_in_seconds(end - start))
+        if zone:
+            # A local period is whole days, even if a change of clocks made it an hour longer.
+            offset = 0
+            seconds = round(seconds / _DAY) * _DAY
         if is_diurnal:
-            candidates = [cls(0, seconds % _DAY, offset % _DAY, is_diurnal=True)]
-        return next((c for c in candidates if _same(c.bounds(stamps), bounds)), None)
+            guesses = [cls(seconds=seconds % _DAY, offset=offset % _DAY, is_diurnal=True)]
+        else:
+            months = int((end.astype("M8[M]") - start.astype("M8[M]")).astype("i8"))
+            guesses = [
+                cls(months=months, offset=offset, zone=zone),
+                cls(seconds=seconds, offset=offset, zone=zone),
+            ]
+        for guess in guesses:
+            if _same(guess.bounds(stamps), bounds):
+                return guess
+        return None
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """`geos_interval` is an ISO 8601 duration. The offset and the step are in seconds."""
-        unit = next(unit for unit, size in _SECONDS.items() if not self.seconds % size)
-        duration = f"PT{self.seconds // _SECONDS[unit]}{unit}" if self.seconds else "PT0S"
-        if self.months or (self.seconds and not self.seconds % _DAY):
-            duration = f"P{self.months}M" if self.months else f"P{self.seconds // _DAY}D"
-        over = self.is_diurnal and "month"
-        values = duration, self.offset, self.step, self.zone, over
-        return {key: value for key, value in zip(CLAIM_ATTRS, values, strict=True) if value}
+        """The attributes of `time` that save the rule. The offset and the step are in seconds."""
+        attrs = {
+            INTERVAL_ATTR: self._iso_duration(),
+            _OFFSET_ATTR: self.offset,
+            _STEP_ATTR: self.step,
+            _ZONE_ATTR: self.zone,
+            _OVER_ATTR: "month" if self.is_diurnal else None,
+        }
+        return {key: value for key, value in attrs.items() if value}
+
+    def _iso_duration(self) -> str:
+        """Spell an interval's length as in ISO 8601, in the largest unit that holds it exactly."""
+        if self.months:
+            return f"P{self.months}M"
+        if not self.seconds:
+            return "PT0S"
+        if self.seconds % _DAY == 0:
+            return f"P{self.seconds // _DAY}D"
+        unit = next(unit for unit, size in _SECONDS.items() if self.seconds % size == 0)
+        return f"PT{self.seconds // _SECONDS[unit]}{unit}"
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether each stamp is the middle of its interval, as an instant trivially is."""
+        return not self.months and self.offset * 2 == self.seconds
 
     @property
     def is_instant(self) -> bool:
@@ -96,39 +145,57 @@ class Claim:
 
     @property
     def spacing(self) -> int:
-        """The most seconds from one step to the next."""
-        return self.months * 31 * _DAY or self.seconds or self.step
+        """The most seconds from one step to the next, or 0 if that is not known."""
+        if self.months:
+            return self.months * 31 * _DAY
+        return self.seconds or self.step
 
     def bounds(self, stamps: Times) -> Times | None:
-        """Each stamp's start and end, along a last axis. None if the stamps have left the rule.
+        """Return each stamp's start and end along a last axis, or None if the rule does not fit.
 
-        Stamps that have all moved by whole hours are taken to be on another clock.
+        Stamps that have all moved by the same whole hours are taken to be on another clock, and
+        their intervals move with them.
         """
         local = to_local(stamps.astype("M8[s]"), self.zone)
-        if self.zone and _same(to_utc(floor_to(local, "D"), self.zone), stamps):
-            local = floor_to(local, "D")  # Where the clocks skip midnight, a day starts at one.
+        if self.zone:
+            # Where the clocks skip midnight, a day's stamp is at one o'clock.
+            midnights = floor_to(local, "D")
+            if _same(to_utc(midnights, self.zone), stamps):
+                local = midnights
+
         starts = local - np.timedelta64(self.offset, "s")
-        if self.months:
-            lattice = floor_to(starts + np.timedelta64(15, "D"), "M")
-        else:
-            grain = (
-                _DAY if self.seconds and not self.seconds % _DAY else np.gcd(self.seconds, _HOUR)
-            )
-            lattice = ((starts.astype("i8") + grain // 2) // grain * grain).astype("M8[s]")
-        moves = np.unique(_count(starts - lattice)[~np.isnat(stamps)])
-        moved = int(moves[0]) if moves.size else 0
-        if self.spacing >= _DAY and moved == -self.offset:
-            starts, moved = local, 0  # Stamped anew with the start of the day or month.
-        if moves.size > 1 or moved % _HOUR or abs(moved) > _FURTHEST_ZONE:
+        usual_starts = self._nearest_usual_starts(starts)
+        shifts = np.unique(_in_seconds(starts - usual_starts)[~np.isnat(stamps)])
+        shift = int(shifts[0]) if shifts.size else 0
+        if self.spacing >= _DAY and shift == -self.offset:
+            # The steps have been stamped anew, with the start of their day or month.
+            starts = local
+            shift = 0
+        if shifts.size > 1 or shift % _HOUR or abs(shift) > _FURTHEST_ZONE:
             return None
-        ends = starts + np.timedelta64(self.seconds, "s")
+
         if self.months:
-            following = lattice.astype("M8[M]") + np.timedelta64(self.months, "M")
-            ends = following.astype("M8[s]") + np.timedelta64(moved, "s")
+            end_months = usual_starts.astype("M8[M]") + np.timedelta64(self.months, "M")
+            ends = end_months.astype("M8[s]") + np.timedelta64(shift, "s")
+        else:
+            ends = starts + np.timedelta64(self.seconds, "s")
         if self.is_diurnal:
-            day, last_day = floor_to(local, "D"), next_month(local) - np.timedelta64(1, "D")
-            starts, ends = floor_to(local, "M") + (starts - day), last_day + (ends - day)
+            # CF's climatology bounds: from that time on the month's first day to that on its last.
+            day = floor_to(local, "D")
+            first_day = floor_to(local, "M")
+            last_day = next_month(local) - np.timedelta64(1, "D")
+            starts = first_day + (starts - day)
+            ends = last_day + (ends - day)
         return to_utc(np.stack([starts, ends], axis=-1), self.zone)
+
+    def _nearest_usual_starts(self, starts: Times) -> Times:
+        """Round to where such intervals start: on a month, a day, an hour or a part of one."""
+        if self.months:
+            return floor_to(starts + np.timedelta64(15, "D"), "M")
+        is_whole_days = self.seconds and self.seconds % _DAY == 0
+        unit = _DAY if is_whole_days else np.gcd(self.seconds, _HOUR)
+        rounded: Times = ((starts.astype("i8") + unit // 2) // unit * unit).astype("M8[s]")
+        return rounded
 
 
 @dataclass(frozen=True)
@@ -139,86 +206,125 @@ class Meaning:
     spans: Times | None = None
     #: Why the intervals are not known; empty if they are.
     doubt: str = ""
-    #: What the stamps are worth then. "points" serve as instants. "centres" are the middles of
-    #: intervals of unknown length, and "moved" may be. "labels" could be anywhere in theirs.
+    #: What can still be said of the stamps where the intervals are not known:
+    #: "points": they can be used as instants.
+    #: "centres": each is the middle of an interval of unknown length.
+    #: "moved": each was the middle of its interval, but has been shifted.
+    #: "labels": each could be anywhere in its interval.
     stamps: Literal["points", "centres", "moved", "labels"] = "points"
 
 
 def meaning_of(
     stamps: Times, bounds: Times | None, claim: Claim | None, *, is_computed: bool = False
 ) -> Meaning:
-    """`is_computed` says that an operation made the stamps, and did not just select them."""
-    if bounds is not None and _same(bounds[..., 0], bounds[..., 1]):
-        if not np.isnat(bounds).all():
-            return Meaning()
+    """Work out what the stamps stand for, from a dataset's `bounds` and the rule in `claim`.
+
+    Bounds are believed first, while they fit the stamps, and the rule after them. `is_computed`
+    says that an operation such as `resample` made the stamps, and did not just select them.
+    """
+    if bounds is not None and np.isnat(bounds).all():
         bounds = None
-    spans = None
-    if bounds is not None and claim and not claim.is_instant:
-        spans = _kept_bounds(stamps, bounds, claim)
-    if bounds is not None and spans is None and _hold(bounds, stamps, must_touch=claim is not None):
-        return Meaning(bounds)
+    if bounds is not None and _same(bounds[..., 0], bounds[..., 1]):
+        return Meaning()  # Intervals of no width are instants.
+
     if claim is None:
-        return Meaning() if bounds is None else Meaning(None, _MOVED, "moved")
+        if bounds is None or contain_stamps(bounds, stamps):
+            return Meaning(bounds)
+        return Meaning(doubt=_MOVED, stamps="moved")
+
+    spans = None
+    if bounds is not None:
+        if not claim.is_instant:
+            spans = _original_bounds(stamps, bounds, claim)
+        # Bounds that the rule did not make are another tool's, unless `coarsen` averaged them.
+        if spans is None and contain_stamps(bounds, stamps) and not _all_apart(bounds, stamps):
+            return Meaning(bounds)
     if spans is None and not claim.is_instant:
         spans = claim.bounds(stamps)
+
     if claim.is_diurnal:
-        return Meaning(spans, _MOVED * (spans is None))
+        # Its steps are unevenly spaced by nature, so their gaps show nothing.
+        return Meaning(doubt=_MOVED) if spans is None else Meaning(spans)
+    return _judge_by_gaps(stamps, spans, claim, may_be_resampled=is_computed and bounds is None)
 
-    known = np.unique(stamps[~np.isnat(stamps)])
-    gaps = _count(np.diff(known))
-    is_centred = not claim.months and claim.offset * 2 == claim.seconds
-    if gaps.size and claim.spacing and gaps.min() > 1.5 * claim.spacing:
-        # Fewer steps than there were: chosen ones, or means of several.
+
+def _judge_by_gaps(
+    stamps: Times, spans: Times | None, claim: Claim, *, may_be_resampled: bool
+) -> Meaning:
+    """Accept `spans` unless the gaps between the stamps show that steps were combined.
+
+    For averages, `spans` is None if the stamps no longer fit the rule in `claim`.
+    """
+    distinct = np.unique(stamps[~np.isnat(stamps)])
+    gaps = _in_seconds(np.diff(distinct))
+    fits_rule = spans is not None or claim.is_instant
+
+    has_fewer_steps = gaps.size and claim.spacing and gaps.min() > 1.5 * claim.spacing
+    if has_fewer_steps:
+        # They are chosen steps, or means over blocks of steps. `coarsen` stamps a block at its
+        # middle, and `resample` at its start.
         block = min(int(gaps.min()), _DAY)
-        into_block = _count(known - floor_to(known, "D")) % block
-        if is_centred and not claim.is_instant and (2 * into_block == block).all():
-            return Meaning(None, _COMBINED, "centres")
-        is_resampled = is_computed and bounds is None and not into_block.any()
-        if is_resampled or (spans is None and not claim.is_instant):
-            return Meaning(None, _COMBINED, "labels")
-    if spans is not None or claim.is_instant:
+        into_block = _in_seconds(distinct - floor_to(distinct, "D")) % block
+        is_at_middles = (2 * into_block == block).all()
+        is_at_starts = not into_block.any()
+        if is_at_middles and claim.is_centred and not claim.is_instant:
+            return Meaning(doubt=_COMBINED, stamps="centres")
+        if (is_at_starts and may_be_resampled) or not fits_rule:
+            return Meaning(doubt=_COMBINED, stamps="labels")
+
+    if fits_rule:
         return Meaning(spans)
-    if not is_centred:
-        return Meaning(None, _MOVED, "labels")
-    is_interpolated = gaps.size and (gaps % claim.spacing).any()
-    return Meaning(None, _MOVED, "points" if is_interpolated else "moved")
+    if not claim.is_centred:
+        return Meaning(doubt=_MOVED, stamps="labels")
+    is_interpolated = (gaps % claim.spacing).any()
+    return Meaning(doubt=_MOVED, stamps="points" if is_interpolated else "moved")
 
 
-def _kept_bounds(stamps: Times, bounds: Times, claim: Claim) -> Times | None:
-    """Bounds that are as they were read, moved with the stamps if those are on another clock."""
+def _original_bounds(stamps: Times, bounds: Times, claim: Claim) -> Times | None:
+    """Return `bounds` if they are those that the rule gave, and still belong to the stamps.
+
+    If the stamps have been put on another clock, the bounds are moved to it too.
+    """
     if claim.is_diurnal:
         return bounds
-    start, end = bounds[..., 0], bounds[..., 1]
-    as_read = start + np.timedelta64(claim.offset, "s")
-    if not _same(claim.bounds(as_read), bounds):
+    start = bounds[..., 0]
+    end = bounds[..., 1]
+    original_stamps = start + np.timedelta64(claim.offset, "s")
+    if not _same(claim.bounds(original_stamps), bounds):
         return None
-    moves = np.unique(_count(stamps - as_read)[~np.isnat(start)])
-    is_restamped = any(
-        _same(stamps[~np.isnat(start)], place[~np.isnat(start)])
-        for place in (start, end, start + (end - start) // 2)
-    )
-    if moves.size == 1 and abs(moves[0]) <= _FURTHEST_ZONE and not is_restamped:
-        return np.asarray(bounds + np.timedelta64(int(moves[0]), "s"))
-    return None if ((stamps < start) | (stamps > end)).any() else bounds
+
+    # Stamps that were moved to the start, end or middle of their intervals are on the same clock.
+    is_known = ~np.isnat(start)
+    middle = start + (end - start) // 2
+    is_restamped = any(_same(stamps[is_known], place[is_known]) for place in (start, end, middle))
+    shifts = np.unique(_in_seconds(stamps - original_stamps)[is_known])
+    if shifts.size == 1 and abs(shifts[0]) <= _FURTHEST_ZONE and not is_restamped:
+        return np.asarray(bounds + np.timedelta64(int(shifts[0]), "s"))
+    return bounds if contain_stamps(bounds, stamps) else None
 
 
-def _hold(bounds: Times, stamps: Times, *, must_touch: bool) -> bool:
-    """Whether each interval holds its stamp. Averaging bounds, as `coarsen` does, parts them."""
-    start, end = bounds.reshape(-1, 2)[np.argsort(stamps, None)].T
-    is_parted = len(start) > 1 and not (start[1:] <= end[:-1]).any()
-    is_outside = ((stamps < bounds[..., 0]) | (stamps > bounds[..., 1])).any()
-    return not is_outside and not (must_touch and is_parted)
+def contain_stamps(bounds: Times, stamps: Times) -> bool:
+    """Return whether no stamp lies outside its own interval."""
+    return not ((stamps < bounds[..., 0]) | (stamps > bounds[..., 1])).any()
+
+
+def _all_apart(bounds: Times, stamps: Times) -> bool:
+    """Return whether there are several intervals, and none touches the next."""
+    in_order = bounds.reshape(-1, 2)[np.argsort(stamps, axis=None)]
+    starts, ends = in_order.T
+    return len(starts) > 1 and not (starts[1:] <= ends[:-1]).any()
 
 
 def _same(first: Times | None, second: Times) -> bool:
     return first is not None and np.array_equal(first, second, equal_nan=True)
 
 
-def _count(durations: Any) -> Any:
+def _in_seconds(durations: Any) -> Any:
     return np.asarray(durations).astype("m8[s]").astype("i8")
 
 
 def to_local(times: Times, zone: str | None) -> Times:
+    """Convert UTC to what the clocks of `zone` show. A zone of None is UTC."""
     if zone is None:
         return times
     index = pd.DatetimeIndex(times.ravel(), tz="UTC").tz_convert(zone).tz_localize(None)
@@ -226,9 +332,15 @@ def to_local(times: Times, zone: str | None) -> Times:
 
 
 def to_utc(times: Times, zone: str | None) -> Times:
-    """Where clocks change at midnight, a day starts at the first moment that belongs to it."""
+    """Convert what the clocks of `zone` show to UTC. A zone of None is UTC.
+
+    A time that comes twice is taken the first time, and one that is skipped is moved forward. So
+    where clocks change at midnight, a day starts at the first moment that belongs to it.
+    """
     if zone is None:
         return times
-    earliest = np.ones(times.size, bool)
-    index = pd.DatetimeIndex(times.ravel()).tz_localize(zone, earliest, "shift_forward")
+    takes_first = np.ones(times.size, bool)
+    index = pd.DatetimeIndex(times.ravel()).tz_localize(
+        zone, ambiguous=takes_first, nonexistent="shift_forward"
+    )
     return np.asarray(index.tz_convert(None), "M8[s]").reshape(times.shape)
