@@ -67,25 +67,30 @@ def with_positions(selection: Selection, axis: int, positions: AxisKey) -> Selec
 
 
 def as_slice(positions: NDArray[np.intp]) -> slice | NDArray[np.intp]:
-    """`positions` as a slice if they are evenly spaced, or else unchanged."""
+    """Return `positions` as a slice if they are evenly spaced, or else unchanged."""
     if not len(positions):
         return slice(0, 0, 1)
     step = int(positions[1] - positions[0]) if len(positions) > 1 else 1
-    if step and not np.count_nonzero(positions[1:] - positions[:-1] - step):
-        return spaced_slice(int(positions[0]), len(positions), step)
-    return positions
+    if step == 0:
+        return positions
+    uneven_gaps = np.count_nonzero(positions[1:] - positions[:-1] - step)
+    if uneven_gaps:
+        return positions
+    return spaced_slice(int(positions[0]), len(positions), step)
 
 
 def spaced_slice(first: int, count: int, step: int) -> slice:
+    """Return the slice of `count` positions that start at `first` and are `step` apart."""
     stop = first + count * step
+    # Going backward, a negative stop would count from the end.
     return slice(first, stop if stop >= 0 else None, step)
 
 
 def group_by(labels: Array) -> Iterator[tuple[int, Array]]:
-    """Each distinct label, ascending, with the positions at which it stands."""
+    """Yield each distinct label, ascending, with the positions at which it stands."""
     order = np.argsort(labels, kind="stable")
     ordered = labels[order]
-    bounds = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(order)]
-    for start, stop in pairwise(bounds):
+    changes = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
+    for start, stop in pairwise([0, *changes.tolist(), len(order)]):
         if stop > start:
             yield int(ordered[start]), order[start:stop]

@@ -12,6 +12,6 @@ def require(module: str, *, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingDependencyError(
-            f"{purpose} needs the package {module.partition('.')[0]}. "
-            f'Install it with: pip install "xr-geos[{extra}]"'
+            f"{purpose} needs the package {module.partition('.')[0]}.",
+            advice=[f'Install it with: pip install "xr-geos[{extra}]"'],
         ) from error

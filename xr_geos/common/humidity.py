@@ -6,6 +6,7 @@ from numpy.polynomial.polynomial import polyval
 from xr_geos.common.arrays import Array
 from xr_geos.common.constants import GAS_CONSTANT_DRY_AIR, GAS_CONSTANT_VAPOR
 
+#: The molar mass of water over that of dry air.
 EPSILON = GAS_CONSTANT_DRY_AIR / GAS_CONSTANT_VAPOR
 
 # Polynomials in degrees above the triple point, in hPa: over water, and over ever colder ice.
@@ -45,13 +46,16 @@ _COLDEST_ICE = (
     2.76961083e-9,
     5.16000335e-12,
 )
-#: Each takes over from the one before between these temperatures.
+#: Each polynomial, with the degrees at which it starts to take over and at which it has done so.
 _COLDER = ((_ICE, 0, -20), (_COLD_ICE, -40, -50), (_COLDEST_ICE, -65, -75))
-_TRIPLE_POINT, _COLDEST, _WARMEST = 273.16, -95, 60
+_TRIPLE_POINT = 273.16
+# The model holds the pressure constant outside these degrees.
+_COLDEST = -95
+_WARMEST = 60
 
 
 def saturation_pressure(kelvin: Array) -> Array:
-    """In Pa."""
+    """Return the saturation vapor pressure in Pa: over water, blending to over ice when cold."""
     degrees = np.clip(kelvin - _TRIPLE_POINT, _COLDEST, _WARMEST)
     pressure = polyval(degrees, _WATER)
     for fit, start, end in _COLDER:
@@ -62,6 +66,6 @@ def saturation_pressure(kelvin: Array) -> Array:
 
 
 def saturation_humidity(kelvin: Array, pascals: Array) -> Array:
-    """Specific humidity, in kg kg-1."""
+    """Return the specific humidity of saturated air, in kg kg-1."""
     vapor = saturation_pressure(kelvin)
     return np.asarray(EPSILON * vapor / (pascals - (1 - EPSILON) * vapor))

@@ -17,7 +17,9 @@ from xr_geos.errors import GeosError
 _ANY_BYTES = "latin-1"
 
 
-class _File(netCDF4.Dataset):
+class _AnyPathDataset(netCDF4.Dataset):
+    """A netCDF file that can tell xarray its path, whatever bytes that has."""
+
     def filepath(self, encoding: str | None = None) -> str:
         return super().filepath(_ANY_BYTES)
 
@@ -37,9 +39,10 @@ def netcdf_call() -> Iterator[None]:
 
 @contextmanager
 def netcdf_file(path: Path, mode: Any, format: Any = "NETCDF4") -> Iterator[Any]:
+    """Open a file and close it afterwards. Calls on it still need `netcdf_call`."""
     name = os.fsencode(path).decode(_ANY_BYTES)
     with netcdf_call():
-        file = _File(name, mode, format=format, encoding=_ANY_BYTES)
+        file = _AnyPathDataset(name, mode, format=format, encoding=_ANY_BYTES)
     try:
         yield file
     finally:
@@ -50,6 +53,7 @@ def netcdf_file(path: Path, mode: Any, format: Any = "NETCDF4") -> Iterator[Any]
 def write_netcdf(
     dataset: xr.Dataset, path: Path, format: str = "NETCDF4", unlimited: tuple[str, ...] = ()
 ) -> None:
+    """Write a dataset. Its values are loaded first, since reading them may need the lock."""
     loaded = dataset.compute()
     with netcdf_file(path, "w", format) as file, netcdf_call():
         loaded.dump_to_store(NetCDF4DataStore(file, lock=False), unlimited_dims=unlimited)  # type: ignore[no-untyped-call]

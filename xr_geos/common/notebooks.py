@@ -5,17 +5,18 @@ from html import escape
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    def line(cells: Sequence[str], tag: str) -> str:
-        return (
-            "<tr>"
-            + "".join(f'<{tag} style="text-align:left">{escape(c)}</{tag}>' for c in cells)
-            + "</tr>"
-        )
+    """Return a table of plain texts. An empty `header` gives it no row of headings."""
+    head = f"<thead>{_row(header, 'th')}</thead>" if header else ""
+    body = "".join(_row(row, "td") for row in rows)
+    return f"<table>{head}<tbody>{body}</tbody></table>"
 
-    head = f"<thead>{line(header, 'th')}</thead>" if header else ""
-    return f"<table>{head}<tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
+
+def _row(texts: Sequence[str], tag: str) -> str:
+    cells = "".join(f'<{tag} style="text-align:left">{escape(text)}</{tag}>' for text in texts)
+    return f"<tr>{cells}</tr>"
 
 
 def section(title: str, body: str, *, is_open: bool = False) -> str:
-    """A part that folds away under its title."""
-    return f"<details{' open' * is_open}><summary>{escape(title)}</summary>{body}</details>"
+    """Return a section that folds away under its title. `body` is HTML already."""
+    opening = "<details open>" if is_open else "<details>"
+    return f"{opening}<summary>{escape(title)}</summary>{body}</details>"

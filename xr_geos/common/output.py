@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from xr_geos.errors import FileAccessError, GeosError, OutputExistsError
+from xr_geos.errors import Advice, FileAccessError, GeosError, Option, OutputExistsError
 
 
 @contextmanager
@@ -26,7 +26,9 @@ def atomic_output(
         final.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
-            if overwrite or not _claim(scratch, final):
+            is_in_place = not overwrite and _link_if_free(scratch, final)
+            if not is_in_place:
+                # Another writer may have taken the name in the meantime.
                 refuse_existing(final, overwrite)
                 _move_into_place(scratch, final)
         finally:
@@ -42,19 +44,22 @@ def explained_write(target: Path) -> Iterator[None]:
         if isinstance(error, GeosError):
             raise
         raise FileAccessError(
-            f"Could not write {target}: {error.strerror or error}. "
-            "Check the free space and permissions there, then try again."
+            f"Could not write {target}: {error.strerror or error}.",
+            advice=["Check the free space and permissions there, then try again."],
         ) from error
 
 
 def refuse_existing(final: Path, overwrite: bool) -> None:
+    """Raise if something has that name already, unless it may be overwritten."""
     if final.exists() and not overwrite:
+        option = Option("overwrite", True)
         raise OutputExistsError(
-            f"{final} already exists. Choose another name, or ask to overwrite it (--overwrite)."
+            f"{final} already exists.",
+            advice=[Advice("Choose another name, or ask to overwrite it (", option, ").")],
         )
 
 
-def _claim(scratch: Path, final: Path) -> bool:
+def _link_if_free(scratch: Path, final: Path) -> bool:
     """Give a file its name only if that is free, in one step, so that of two writers one fails."""
     try:
         os.link(scratch, final)
@@ -64,12 +69,15 @@ def _claim(scratch: Path, final: Path) -> bool:
 
 
 def _move_into_place(scratch: Path, final: Path) -> None:
+    """Rename `scratch` to `final`. The only folder that it may replace is a Zarr store."""
     if not final.is_dir():
         os.replace(scratch, final)
         return
     is_store = (final / "zarr.json").exists() or (final / ".zgroup").exists()
     if not (is_store and scratch.is_dir()):
-        raise OutputExistsError(f"{final} is a folder that holds other things. Name a new path.")
+        raise OutputExistsError(
+            f"{final} is a folder that holds other things.", advice=["Name a new path."]
+        )
     # A folder cannot be replaced in one step, so the old one goes only once the new is in place.
     old = scratch.with_suffix(".old")
     os.replace(final, old)

@@ -22,16 +22,19 @@ _DEFAULT_CAP = 8
 _DASK_RUNNERS = frozenset({"dask.local", "distributed.worker"})
 
 _fork_locks: list["threading.RLock"] = []
-_turns: "WeakValueDictionary[Hashable, threading.RLock]" = WeakValueDictionary()
+_locks_in_use: "WeakValueDictionary[Hashable, threading.RLock]" = WeakValueDictionary()
 _chosen_count: int | None = None
+#: Set by the next Ctrl-C, and then replaced, so that later work starts uninterrupted.
 _interrupted = threading.Event()
+#: In a worker thread, the event that was current when its task was handed over.
 _interrupt_of_task: ContextVar[threading.Event] = ContextVar("interrupt_of_task")
 
 
 def fork_safe_lock() -> "threading.RLock":
-    """A lock for the life of the process. A fork waits for it, so the child finds it free.
+    """Make a lock for the life of the process. A fork waits for it, so the child finds it free.
 
-    A fork takes them all, in the order made. So a thread that holds one may take only later ones.
+    A fork takes all such locks, in the order made. So a thread that holds one may take only those
+    that were made later, or it could deadlock with a fork.
     """
     _fork_locks.append(threading.RLock())
     locks = tuple(_fork_locks)
@@ -52,14 +55,14 @@ def fork_safe_lock() -> "threading.RLock":
 
 #: Held around every call into the netCDF library, which is not safe under threads.
 NETCDF_LOCK = fork_safe_lock()
-_TURNS_LOCK = fork_safe_lock()
+_LOCKS_IN_USE_LOCK = fork_safe_lock()
 
 
 def turn_for(thing: Hashable) -> "threading.RLock":
-    """The lock that threads take turns with over `thing`. It lasts only while it is in use."""
+    """Return the lock that all threads share for `thing`. It lasts only while it is in use."""
     # By process, since a fork must not find one held by a thread that it does not have.
-    with _TURNS_LOCK:
-        return _turns.setdefault((os.getpid(), thing), threading.RLock())
+    with _LOCKS_IN_USE_LOCK:
+        return _locks_in_use.setdefault((os.getpid(), thing), threading.RLock())
 
 
 class once(Generic[T]):
@@ -76,8 +79,9 @@ class once(Generic[T]):
     def __get__(self, instance: Any, owner: type | None = None) -> T:
         if instance is None:
             return self  # type: ignore[return-value]
+        value = self._compute(instance)
         # From now on the instance's own attribute hides this descriptor.
-        value = vars(instance)[self._compute.__name__] = self._compute(instance)
+        vars(instance)[self._compute.__name__] = value
         return value
 
 
@@ -106,14 +110,17 @@ def set_threads(count: int | None) -> int | None:
     global _chosen_count
     if count is not None and (not isinstance(count, int) or count < 1):
         raise BadRequestError(f"The thread count must be a whole number from 1 up, not {count!r}.")
-    previous, _chosen_count = _chosen_count, count
+    previous = _chosen_count
+    _chosen_count = count
     return previous
 
 
 def thread_count() -> int:
+    """Return the count from `set_threads`, or else the environment, or else the processors."""
     if _chosen_count is not None:
         return _chosen_count
-    if text := os.environ.get("XR_GEOS_THREADS", "").strip():
+    text = os.environ.get("XR_GEOS_THREADS", "").strip()
+    if text:
         if not text.isdecimal() or int(text) < 1:
             raise BadRequestError(f"XR_GEOS_THREADS={text} is not a whole number from 1 up.")
         return int(text)
@@ -122,55 +129,65 @@ def thread_count() -> int:
 
 
 def usable_threads() -> int:
+    """Return how many threads to decode with here. Dask fills the machine already."""
     return 1 if _inside_dask() else thread_count()
 
 
 def run_each(work: Callable[[T], object], tasks: Sequence[T], *, network: bool = False) -> None:
-    """Call `work` on every task, and raise the error of the first task that fails.
+    """Call `work` on every task, side by side, and raise the error of the first task that fails.
 
     The caller works too, and never waits for a helper that has not begun. So calls can nest, and
-    any number of callers together add no more threads than one pool holds.
+    any number of callers together add no more threads than one pool holds. `network` says that
+    the tasks mostly wait, so that many more threads are worth having.
     """
-    width = 1
+    threads = 1
     if len(tasks) > 1:
-        width = _NETWORK_THREADS if network else usable_threads()
-    if width == 1:
+        threads = _NETWORK_THREADS if network else usable_threads()
+    if threads == 1:
         for task in tasks:
             work(task)
         return
 
-    queue, turn = enumerate(tasks), threading.Lock()
+    queue = enumerate(tasks)
+    queue_lock = threading.Lock()
+    # By the number of the task. Any failure stops all threads from starting another.
     failures: dict[int, BaseException] = {}
 
-    def drain() -> None:
+    def work_through_queue() -> None:
         while not failures:
-            with turn:
+            with queue_lock:
                 entry = next(queue, None)
             if entry is None:
                 return
+            number, task = entry
             try:
-                work(entry[1])
+                work(task)
             except KeyboardInterrupt:
                 raise
             except BaseException as error:
-                failures[entry[0]] = error
+                failures[number] = error
 
-    pool = _pool(os.getpid(), width - 1)
+    pool = _pool(os.getpid(), threads - 1)
+    helper_count = min(threads, len(tasks)) - 1
     try:
-        helpers = _start(interruptible(drain), pool, min(width, len(tasks)) - 1)
-        drain()
+        helpers = _start_helpers(interruptible(work_through_queue), pool, helper_count)
+        work_through_queue()
         for helper in helpers:
-            if not helper.cancel():
+            has_begun = not helper.cancel()
+            if has_begun:
                 helper.result()
     except KeyboardInterrupt as interrupt:
-        failures[-1] = interrupt
+        failures[-1] = interrupt  # Numbered so that it comes before any task's error.
         abandon_pauses()
     if failures:
         raise failures[min(failures)]
 
 
 def interruptible(work: Callable[..., T]) -> Callable[..., T]:
-    """`work`, for another thread. An interrupt from now on ends even the pauses it starts later."""
+    """Wrap `work` for another thread, so that any Ctrl-C from now on ends its pauses.
+
+    That includes a pause that it starts after the Ctrl-C. See `pauser`.
+    """
     interrupted = _interrupt_of_task.get(_interrupted)
 
     def run(*arguments: object) -> T:
@@ -184,7 +201,7 @@ def interruptible(work: Callable[..., T]) -> Callable[..., T]:
 
 
 def pauser() -> Callable[[float], None]:
-    """A `sleep` for a worker thread, which Ctrl-C in the main thread brings to an end."""
+    """Return a `sleep` for a worker thread, which Ctrl-C in the main thread brings to an end."""
     interrupted = _interrupt_of_task.get(_interrupted)
 
     def pause(seconds: float) -> None:
@@ -195,16 +212,21 @@ def pauser() -> Callable[[float], None]:
 
 
 def abandon_pauses() -> None:
+    """End the pauses of all work under way. Call it on catching a KeyboardInterrupt."""
     global _interrupted
-    event, _interrupted = _interrupted, threading.Event()
+    event = _interrupted
+    _interrupted = threading.Event()
     event.set()
 
 
-def _start(drain: Callable[[], None], pool: ThreadPoolExecutor, count: int) -> list[Future[None]]:
+def _start_helpers(
+    work: Callable[[], None], pool: ThreadPoolExecutor, count: int
+) -> list[Future[None]]:
+    """Submit `work` to the pool `count` times, or as often as the pool accepts it."""
     helpers = []
     for _ in range(count):
         try:
-            helpers.append(pool.submit(drain))
+            helpers.append(pool.submit(work))
         except RuntimeError:  # The interpreter is exiting, or has no thread to give.
             break
     return helpers

@@ -13,8 +13,20 @@ from xr_geos.errors import BadRequestError
 _PLACEHOLDERS = frozenset({"", "na", "n/a", "unknown", "units", "unit", "-", "?"})
 _DIMENSIONLESS = frozenset(
     {
-        *("none", "unitless", "dimensionless", "non-dimensional", "nondimensional", "fraction"),
-        *("layer", "level", "edge", "index", "flag", "0-1", "(0-1)", "0=water,1=land,2=ice"),
+        "none",
+        "unitless",
+        "dimensionless",
+        "non-dimensional",
+        "nondimensional",
+        "fraction",
+        "layer",
+        "level",
+        "edge",
+        "index",
+        "flag",
+        "0-1",
+        "(0-1)",
+        "0=water,1=land,2=ice",
     }
 )
 # Spellings of the older products that are no product of symbols, or that read as something else:
@@ -64,10 +76,14 @@ _SYMBOLS = {
     "hour": "h",
     "sec": "s",
 }
+# One symbol with its power, and what joins it to the one before, as in "/m2" or " s-1".
 _FACTOR = re.compile(
     r"(?P<join> ?[/*] ?|\.(?=[A-Za-z])| |^)"
     r"(?P<symbol>1e-\d{1,2}|1|[A-Za-z_%]+)(?:\^?(?P<power>[+-]?\d{1,2}))?"
 )
+# A divisor in brackets, as in "kg/(m2 s)".
+_BRACKETED_DIVISOR = re.compile(r"/ ?\(([^()/]+)\)")
+# A text of this many characters is not a unit, and is not worth parsing.
 _LONGEST = 200
 
 #: The symbols that can be converted: each one's size, and what it is in kg, m, s and K.
@@ -94,115 +110,167 @@ _CASED = frozenset({"Mm", "G", "H", "S"})
 
 @lru_cache(maxsize=1024)
 def respell(units: str) -> str | None:
-    """`units` as a product of powers, or None for a placeholder. What is not understood stays."""
+    """Rewrite `units` as a product of powers, such as "kg m-2 s-1".
+
+    Return None for a placeholder such as "N/A", and the text unchanged if it is not understood.
+    """
     text = " ".join(units.split())
     if text.lower() in _PLACEHOLDERS:
         return None
     if text.lower() in _DIMENSIONLESS:
         return "1"
     text = _PHRASES.get(text, text)
+    if len(text) >= _LONGEST:
+        return units
     # Soil moisture is a volume per volume; as GEOS writes it, it would parse as m-6.
-    factors = _factors(text.replace("m-3 m-3", "m3 m-3")) if len(text) < _LONGEST else None
+    factors = _factors(text.replace("m-3 m-3", "m3 m-3"))
     if factors is None:
         return units
-    expanded = [
-        (part, power * inner)
-        for symbol, power in factors
-        for part, inner in _factors(_SYMBOLS.get(symbol, "")) or [(symbol, 1)]
-        if part != "1"
-    ]
-    return " ".join(f"{part}{power if power != 1 else ''}" for part, power in expanded) or "1"
+
+    respelled = []
+    for symbol, power in factors:
+        # One symbol may become several, as "ppbv" becomes "nmol mol-1".
+        replacement = _factors(_SYMBOLS.get(symbol, "")) or [(symbol, 1)]
+        for new_symbol, new_power in replacement:
+            if new_symbol != "1":
+                respelled.append((new_symbol, power * new_power))
+    return _spell(respelled)
+
+
+def _spell(factors: list[tuple[str, int]]) -> str:
+    """Write symbols and their powers as text, such as "m s-1"."""
+    terms = [symbol if power == 1 else f"{symbol}{power}" for symbol, power in factors]
+    return " ".join(terms) or "1"
 
 
 def _factors(text: str, after_slash: int = 0) -> list[tuple[str, int]] | None:
-    """Each symbol and its power.
+    """Split units into symbols and their powers. Return None if they are not understood.
 
-    In "kg/m2 s" the libraries and the writer disagree on where the seconds go, so that is not
-    understood unless `after_slash` gives the sign of such a power.
+    In "kg/m2 s" the libraries and the writer disagree on where the seconds go. `after_slash` is
+    the sign to give such a power: -1 divides by it, 1 multiplies, and 0 refuses to guess.
     """
-    text = re.sub(
-        r"/ ?\(([^()/]+)\)",
-        lambda group: "/" + "/".join(re.split(r"[ *]+", group[1].strip())),
-        text.replace("**", "^"),
-    )
+    text = _BRACKETED_DIVISOR.sub(_divide_by_each, text.replace("**", "^"))
     factors: list[tuple[str, int]] = []
-    position, divided = 0, False
+    position = 0
+    has_passed_slash = False
     while position < len(text):
         match = _FACTOR.match(text, position)
+        # A "1" with a power is really a number, such as 100.
         if match is None or (match["symbol"] == "1" and match["power"]):
             return None
-        divides = "/" in match["join"]
-        sign = -1 if divides else after_slash if divided else 1
-        if not sign or (divides and not factors and not after_slash):
-            return None
-        divided, position = divided or divides, match.end()
-        factors.append((match["symbol"], int(match["power"] or 1) * sign))
+        if "/" in match["join"]:
+            if not factors and not after_slash:
+                return None  # Reading "/s" as "1/s" is a guess too.
+            sign = -1
+            has_passed_slash = True
+        elif has_passed_slash:
+            if not after_slash:
+                return None
+            sign = after_slash
+        else:
+            sign = 1
+        factors.append((match["symbol"], sign * int(match["power"] or 1)))
+        position = match.end()
     return factors
 
 
+def _divide_by_each(divisor: re.Match[str]) -> str:
+    """Rewrite "/(m2 s)" as "/m2/s"."""
+    return "/" + "/".join(re.split(r"[ *]+", divisor[1].strip()))
+
+
 def units_of(field: xr.DataArray) -> str:
-    """The field's units; empty if it states none."""
+    """Return the field's units, or an empty text if it states none."""
     return str(field.attrs.get("units", "")).strip()
 
 
 def conversion(stated: str, wanted: str) -> float | None:
-    """What turns numbers in the `stated` units into the `wanted`; None if nothing is known to."""
-    target = _in_base_units(wanted, 0)
-    # Of two readings of an ambiguous string, at most one measures what is wanted.
-    for reading in (_in_base_units(stated, -1), _in_base_units(stated, 1)):
-        if reading and target and reading[1] == target[1]:
-            return reading[0] / target[0]
+    """Return the factor from the `stated` units to the `wanted`, or None if none is known."""
+    target = _in_base_units(wanted, after_slash=0)
+    if target is None:
+        return None
+    wanted_size, wanted_powers = target
+    # Of the two readings of a text like "kg/m2 s", at most one measures what is wanted.
+    for sign in (-1, 1):
+        reading = _in_base_units(stated, after_slash=sign)
+        if reading is not None:
+            size, powers = reading
+            if powers == wanted_powers:
+                return size / wanted_size
     return None
 
 
 def factor_to(field: xr.DataArray, units: str) -> float:
-    """What to multiply `field` by to get `units`. A field without units is taken to be in them."""
+    """Return the factor that puts `field` in `units`. One without units is taken to be in them."""
     stated = units_of(field)
     factor = conversion(stated, units) if stated else 1.0
     if factor is None:
         raise BadRequestError(
-            f"{field.name} is in {stated!r}, which is not a known multiple of {units}. "
-            f"Convert it to {units} and set its units attribute."
+            f"{field.name} is in {stated!r}, which is not a known multiple of {units}.",
+            advice=[f"Convert it to {units} and set its units attribute."],
         )
     return factor
 
 
 def times_column_mass(units: str) -> tuple[str, float]:
-    """The units of a field times kg m-2, and a factor that turns grams per kilogram into kg."""
-    factors = _factors(units, -1)
+    """Return the units of a field times kg m-2, and a factor to multiply its values by.
+
+    The factor is 1, except that it turns grams per kilogram into kilograms per kilogram.
+    """
+    factors = _factors(units, after_slash=-1)
     if factors is None or any(symbol.startswith("1e") for symbol, _ in factors):
         return f"({units}) kg m-2", 1.0
     if "mol-1" in units.split():
         # Cancelling would pass a volume mixing ratio off as the mass of the gas.
         return f"{units} kg m-2", 1.0
-    factor = 1.0
-    product: Counter[str] = Counter()
+
+    powers: Counter[str] = Counter()
     for symbol, power in factors:
-        product[symbol] += power * (symbol != "1")
-    if (product["g"], product["kg"]) == (1, -1):
-        factor = 1e-3
-        product.update(g=-1, kg=1)
-    product.update(kg=1, m=-2)
-    ordered = sorted(product.items(), key=lambda item: (item[1] < 0, item[0] != "m"))
-    return " ".join(f"{name}{'' if n == 1 else n}" for name, n in ordered if n) or "1", factor
+        if symbol != "1":
+            powers[symbol] += power
+    scale = 1.0
+    # `update` adds to a Counter's powers, and so multiplies the units.
+    if powers["g"] == 1 and powers["kg"] == -1:
+        scale = 1e-3
+        powers.update(g=-1, kg=1)
+    powers.update(kg=1, m=-2)
+    remaining = [(symbol, power) for symbol, power in powers.items() if power]
+    return _spell(sorted(remaining, key=_writing_order)), scale
+
+
+def _writing_order(factor: tuple[str, int]) -> tuple[bool, bool]:
+    """Sort positive powers before negative ones, and metres first among each."""
+    symbol, power = factor
+    return power < 0, symbol != "m"
 
 
 @lru_cache(maxsize=256)
 def _in_base_units(units: str, after_slash: int) -> tuple[float, dict[str, int]] | None:
-    factors = _factors(respell(units) or "?", after_slash)
-    size, powers = 1.0, Counter[str]()
-    for symbol, power in factors or ():
-        folded = symbol if symbol in _MEASURES or symbol in _CASED else symbol.lower()
-        scale, bases = _MEASURES.get(folded, (1.0, symbol))
-        size *= scale**power
-        for base, inner in _factors(bases) or ():
-            powers[base] += power * inner * (base != "1")
-    return None if factors is None else (size, {base: n for base, n in powers.items() if n})
+    """Return the size of `units` in kg, m, s and K, and the power of each of those.
+
+    A symbol that is not in the table counts as a base unit of its own. See `_factors` for
+    `after_slash`.
+    """
+    respelled = respell(units)
+    factors = _factors(respelled, after_slash) if respelled else None
+    if factors is None:
+        return None
+    size = 1.0
+    powers: Counter[str] = Counter()
+    for symbol, power in factors:
+        keeps_case = symbol in _MEASURES or symbol in _CASED
+        spelling = symbol if keeps_case else symbol.lower()
+        symbol_size, bases = _MEASURES.get(spelling, (1.0, symbol))
+        size *= symbol_size**power
+        for base, base_power in _factors(bases) or ():
+            if base != "1":
+                powers[base] += power * base_power
+    return size, {base: power for base, power in powers.items() if power}
 
 
 _SOUTH_OR_WEST = re.compile(r"(?:deg[a-z]*[ _]|° ?)?(?:s|south|w|west)|deg[a-z]*(?-i:[SW])", re.I)
 
 
 def is_reversed(units: Any) -> bool:
-    """Whether they count south or west: degree_south, degrees_W, deg S, or just S."""
+    """Return whether the units count south or west: degree_south, degrees_W, deg S, or just S."""
     return bool(_SOUTH_OR_WEST.fullmatch(str(units).strip()))

@@ -17,7 +17,10 @@ from xr_geos.common.arrays import Array, AxisKey, CellKey, Points, Selection, as
 
 
 class Readable(Protocol):
-    """It may also have `take(key)`, which hands over values that it has ready, or gives None."""
+    """An array whose values are read on demand, into an `out` that the caller has made.
+
+    It may also have `take(key)`, which returns values that it has read already, or else None.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -33,18 +36,19 @@ class Readable(Protocol):
 def lazy_variable(
     dims: tuple[Any, ...], readable: Readable, attrs: dict[Any, Any], encoding: dict[Any, Any]
 ) -> xr.Variable:
+    """Make a variable that reads from `readable` only the values that are asked for."""
     # `fastpath` skips the checks for other kinds of data, which add up over a granule's fields.
     lazy = indexing.LazilyIndexedArray(_LazyArray(readable))
     return xr.Variable(dims, lazy, attrs, encoding, fastpath=True)
 
 
 def readable_of(variable: xr.Variable) -> Readable | None:
-    """What `lazy_variable` was given. The public `data` would read all of it instead."""
+    """Return what `lazy_variable` was given. The public `data` would read all of it instead."""
     return getattr(getattr(variable._data, "array", None), "readable", None)
 
 
 def is_in_memory(variable: xr.Variable) -> bool:
-    """Nothing public tells a loaded variable from one that is still to be read."""
+    """Return whether the values have been loaded, which nothing public tells."""
     return bool(variable._in_memory)
 
 
@@ -64,6 +68,7 @@ def read_selection(variable: xr.Variable, selection: Selection) -> Array:
 
 
 def _read_through_xarray(variable: xr.Variable, selection: Selection) -> Array:
+    """Read a selection by public indexing, which works on any variable."""
     outer = selection.leading if isinstance(selection, CellKey) else selection
     chosen = variable[tuple(as_slice(np.asarray(axis, np.intp)) for axis in outer)]
     if isinstance(selection, CellKey):
@@ -107,10 +112,12 @@ class Unread:
 
     def __init__(self, source: Any) -> None:
         self._lazy: Any = source._data if isinstance(source, xr.Variable) else source
-        self.shape, self.dtype, self.ndim = source.shape, source.dtype, source.ndim
+        self.shape = source.shape
+        self.dtype = source.dtype
+        self.ndim = source.ndim
 
     def select(self, key: tuple[Any, ...]) -> "Unread":
-        """An integer, slice or array for each axis, applied to each separately."""
+        """Select, without reading, by an integer, slice or array for each axis separately."""
         return Unread(self._lazy.oindex[indexing.OuterIndexer(key)])
 
     def __getitem__(self, key: tuple[Any, ...]) -> Array:
@@ -121,7 +128,7 @@ class Unread:
 
 
 def decode_cf(variables: Any, attrs: Any, **keywords: Any) -> tuple[Any, Any, set[Any]]:
-    """The decoded variables and attributes, and the names of coordinates.
+    """Run xarray's coders. Return the variables, the attributes and the names of coordinates.
 
     `xarray.decode_cf` would build a dataset, with indexes, only for us to take it apart.
     """
@@ -129,22 +136,24 @@ def decode_cf(variables: Any, attrs: Any, **keywords: Any) -> tuple[Any, Any, se
 
 
 def zarr_fill_attribute(fill: float, dtype: np.dtype[Any]) -> Any:
-    """`_FillValue` as xarray wants it in Zarr 3's metadata. No public function writes that."""
+    """Encode `_FillValue` as xarray wants it in Zarr 3's metadata. No public function does."""
     from xarray.backends.zarr import FillValueCoder
 
     return FillValueCoder.encode(fill, dtype)
 
 
 def axis_key(indexer: Any, length: int) -> AxisKey:
-    """An integer, slice or array of positions, checked and in the form that storage takes."""
+    """Check an integer, a slice or an array of positions, and convert it to an `AxisKey`."""
     if isinstance(indexer, slice):
         return range(length)[indexer]
-    positions = _checked(np.atleast_1d(indexer), length)
+    positions = _checked_positions(np.atleast_1d(indexer), length)
     regular = as_slice(positions)
     return range(length)[regular] if isinstance(regular, slice) else positions
 
 
 class _LazyArray(BackendArray):
+    """Adapts a `Readable` to the indexing that xarray asks of a backend's arrays."""
+
     def __init__(self, readable: Readable) -> None:
         self.readable = readable
         self.shape = readable.shape
@@ -158,35 +167,53 @@ class _LazyArray(BackendArray):
         if isinstance(key, indexing.VectorizedIndexer) and self.shape:
             return self._pointwise(key.tuple)
         values = self._outer(key.tuple)
-        return values[(*(slice(None) if _keeps_axis(part) else 0 for part in key.tuple), ...)]
+        # Drop the axes that an integer selected from. The ellipsis keeps a single value an array.
+        drop_axes = [slice(None) if _keeps_axis(indexer) else 0 for indexer in key.tuple]
+        return values[(*drop_axes, ...)]
 
     def _outer(self, indexers: tuple[Any, ...]) -> Array:
-        return self.read(tuple(axis_key(*pair) for pair in zip(indexers, self.shape, strict=True)))
+        """Read with each indexer applied to its own axis. No axis is dropped."""
+        pairs = zip(indexers, self.shape, strict=True)
+        return self.read(tuple(axis_key(indexer, length) for indexer, length in pairs))
 
     def read(self, key: Selection) -> Array:
-        if hasattr(self.readable, "take") and (ready := self.readable.take(key)) is not None:
-            return np.asarray(ready)
+        if hasattr(self.readable, "take"):
+            ready = self.readable.take(key)
+            if ready is not None:
+                return np.asarray(ready)
         out = np.empty(result_shape(key), self.dtype)
         if out.size:
             self.readable.read(key, out)
         return out
 
     def _pointwise(self, indexers: tuple[Any, ...]) -> Array:
+        """Read single points, whose positions along each axis are given by one array."""
         # xarray has already turned any slices into arrays that broadcast against the others.
-        arrays = [_checked(*pair) for pair in zip(indexers, self.shape, strict=True)]
-        shape = np.broadcast_shapes(*(array.shape for array in arrays))
-        used = [np.zeros(length, bool) for length in self.shape]
-        for flags, array in zip(used, arrays, strict=True):
-            flags[array] = True
-        if not math.prod(shape):
+        positions = [
+            _checked_positions(indexer, length)
+            for indexer, length in zip(indexers, self.shape, strict=True)
+        ]
+        shape = np.broadcast_shapes(*(along_axis.shape for along_axis in positions))
+        point_count = math.prod(shape)
+        if not point_count:
             return np.empty(shape, self.dtype)
-        if math.prod(int(flags.sum()) for flags in used) <= 2 * math.prod(shape):
-            # The points nearly fill their own box, as after a transpose: read that.
-            box = self._outer(tuple(np.flatnonzero(flags) for flags in used))
-            ranks = (np.cumsum(flags) - 1 for flags in used)
-            return np.asarray(box[tuple(r[a] for r, a in zip(ranks, arrays, strict=True))])
-        out = np.empty(math.prod(shape), self.dtype)
-        self.readable.read_points(tuple(np.broadcast_to(a, shape).ravel() for a in arrays), out)
+
+        used_masks = [np.zeros(length, bool) for length in self.shape]
+        for is_used, along_axis in zip(used_masks, positions, strict=True):
+            is_used[along_axis] = True
+        box_size = math.prod(int(is_used.sum()) for is_used in used_masks)
+        if box_size <= 2 * point_count:
+            # The points nearly fill their own box, as after a transpose, and a box reads faster.
+            box = self._outer(tuple(np.flatnonzero(is_used) for is_used in used_masks))
+            positions_in_box = tuple(
+                (np.cumsum(is_used) - 1)[along_axis]
+                for is_used, along_axis in zip(used_masks, positions, strict=True)
+            )
+            return np.asarray(box[positions_in_box])
+
+        points = tuple(np.broadcast_to(along_axis, shape).ravel() for along_axis in positions)
+        out = np.empty(point_count, self.dtype)
+        self.readable.read_points(points, out)
         return out.reshape(shape)
 
 
@@ -194,11 +221,14 @@ def _keeps_axis(indexer: Any) -> bool:
     return isinstance(indexer, slice) or np.ndim(indexer) > 0
 
 
-def _checked(positions: Any, length: int) -> Array:
+def _checked_positions(positions: Any, length: int) -> Array:
+    """Return the positions with negative ones counted from the end. Raise if any is outside."""
     array = np.asarray(positions, np.intp)
     if not array.size:
         return array
-    low, high = array.min(), array.max()
-    if low < -length or high >= length:
-        raise IndexError(f"index {low if low < -length else high} is outside an axis of {length}")
-    return array % length if low < 0 else array
+    lowest = array.min()
+    highest = array.max()
+    if lowest < -length or highest >= length:
+        outside = lowest if lowest < -length else highest
+        raise IndexError(f"index {outside} is outside an axis of {length}")
+    return array % length if lowest < 0 else array
