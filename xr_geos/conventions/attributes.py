@@ -26,6 +26,7 @@ _MISAPPLIED_NAMES = frozenset(
 
 
 def without_placeholders(attrs: dict[str, Any]) -> dict[str, Any]:
+    """Copy the attributes, less HDF5's own and the ranges that hold only placeholders."""
     return {
         key: value
         for key, value in attrs.items()
@@ -36,6 +37,7 @@ def without_placeholders(attrs: dict[str, Any]) -> dict[str, Any]:
 def describe_field(
     name: str, stored: dict[str, Any], collection: Collection | None
 ) -> dict[str, Any]:
+    """Return a field's decoded attributes, given those that are `stored`."""
     attrs = without_placeholders(stored)
     units = field_units(name, attrs.get("units"), collection)
     replace_keeping_original(attrs, "units", units)
@@ -46,9 +48,12 @@ def describe_field(
 
 
 def flag_attrs(name: str, dtype: np.dtype[Any], collection: Collection | None) -> dict[str, Any]:
-    """CF's description of a field of categories. A month's mean of one is no longer such."""
-    listed = collection and collection.variables.get(name.upper())
-    if not collection or not listed or not listed.flags or collection.cadence.composite:
+    """Return CF's attributes for a field of categories, and none for any other field."""
+    # A month's mean of categories is no longer a category.
+    if collection is None or collection.cadence.composite:
+        return {}
+    listed = collection.variables.get(name.upper())
+    if listed is None or not listed.flags:
         return {}
     return {
         "flag_values": np.arange(len(listed.flags), dtype=dtype),
@@ -73,19 +78,29 @@ def _is_placeholder(value: Any) -> bool:
 
 
 def field_units(name: str, stored: Any, collection: Collection | None) -> str | None:
+    """Return the `stored` units respelled, or the collection's own where the file's are no use."""
     units = None if stored is None else respell(str(stored))
-    is_misstated = collection and registry.product_of(collection).misstates_units(collection)
-    if collection and (units is None or (is_misstated and units == "1")):
-        listed = registry.find_variable(collection, name.removeprefix("Var_"))
-        # Without units, a field is the table's only if the GrADS server has lower-cased it too.
-        if listed and listed.units and (stored is not None or name.islower()):
-            is_variance = name.startswith("Var_")
-            return respell(f"{listed.units} {listed.units}") if is_variance else listed.units
-    return units
+    if collection is None:
+        return units
+    is_misstated = units == "1" and registry.product_of(collection).misstates_units(collection)
+    if units is not None and not is_misstated:
+        return units
+    # The GrADS server drops units, and lower-cases names. Any other field that has no units
+    # may be a user's own, under a name that the collection also has.
+    if stored is None and not name.islower():
+        return units
+
+    listed = registry.find_variable(collection, name.removeprefix("Var_"))
+    if listed is None or not listed.units:
+        return units
+    is_variance = name.startswith("Var_")
+    return respell(f"{listed.units} {listed.units}") if is_variance else listed.units
 
 
 def _standard_name(name: str, attrs: dict[str, Any], units: str) -> str | None:
-    stated, long_name = str(attrs.get("standard_name", "")), str(attrs.get("long_name", ""))
+    """Return the field's true CF standard name, if one is known."""
+    stated = str(attrs.get("standard_name", ""))
+    long_name = str(attrs.get("long_name", ""))
     if "original_standard_name" in attrs:  # Decoded before, and saved.
         return stated or None
     if (stated, units) in _MISAPPLIED_NAMES:

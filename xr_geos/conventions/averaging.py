@@ -1,7 +1,7 @@
 """The interval that each time stamp stands for, given only where the file bears it out.
 
-Tools that average or merge files keep the first input's short name. So a claimed cadence counts
-only if the stamps lie on its calendar and nothing shows that steps were combined.
+Tools that average or merge files keep the first input's short name. So the cadence that it
+implies counts only if the stamps lie on its calendar and nothing shows that steps were combined.
 """
 
 import re
@@ -10,10 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from xr_geos.common.arrays import Times
+from xr_geos.common.arrays import Array, Times
 from xr_geos.common.dates import floor_to
-from xr_geos.common.intervals import CLAIM_ATTRS, INTERVAL_ATTR, UNKNOWN, Claim, meaning_of
-from xr_geos.conventions.identity import Identity, combines_times, history_text, selects_times
+from xr_geos.common.intervals import (
+    CLAIM_ATTRS,
+    INTERVAL_ATTR,
+    UNKNOWN,
+    Claim,
+    contain_stamps,
+    meaning_of,
+)
+from xr_geos.conventions.history import combines_times, history_text, selects_times
+from xr_geos.conventions.identity import Identity
 from xr_geos.conventions.times import read_time_units
 from xr_geos.conventions.values import decoded_values
 from xr_geos.errors import warn
@@ -22,43 +30,61 @@ from xr_geos.products import registry
 from xr_geos.products.calendar import DAY_MINUTES, claim_of, interval_bounds
 from xr_geos.products.model import Cadence, Collection
 
+# A `cell_methods` that reduces over time, such as "time: mean".
 _TIME_METHOD = re.compile(r"\btime: (?!point\b)")
 
 
 @dataclass(frozen=True)
 class Averaging:
+    """The intervals that a file's time steps are averages over."""
+
+    #: Each step's start and end, along a last axis.
     bounds: Times
+    #: Whether each step is one time of day over many days, which CF calls a climatology.
     is_climatology: bool
     #: The cadence that gave the bounds, or None if the file brought its own.
     cadence: Cadence | None = None
-    #: The variable that held the file's own.
+    #: The variable that held the file's own bounds.
     stored_as: str | None = None
 
 
 def find_averaging(
     raw: RawFile, time_name: str | None, stamps: Times, identity: Identity
 ) -> Averaging | None:
-    if own := _stored_bounds(raw, time_name, stamps):
-        return own
-    saved, past = stored_claim(raw, time_name), history_text(raw)
-    if not saved:
+    """Find the intervals of a file's steps. Return None for instants, and if they are not known.
+
+    The file's own bounds come first, then the attributes that we saved, and then its cadence.
+    """
+    if stored := _stored_bounds(raw, time_name, stamps):
+        return stored
+    saved_attrs = saved_interval_attrs(raw, time_name)
+    if not saved_attrs:
         return _from_cadence(raw, stamps, identity)
+
     # We wrote this file, or the one that it was made from.
-    claim = None if combines_times(past) else Claim.read(saved)
-    spans = meaning_of(stamps, None, claim).spans
-    usual = _from_cadence(raw, stamps, identity)
-    if claim is None or spans is None:
+    claim = Claim.read(saved_attrs)
+    if claim is None or combines_times(history_text(raw)):
         return None
-    return (
-        usual
-        if usual and np.array_equal(usual.bounds, spans)
-        else Averaging(spans, claim.is_diurnal)
-    )
+    spans = meaning_of(stamps, None, claim).spans
+    if spans is None:
+        return None
+    # If the cadence gives the same intervals, keep it: the fields' `cell_methods` come from it.
+    by_cadence = _from_cadence(raw, stamps, identity)
+    if by_cadence and np.array_equal(by_cadence.bounds, spans):
+        return by_cadence
+    return Averaging(spans, claim.is_diurnal)
 
 
-def stored_claim(raw: RawFile, time_name: str | None) -> dict[str, Any]:
-    attrs = raw.variables[time_name].attrs if time_name in raw.variables else {}
-    return {key: attrs[key] for key in CLAIM_ATTRS if key in attrs and INTERVAL_ATTR in attrs}
+def saved_interval_attrs(raw: RawFile, time_name: str | None) -> dict[str, Any]:
+    """Return the attributes in which we described the intervals, if we wrote this file's times."""
+    attrs = _time_attrs(raw, time_name)
+    if INTERVAL_ATTR not in attrs:
+        return {}
+    return {key: attrs[key] for key in CLAIM_ATTRS if key in attrs}
+
+
+def _time_attrs(raw: RawFile, time_name: str | None) -> dict[str, Any]:
+    return raw.variables[time_name].attrs if time_name in raw.variables else {}
 
 
 def interval_attrs(
@@ -68,83 +94,114 @@ def interval_attrs(
     stamps: Times,
     averaging: Averaging | None,
 ) -> dict[str, Any]:
-    """The attributes by which `time` says what its stamps stand for. `saved` are the file's own."""
-    claim = Claim.read(saved)
+    """Return the attributes by which `time` says what its stamps stand for.
+
+    `saved` are those that the file has already, and `cadence` is what its names imply.
+    """
+    saved_claim = Claim.read(saved)
     if averaging and averaging.cadence and stamps.size:
         claim = claim_of(averaging.cadence, stamps.flat[0])
     elif averaging:
-        zone = claim.zone if claim else None
-        claim = Claim.of(stamps, averaging.bounds, averaging.is_climatology, zone) or claim
+        zone = saved_claim.zone if saved_claim else None
+        claim = Claim.of(stamps, averaging.bounds, averaging.is_climatology, zone) or saved_claim
     elif combines_times(history_text(raw)):
         claim = None
-    elif not saved:
+    elif saved:
+        claim = saved_claim
+    else:
         claim = claim_of(cadence) if cadence else None
         if claim is None:
-            return {}
-        claim = claim if claim.is_instant else None
+            return {}  # Nothing suggests either averages or instants.
+        if not claim.is_instant:
+            claim = None  # The names say averages, but the file does not bear them out.
     return claim.attrs if claim else dict(UNKNOWN)
 
 
 def _from_cadence(raw: RawFile, stamps: Times, identity: Identity) -> Averaging | None:
-    claimed = identity.cadence
-    if claimed is None or claimed.sampling == "constant":
+    """Return the intervals of the cadence that the file's names imply, if the file fits it."""
+    named = identity.cadence
+    if named is None or named.sampling == "constant":
         return None
-    past = history_text(raw)
-    methods = [
-        (str(variable.attrs.get("cell_methods", "")), cell_methods(claimed, name, identity.claimed))
-        for name, variable in raw.variables.items()
-    ]
-    if combines_times(past) or any(
-        _TIME_METHOD.search(found) and found != expected for found, expected in methods
-    ):
+    history = history_text(raw)
+    if combines_times(history) or _has_other_time_method(raw, named, identity.claimed):
         return None
-    # A mean over a year or a season is labelled with a month before that of its first input.
-    named = identity.names[0].start if identity.names else None
-    if claimed.composite == "monthly" and named is not None and stamps.size == 1 and stamps < named:
+    if named.composite == "monthly" and _is_before_named_month(stamps, identity):
         return None
-    cadence = _with_step(claimed, stamps.ravel())
-    if not cadence or not _fits(cadence, np.unique(stamps), selects_times(past)):
+    cadence = _with_step(named, stamps.ravel())
+    if cadence is None or not _fits(cadence, np.unique(stamps), selects_times(history)):
         return None
     return averaging_of(cadence, stamps)
 
 
+def _has_other_time_method(raw: RawFile, cadence: Cadence, collection: Collection | None) -> bool:
+    """Return whether any field's `cell_methods` show that a tool has reduced it over time."""
+    for name, variable in raw.variables.items():
+        stated = str(variable.attrs.get("cell_methods", ""))
+        if _TIME_METHOD.search(stated) and stated != cell_methods(cadence, name, collection):
+            return True
+    return False
+
+
+def _is_before_named_month(stamps: Times, identity: Identity) -> bool:
+    """Return whether the file's one stamp is earlier than the date in its name.
+
+    A mean over a year or a season keeps the name of its first input, and may be stamped earlier.
+    """
+    if not identity.names or stamps.size != 1:
+        return False
+    named_start = identity.names[0].start
+    return named_start is not None and bool(stamps < named_start)
+
+
 def averaging_of(cadence: Cadence, stamps: Times) -> Averaging | None:
+    """Return the intervals that `cadence` gives the stamps, or None if they are instants."""
     bounds = interval_bounds(cadence, stamps)
     return None if bounds is None else Averaging(bounds, cadence.composite == "diurnal", cadence)
 
 
 def cell_methods(cadence: Cadence, variable: str, collection: Collection | None) -> str | None:
-    name = variable.lower()
-    if name.startswith("cov_"):
+    """Return CF's `cell_methods` for a field of that cadence, or None if there are none to give."""
+    # Monthly files also hold covariances, for which CF has no word, and variances.
+    lower_name = variable.lower()
+    if lower_name.startswith("cov_"):
         return None
-    over_month = "variance" if name.startswith("var_") else "mean"
+    is_variance = lower_name.startswith("var_")
+    method = "variance" if is_variance else "mean"
     if cadence.composite == "diurnal":
-        within = "mean" if cadence.sampling == "mean" else "point"
-        return f"time: {within} within days time: {over_month} over days"
-    # In its own letter case, in which it is found without a search.
-    listed = registry.find_variable(
-        collection, variable[4:] if over_month == "variance" else variable
-    )
-    if statistic := listed and listed.statistic:
-        of_days = f"{over_month} (of the daily {statistic})"
-        return f"time: {of_days if cadence.composite else statistic}"
+        within_days = "mean" if cadence.sampling == "mean" else "point"
+        return f"time: {within_days} within days time: {method} over days"
+
+    # The name keeps its own letter case, in which it is found without a search.
+    plain_name = variable[len("var_") :] if is_variance else variable
+    listed = registry.find_variable(collection, plain_name)
+    if listed and listed.statistic:
+        if cadence.composite:
+            return f"time: {method} (of the daily {listed.statistic})"
+        return f"time: {listed.statistic}"
     is_instant = cadence.sampling == "instant" and not cadence.composite
-    return None if is_instant or cadence.sampling == "statistics" else f"time: {over_month}"
+    if is_instant or cadence.sampling == "statistics":
+        return None
+    return f"time: {method}"
 
 
 def _stored_bounds(raw: RawFile, time_name: str | None, stamps: Times) -> Averaging | None:
-    attrs = raw.variables[time_name].attrs if time_name in raw.variables else {}
+    """Read the file's own time bounds, if it has any that can be decoded."""
+    attrs = _time_attrs(raw, time_name)
     name = str(attrs.get("climatology", attrs.get("bounds", "time_bnds")))
     variable = raw.variables.get(name)
     if not variable or variable.shape != (*stamps.shape, 2) or variable.dtype.kind not in "iuf":
         return None
+    # Bounds take their units and calendar from `time`, unless they have their own.
     units = read_time_units({**attrs, **variable.attrs})
-    bounds = units.decode_with_gaps(decoded_values(raw.name, name, variable)) if units else None
+    if units is None:
+        return None
+    bounds = units.decode_with_gaps(decoded_values(raw.name, name, variable))
     if bounds is None:
         return None
-    if "climatology" not in attrs and ((stamps < bounds[..., 0]) | (stamps > bounds[..., 1])).any():
+    is_climatology = "climatology" in attrs
+    if not is_climatology and not contain_stamps(bounds, stamps):
         warn(f"{raw.name}: its times lie outside its own {name}, as when only one was shifted.")
-    return Averaging(bounds, "climatology" in attrs, None, name)
+    return Averaging(bounds, is_climatology, stored_as=name)
 
 
 def _with_step(cadence: Cadence, stamps: Times) -> Cadence | None:
@@ -160,33 +217,51 @@ def _with_step(cadence: Cadence, stamps: Times) -> Cadence | None:
 
 
 def _fits(cadence: Cadence, stamps: Times, was_selected: bool) -> bool:
-    """Whether ascending `stamps` are steps of `cadence`, and not means over several of them."""
+    """Return whether ascending `stamps` are steps of `cadence`, and not means over several.
+
+    `was_selected` says that the file's history shows a choice of times, which explains gaps.
+    """
     if not stamps.size:
         return True
     if cadence.composite == "monthly":
-        into_month = (stamps - floor_to(stamps, "M")).astype("i8") / 60
-        # How monthly statistics, and products outside the tables, are stamped is not known.
-        is_known = cadence.sampling != "statistics" and cadence.step
-        usual = (cadence.first, 30 if cadence.sampling == "mean" else 0)
-        if is_known and not np.isin(into_month, usual).all():
-            return False
-        gaps = np.diff(stamps.astype("M8[M]").astype("i8"))
-        return not gaps.size or gaps.min() == 1 or bool(gaps.min() > 1 and was_selected)
-
+        is_stamped_as_usual = _has_usual_monthly_stamps(cadence, stamps)
+        return is_stamped_as_usual and _are_single_periods(stamps, "M", was_selected)
     if cadence.sampling == "statistics":
-        gaps = np.diff(stamps.astype("M8[D]").astype("i8"))
-        return not gaps.size or gaps.min() == 1 or bool(gaps.min() > 1 and was_selected)
+        return _are_single_periods(stamps, "D", was_selected)
 
-    into_day = (stamps - floor_to(stamps, "D")).astype("i8") / 60
+    into_day = _minutes_into(stamps, "D")
     if ((into_day - cadence.first) % cadence.step).any():
         return False
     if cadence.composite == "diurnal":
         # One day stands for each month.
         days = np.unique(stamps.astype("M8[D]"))
         return len(days) == len(np.unique(days.astype("M8[M]")))
-    gaps = np.diff(stamps).astype("i8") / 60
-    if not gaps.size or gaps.min() == cadence.step or was_selected:
+    if stamps.size == 1 or was_selected:
+        return True
+    least_gap = np.diff(stamps).astype("i8").min() / 60
+    if least_gap == cadence.step:
         return True
     # Every third hour is a selection, unless the stamps are the very centres of 3-hour blocks.
-    gap = gaps.min()
-    return bool(gap < DAY_MINUTES and not (into_day % gap == gap / 2).all())
+    is_at_centres = (into_day % least_gap == least_gap / 2).all()
+    return bool(least_gap < DAY_MINUTES and not is_at_centres)
+
+
+def _has_usual_monthly_stamps(cadence: Cadence, stamps: Times) -> bool:
+    """Return whether monthly steps are stamped on the 1st, at the time that GEOS gives them."""
+    if cadence.sampling == "statistics" or not cadence.step:
+        return True  # It is not known how statistics, or files outside the tables, are stamped.
+    usual_minutes = (cadence.first, 30 if cadence.sampling == "mean" else 0)
+    return bool(np.isin(_minutes_into(stamps, "M"), usual_minutes).all())
+
+
+def _are_single_periods(stamps: Times, unit: str, was_selected: bool) -> bool:
+    """Return whether each stamp can be taken for one day ("D") or one month ("M")."""
+    gaps = np.diff(stamps.astype(f"M8[{unit}]").astype("i8"))
+    if not gaps.size or gaps.min() == 1:
+        return True
+    return bool(gaps.min() > 1 and was_selected)
+
+
+def _minutes_into(stamps: Times, unit: str) -> Array:
+    """Return the minutes from the start of each stamp's day ("D") or month ("M")."""
+    return np.asarray((stamps - floor_to(stamps, unit)).astype("i8") / 60)

@@ -13,42 +13,68 @@ from xr_geos.products.model import Cadence
 #: Where level 1 is. "unsure" is for a file of this family that does not show which.
 Origin = Literal["ground", "top", "unsure"]
 
+# The name of a file of weather ("met") input, such as MERRA2.20190701.A3dyn.4x5.nc4.
 _MET_NAME = re.compile(
     r"(?:MERRA2|GEOS_?FP|GEOS_?IT)\.\d{8}\.(?P<kind>(?:CTM_)?(?:A[13]\w*|I[13]|CN))\."
 )
 _MET_TITLE = re.compile(r"(?:.*\((?P<kind>(?:A[13]\w*|I3|CN))\))?.*processed for GEOS-Chem")
 _HISTORY_NAME = re.compile(r"(?:GCHP|GEOSChem)\.(?P<collection>\w+)\.\d{8}_\d{4}")
+# The names of fields that only GEOS-Chem's History has.
 _DIAGNOSTIC = re.compile(
     r"(?:SpeciesConc\w*?|Met|Chem|Jval\w*?|WetLoss\w+?|CloudConvFlux|Prod|Loss)_|AerMass"
 )
-_FROM_THE_TOP = re.compile(r"(?:Emis|Inv)[A-Z]|SPC_")
+# The names of emissions, and of the species in a restart.
+_EMISSION_OR_RESTART = re.compile(r"(?:Emis|Inv)[A-Z]|SPC_")
 # These come from GCHP's other components, which have conventions of their own.
 _OTHER_COMPONENTS = re.compile(r"GCHPctmEnv|adv|FV3", re.IGNORECASE)
 _MEANS = {"A1": Cadence("mean", 60, 30, 60), "A3": Cadence("mean", 180, 90, 180)}
 
 
 def met_kind(raw: RawFile, labels: list[str]) -> str | None:
-    """Such as A1, A3dyn or I3, or "" if it is not said. None for a file that is not met input."""
-    titles = (_MET_TITLE.match(str(raw.attrs.get(key, ""))) for key in ("Title", "title"))
-    matches = list(filter(None, [*map(_MET_NAME.search, labels), *titles]))
-    return next((match["kind"] for match in matches if match["kind"]), "") if matches else None
+    """Return the kind of a file of weather input, such as "A1", "A3dyn" or "I3".
+
+    `labels` are the file's names, past and present. The kind is "" if the file does not say it,
+    and None if the file is not GEOS-Chem's weather input.
+    """
+    titles = [str(raw.attrs.get(key, "")) for key in ("Title", "title")]
+    searches = [*map(_MET_NAME.search, labels), *map(_MET_TITLE.match, titles)]
+    matches = [match for match in searches if match]
+    for match in matches:
+        if match["kind"]:
+            return match["kind"]
+    return "" if matches else None
 
 
 def met_cadence(kind: str) -> Cadence | None:
-    return Cadence("instant", 180) if kind == "I3" else _MEANS.get(kind.removeprefix("CTM_")[:2])
+    """Return the cadence of a kind of weather input: "I" is for instants, and "A" for averages."""
+    if kind == "I3":
+        return Cadence("instant", 180)
+    return _MEANS.get(kind.removeprefix("CTM_")[:2])
 
 
 def level_origin(raw: RawFile, labels: list[str]) -> Origin | None:
-    """None for a file that is not of this family."""
-    if (kind := met_kind(raw, labels)) is not None:
-        return "unsure" if kind.startswith("CTM") or "nf" in raw.sizes else "ground"
-    named = next(filter(None, map(_HISTORY_NAME.search, labels)), None)
-    collection = named["collection"] if named else ""
+    """Return where the file's level 1 is, or None if the file is not GEOS-Chem's."""
+    kind = met_kind(raw, labels)
+    if kind is not None:
+        is_for_gchp = kind.startswith("CTM") or "nf" in raw.sizes
+        return "unsure" if is_for_gchp else "ground"
+
+    collection = _history_collection(labels)
     has_diagnostics = any(map(_DIAGNOSTIC.match, raw.names))
-    if collection in ("Emissions", "Restart") or any(map(_FROM_THE_TOP.match, raw.names)):
+    is_history = bool(collection) or has_diagnostics
+    if collection in ("Emissions", "Restart") or any(map(_EMISSION_OR_RESTART.match, raw.names)):
+        # These count from the top in GCHP, which is on the cubed sphere.
         if "nf" in raw.sizes and not has_diagnostics:
             return "top"
-        return "unsure" if named or has_diagnostics else None
+        return "unsure" if is_history else None
     if _OTHER_COMPONENTS.match(collection):
         return "unsure"
-    return "ground" if named or has_diagnostics else None
+    return "ground" if is_history else None
+
+
+def _history_collection(labels: list[str]) -> str:
+    """Return the collection in a History file's name, such as "SpeciesConc", or else ""."""
+    for label in labels:
+        if match := _HISTORY_NAME.search(label):
+            return match["collection"]
+    return ""

@@ -10,14 +10,18 @@ from xr_geos.common.intervals import CLAIM_ATTRS
 from xr_geos.common.selection import FACE_DIMS, ORIGIN_ATTR
 from xr_geos.common.threads import once
 from xr_geos.conventions import times
-from xr_geos.conventions.averaging import Averaging, find_averaging, interval_attrs, stored_claim
+from xr_geos.conventions.averaging import (
+    Averaging,
+    find_averaging,
+    interval_attrs,
+    saved_interval_attrs,
+)
+from xr_geos.conventions.history import HISTORY_ATTRS, granule_positions
 from xr_geos.conventions.identity import (
     ADDRESS_ATTR,
     GRANULE_NAME_ATTRS,
-    HISTORY_ATTRS,
     SHORT_NAME_ATTRS,
     Hint,
-    granule_positions,
     has_foreign_fields,
     identify,
 )
@@ -28,7 +32,7 @@ from xr_geos.conventions.values import (
     PACKING_ATTRS,
     Field,
     decoded_values,
-    plan_unpacking,
+    find_unpacking,
 )
 from xr_geos.conventions.vertical import GROWS_DOWNWARD, Levels, decode_levels
 from xr_geos.formats.raw import Focus, RawFile
@@ -36,6 +40,7 @@ from xr_geos.formats.raw import Focus, RawFile
 _GRID = frozenset({"lat", "lon"})
 _COORDINATES = _GRID | {"time", "time_bnds", "taitime", "forecast_reference_time"}
 _LEVELS = frozenset({"lev", "lev_edge", "nominal_pressure", *GROWS_DOWNWARD})
+#: The attributes without which values or coordinates would be decoded wrongly.
 _DECODING_ATTRS = frozenset(
     {
         *FILL_ATTRS,
@@ -60,20 +65,24 @@ TIMES = Focus(
 
 
 class Granule:
-    """Each part is worked out when first asked for, so a series pays only for what it checks."""
+    """One file's identity, times, grid and levels.
+
+    Each is worked out when first asked for, so a series pays only for what it checks.
+    """
 
     def __init__(self, raw: RawFile, hint: Hint | None = None) -> None:
         self.raw = usual_layout(raw)
-        self._is_as_stored, raw = self.raw is raw, self.raw
-        self.identity = identify(raw, hint)
+        self._is_as_stored = self.raw is raw
+        self.identity = identify(self.raw, hint)
         #: The file's own name for each axis.
-        self.axes = find_axes(raw)
-        self.taitime_name = times.find_taitime(raw)
-        tai_dims = raw.variables[self.taitime_name].dims if self.taitime_name else ()
+        self.axes = find_axes(self.raw)
+        self.taitime_name = times.find_taitime(self.raw)
+        # In a file with no `time`, the dimension of TAITIME is the time axis.
+        tai_dims = self.raw.variables[self.taitime_name].dims if self.taitime_name else ()
         if tai_dims and tai_dims[0] not in self.axes.values():
             self.axes.setdefault("time", tai_dims[0])
         if self.identity.collection is None:
-            require_gridded(raw, self.axes)
+            require_gridded(self.raw, self.axes)
 
     @once
     def is_timeless(self) -> bool:
@@ -89,6 +98,7 @@ class Granule:
 
     @once
     def stored_stamps(self) -> Times | None:
+        """The values of the time coordinate, if the file has one in real dates."""
         return times.read_stamps(self.raw, self.axes.get("time"))
 
     @once
@@ -99,7 +109,7 @@ class Granule:
 
     @once
     def stamps(self) -> Times | None:
-        """UTC, in the shape of the time axis."""
+        """The times in UTC: from the time coordinate, or else TAITIME, or else the file's name."""
         if self.is_timeless:
             return None
         name = self.axes.get("time")
@@ -110,7 +120,9 @@ class Granule:
             return None  # A model calendar, which xarray decodes.
         if self.taitime is not None:
             return self.taitime
-        return times.recover_stamps(self.raw, name, self.identity) if name and not stored else None
+        if name and not stored:
+            return times.recover_stamps(self.raw, name, self.identity)
+        return None
 
     @once
     def averaging(self) -> Averaging | None:
@@ -119,8 +131,8 @@ class Granule:
         return find_averaging(self.raw, self.axes.get("time"), self.stamps, self.identity)
 
     def interval_attrs(self, stamps: Times, averaging: Averaging | None) -> dict[str, Any]:
-        """For its own times, or for those of a series that it stands for."""
-        saved = stored_claim(self.raw, self.axes.get("time"))
+        """Describe the intervals of the granule's own times, or of those of its series."""
+        saved = saved_interval_attrs(self.raw, self.axes.get("time"))
         return interval_attrs(self.raw, saved, self.identity.cadence, stamps, averaging)
 
     @once
@@ -132,13 +144,15 @@ class Granule:
     @once
     def degrees(self) -> dict[str, Array]:
         """`lat` and `lon`, where they can be known, and the faces of their cells if stored."""
-        collection, found = self.identity.collection, {}
+        collection = self.identity.collection
+        found = {}
         for axis in ("lat", "lon"):
-            if (stored := self._stored(axis)) is not None:
+            stored = self._stored_values(axis)
+            if stored is not None:
                 units = self.raw.variables[self.axes[axis]].attrs.get("units")
                 found[axis] = exact_degrees(stored, units)
             elif collection and collection.grid:
-                recovered = self._recovered(axis, getattr(collection.grid, axis))
+                recovered = self._recover_values(axis, getattr(collection.grid, axis))
                 if recovered is not None:
                     found[axis] = exact_degrees(recovered, None)
         for name in FACE_DIMS.values():
@@ -150,16 +164,19 @@ class Granule:
     @once
     def levels(self) -> dict[str, Levels]:
         """The vertical axes, under the file's own names."""
-        collection, found = self.identity.collection, {}
+        collection = self.identity.collection
+        found = {}
         for axis in ("lev", "lev_edge"):
             name = self.axes.get(axis, "")
-            if (stored := self._stored(axis)) is not None:
+            stored = self._stored_values(axis)
+            if stored is not None:
                 attrs = self.raw.variables[name].attrs
                 if axis == "lev_edge":
+                    # The axis's name shows what it is, whatever its units say.
                     attrs = {**attrs, "units": "edge"}
                 found[name] = decode_levels(self.raw, name, stored, attrs, self.identity)
             elif name and collection and collection.vertical:
-                recovered = self._recovered(axis, np.array(collection.levels))
+                recovered = self._recover_values(axis, np.array(collection.levels))
                 if recovered is not None:
                     attrs = {"geos_vertical": collection.vertical, "units": "hPa"}
                     found[name] = decode_levels(self.raw, name, recovered, attrs, self.identity)
@@ -170,6 +187,7 @@ class Granule:
         """The decoded name of each axis, by the file's own."""
         names = {name: axis for axis, name in self.axes.items()}
         if "lev_edge" not in self.axes:
+            # GEOS calls edges `lev` too. They get their own name, so as not to align with layers.
             names |= {name: levels.dim for name, levels in self.levels.items()}
             if self.identity.vertical == "edge" and "lev" in self.axes and not self.levels:
                 names[self.axes["lev"]] = "lev_edge"
@@ -177,9 +195,12 @@ class Granule:
 
     @once
     def own_coordinates(self) -> list[str]:
-        """The variables that its axes are read from. None if any is worked out in another way."""
-        is_plain = self._is_as_stored and self.stored_stamps is not None and self.stored_stamps.ndim
-        if not is_plain or any(self._stored(axis) is None for axis in self.axes):
+        """The variables that its axes are read from. Empty if any axis is found in another way."""
+        if not self._is_as_stored:
+            return []
+        if self.stored_stamps is None or self.stored_stamps.ndim == 0:
+            return []
+        if any(self._stored_values(axis) is None for axis in self.axes):
             return []
         return [name for name in self.raw.variables if coordinate_variable(self.raw, name)]
 
@@ -189,34 +210,42 @@ class Granule:
         collection = self.identity.collection
         if collection is None or not collection.has_dated_files or "time" not in self.raw.sizes:
             return []
-        timeless = (name for name, v in self.raw.variables.items() if "time" not in v.dims)
-        return [
-            n
-            for n in timeless
-            if n in collection.variables and "time" not in collection.variables[n].dims
-        ]
+        names = []
+        for name, variable in self.raw.variables.items():
+            if "time" in variable.dims:
+                continue
+            listed = collection.variables.get(name)
+            if listed is not None and "time" not in listed.dims:
+                names.append(name)
+        return names
 
     def twin(self, raw: RawFile, hint: Hint | None) -> "Granule":
-        """The granule of a file with the same stored latitudes and longitudes."""
+        """Make the granule of a file that is known to store the same latitudes and longitudes."""
         other = Granule(raw, hint)
-        vars(other)["degrees"] = self.degrees
+        vars(other)["degrees"] = self.degrees  # This is where `once` keeps its result.
         return other
 
     def field(self, name: str, *, unpack: bool = True) -> Field:
+        """Return a variable on its decoded dimensions. Without `unpack`, values stay as stored."""
         variable = self.raw.variables[name]
-        dims = [self.renames.get(dim, dim) for dim in variable.dims]
-        dropped = dims.index("time") if self.is_timeless and "time" in dims else None
-        # xarray cannot hold a dimension twice in one variable, as the cubed sphere's `anchor` does.
-        distinct = tuple(
-            f"{dim}_{dims[:axis].count(dim) + 1}" if dim in dims[:axis] else dim
-            for axis, dim in enumerate(dims)
-            if axis != dropped
-        )
-        plan = plan_unpacking(self.raw.name, name, variable) if unpack else None
-        return Field(variable, distinct, plan, dropped)
+        renamed = [self.renames.get(dim, dim) for dim in variable.dims]
+        dims = _numbered_if_repeated(renamed)
+        dropped_axis = None
+        if self.is_timeless and "time" in dims:
+            dropped_axis = dims.index("time")
+            del dims[dropped_axis]
+        unpacking = find_unpacking(self.raw.name, name, variable) if unpack else None
+        return Field(variable, tuple(dims), unpacking, dropped_axis)
 
-    def _stored(self, axis: str) -> Array | None:
-        """The file's values for an axis, unless they are absent or were never written."""
+    def _recover_values(self, axis: str, whole: Array) -> Array | None:
+        """Return the part of the collection's `whole` axis that the file holds, if known."""
+        if self.axes.get(axis) not in self.raw.sizes:
+            return None
+        positions = granule_positions(self.raw, self.axes[axis], len(whole))
+        return None if positions is None else whole[positions]
+
+    def _stored_values(self, axis: str) -> Array | None:
+        """Read an axis's values. Return None if they are absent or were never written."""
         name = self.axes.get(axis, "")
         variable = coordinate_variable(self.raw, name)
         if variable is None:
@@ -224,15 +253,21 @@ class Granule:
         values = decoded_values(self.raw.name, name, variable)
         return None if values.size and np.isnan(values).all() else values
 
-    def _recovered(self, axis: str, whole: Array) -> Array | None:
-        if self.axes.get(axis) not in self.raw.sizes:
-            return None
-        positions = granule_positions(self.raw, self.axes[axis], len(whole))
-        return None if positions is None else whole[positions]
+
+def _numbered_if_repeated(dims: list[str]) -> list[str]:
+    """Rename a second `n` to `n_2`, and so on.
+
+    xarray cannot hold a dimension twice in one variable, as the cubed sphere's `anchor` does.
+    """
+    distinct = []
+    for axis, dim in enumerate(dims):
+        earlier = dims[:axis].count(dim)
+        distinct.append(f"{dim}_{earlier + 1}" if earlier else dim)
+    return distinct
 
 
 def values_of(fields: Iterable[str]) -> Focus:
-    """Enough to read these fields, and to check the file's collection and coordinates."""
+    """Say what to read of a header, to get these fields and check the collection and the axes."""
     return Focus(
         _GRID | {"time", "lev", "lev_edge", *map(str.lower, fields)},
         variable_attrs=_DECODING_ATTRS,
@@ -243,5 +278,5 @@ def values_of(fields: Iterable[str]) -> Focus:
 
 
 def outline_with(fields: Iterable[str]) -> Focus:
-    """Enough to build the file's dataset, less all fields but these."""
+    """Say what to read of a header, to build the file's dataset with only these fields."""
     return Focus(_COORDINATES | _LEVELS | frozenset(map(str.lower, fields)))

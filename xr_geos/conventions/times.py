@@ -9,17 +9,20 @@ import numpy as np
 
 from xr_geos.common.arrays import Array, Times
 from xr_geos.common.dates import TAI_EPOCH, tai_to_utc
-from xr_geos.conventions.identity import Identity, combines_times, granule_positions, history_text
+from xr_geos.conventions.history import combines_times, granule_positions, history_text
+from xr_geos.conventions.identity import Identity
 from xr_geos.conventions.space import coordinate_variable
 from xr_geos.conventions.values import decoded_values
-from xr_geos.errors import BadFileError
+from xr_geos.errors import Advice, BadFileError, Option
 from xr_geos.formats.raw import RawFile
 from xr_geos.products import registry
 from xr_geos.products.calendar import granule_stamps
 
 #: Dates outside these cannot be nanosecond datetimes, and no GEOS file has them.
-EARLIEST, LATEST = np.datetime64("1700-01-01", "s"), np.datetime64("2250-01-01", "s")
+EARLIEST = np.datetime64("1700-01-01", "s")
+LATEST = np.datetime64("2250-01-01", "s")
 
+#: The seconds in each unit, spelled without a final "s". So "" is the unit "s" itself.
 _SECONDS = {
     **dict.fromkeys(("day", "d"), 86400.0),
     **dict.fromkeys(("hour", "hr", "h"), 3600.0),
@@ -36,6 +39,7 @@ _UNITS = re.compile(
     re.ASCII,
 )
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+# NaT, as the integer that numpy and xarray store for it.
 _NAT = np.iinfo(np.int64).min
 _UNIX_JULIAN_DAY = 2440588
 
@@ -46,26 +50,30 @@ _NETCDF_DEFAULT_INT_FILL = -2147483647
 
 @dataclass(frozen=True)
 class TimeUnits:
+    """CF's units of time, such as "minutes since 2020-01-01"."""
+
     seconds_per_unit: float
     #: In seconds from 1970.
     epoch: float
 
     def decode(self, values: Array) -> Times | None:
-        """The times to the second, or None if any is not a date of the modern era."""
+        """Convert counts to times, to the second. Return None if any is not a modern date."""
         seconds = np.asarray(values, "f8") * self.seconds_per_unit + self.epoch
         if not ((seconds >= EARLIEST.astype("i8")) & (seconds <= LATEST.astype("i8"))).all():
             return None
         # The GrADS server counts days from the year 1 and prints few digits; its steps are
         # whole minutes.
-        step = 60 if self.epoch < EARLIEST.astype("i8") and self.seconds_per_unit > 1 else 1
+        is_from_grads = self.epoch < EARLIEST.astype("i8") and self.seconds_per_unit > 1
+        step = 60 if is_from_grads else 1
         return np.asarray(np.rint(seconds / step) * step).astype("i8").astype("M8[s]")
 
     def decode_with_gaps(self, values: Array) -> Times | None:
-        """As `decode`, but what xarray wrote for NaT is NaT again."""
+        """Decode counts among which there may be NaN, or what xarray writes for NaT."""
         is_known = ~np.isnan(values) & (values != _NAT)
-        known, times = self.decode(values[is_known]), np.full(values.shape, "NaT", "M8[s]")
+        known = self.decode(values[is_known])
         if known is None:
             return None
+        times = np.full(values.shape, "NaT", "M8[s]")
         times[is_known] = known
         return times
 
@@ -75,41 +83,49 @@ class TimeUnits:
 
 
 def read_time_units(attrs: dict[str, Any]) -> TimeUnits | None:
-    """None unless the units count real time from a date."""
-    return _parse(str(attrs.get("units", ""))[:200], str(attrs.get("calendar", "standard")).lower())
+    """Read a variable's units of time. Return None unless they count real time from a date."""
+    units = str(attrs.get("units", ""))[:200]  # A damaged attribute can be of any length.
+    calendar = str(attrs.get("calendar", "standard")).lower()
+    return _parse_units(units, calendar)
 
 
 def exact_encoding(*times: Times) -> tuple[str, list[Array]]:
-    """Units, counted from the first time, in which all of `times` are whole numbers.
+    """Return units in which all the arrays of `times` are whole numbers, and those numbers.
 
-    They are 64-bit, the one integer type in which xarray can write the NaT that a merge leaves.
+    The units count from the very first time. The numbers are 64-bit, the one integer type in which
+    xarray can write the NaT that a merge leaves.
     """
     epoch = times[0].flat[0] if times[0].size else np.datetime64("1970-01-01", "s")
-    offsets = [np.asarray((part - epoch).astype("i8")) for part in times]
     since = str(epoch).replace("T", " ")
-    if any((part[part != _NAT] % 60).any() for part in offsets):
-        return f"seconds since {since}", offsets
-    return f"minutes since {since}", [np.where(part == _NAT, _NAT, part // 60) for part in offsets]
+    seconds = [np.asarray((array - epoch).astype("i8")) for array in times]
+    if any((counts[counts != _NAT] % 60).any() for counts in seconds):
+        return f"seconds since {since}", seconds
+    minutes = [np.where(counts == _NAT, _NAT, counts // 60) for counts in seconds]
+    return f"minutes since {since}", minutes
 
 
 @lru_cache(maxsize=64)
-def _parse(units: str, calendar: str) -> TimeUnits | None:
+def _parse_units(units: str, calendar: str) -> TimeUnits | None:
+    """Parse a text such as "minutes since 2020-01-01 00:30:00"."""
     match = _UNITS.fullmatch(" ".join(units.lower().split()))
     if not match or calendar not in _REAL_CALENDARS:
         return None
-    scale = _SECONDS.get(match["unit"].removesuffix("s"))
-    date = int(match["year"]), int(match["month"]), int(match["day"])
+    seconds_per_unit = _SECONDS.get(match["unit"].removesuffix("s"))
+    hour = float(match["hour"] or 0)
+    minute = float(match["minute"] or 0)
+    second = float(match["second"] or 0)
+    if seconds_per_unit is None or hour > 24 or minute > 59 or second > 60:
+        return None
     try:
-        days = _days_from_1970(*date, calendar)
+        days = _days_from_1970(int(match["year"]), int(match["month"]), int(match["day"]), calendar)
     except ValueError:
         return None
-    hour, minute, second, zone_hour, zone_minute = (
-        float(match[part] or 0) for part in ("hour", "minute", "second", "zone_hour", "zone_minute")
-    )
-    if scale is None or hour > 24 or minute > 59 or second > 60:
-        return None
-    zone = (zone_hour * 60 + zone_minute) * (-60 if match["sign"] == "-" else 60)
-    return TimeUnits(scale, days * 86400 + hour * 3600 + minute * 60 + second - zone)
+
+    utc_offset = int(match["zone_hour"] or 0) * 3600 + int(match["zone_minute"] or 0) * 60
+    if match["sign"] == "-":
+        utc_offset = -utc_offset
+    epoch = days * 86400 + hour * 3600 + minute * 60 + second - utc_offset
+    return TimeUnits(seconds_per_unit, epoch)
 
 
 def _days_from_1970(year: int, month: int, day: int, calendar: str) -> int:
@@ -126,34 +142,36 @@ _TAI_UNITS = TimeUnits(1.0, float(TAI_EPOCH.astype("i8")))
 
 
 def read_stamps(raw: RawFile, name: str | None) -> Times | None:
-    """The values of the time coordinate; None if it is absent or counts in some other way."""
+    """Read the time coordinate `name`. Return None if it is absent, or is not in real dates."""
     variable = coordinate_variable(raw, name)
-    units = variable and read_time_units(variable.attrs)
-    if not name or not variable or not units:
+    if not name or variable is None:
+        return None
+    units = read_time_units(variable.attrs)
+    if units is None:
         return None
     values = decoded_values(raw.name, name, variable)
     if (~np.isfinite(values) | (values == _NETCDF_DEFAULT_INT_FILL)).any():
         raise BadFileError(
-            f"{raw.name} has time steps that were never written, so it is unfinished or damaged. "
-            "Download it again, or pass decode_times=False to look inside."
+            f"{raw.name} has time steps that were never written, so it is unfinished or damaged.",
+            advice=[
+                "Download it again.",
+                Advice("Or pass ", Option("decode_times", False), " to look inside."),
+            ],
         )
     return units.decode(values)
 
 
 def find_taitime(raw: RawFile) -> str | None:
-    # The GrADS server spreads it over the grid in single precision, where it is no longer a time.
-    return next(
-        (
-            name
-            for name, variable in raw.variables.items()
-            if name.lower() == "taitime" and len(variable.dims) < 2 and variable.dtype.kind in "iuf"
-        ),
-        None,
-    )
+    """Return the file's own name for TAITIME, if it has one that can be used."""
+    for name, variable in raw.variables.items():
+        # The GrADS server spreads it over the grid in single precision, which ruins it as a time.
+        if name.lower() == "taitime" and len(variable.dims) < 2 and variable.dtype.kind in "iuf":
+            return name
+    return None
 
 
 def read_taitime(raw: RawFile, name: str, stamps: Times | None) -> Times | None:
-    """TAITIME in UTC, or None where it was never filled in."""
+    """Read TAITIME as UTC. Return None if it was never filled in."""
     variable = raw.variables[name]
     values = decoded_values(raw.name, name, variable)
     units = read_time_units(variable.attrs) or _TAI_UNITS
@@ -161,27 +179,29 @@ def read_taitime(raw: RawFile, name: str, stamps: Times | None) -> Times | None:
     if counted is None or variable.attrs.get(TIME_SCALE_ATTR) == "UTC":
         return counted
     elapsed = _TAI_UNITS.encode(counted)
-    is_epoch = stamps is not None and bool((stamps == TAI_EPOCH).all())
-    if elapsed.size and not elapsed.any() and not is_epoch:
+    # Some writers leave it all zero. That is a real time only if `time` says so too.
+    is_all_zero = elapsed.size and not elapsed.any()
+    is_really_at_epoch = stamps is not None and (stamps == TAI_EPOCH).all()
+    if is_all_zero and not is_really_at_epoch:
         return None
     return tai_to_utc(elapsed)
 
 
 def recover_stamps(raw: RawFile, dim: str, identity: Identity) -> Times | None:
-    """The stamps of a subset that came without them, from its granule's name."""
+    """Work out the stamps of a subset that came without them, from its granule's name."""
     collection = identity.collection
     if not collection or combines_times(history_text(raw)):
         return None
-    start = next((name.start for name in identity.names), None)
-    whole = granule_stamps(collection, start)
-    if whole is None or not EARLIEST <= whole[0] <= LATEST:
+    start = identity.names[0].start if identity.names else None
+    all_stamps = granule_stamps(collection, start)
+    if all_stamps is None or not EARLIEST <= all_stamps[0] <= LATEST:
         return None
-    positions = granule_positions(raw, dim, len(whole))
-    return None if positions is None else whole[positions]
+    positions = granule_positions(raw, dim, len(all_stamps))
+    return None if positions is None else all_stamps[positions]
 
 
 def forecast_start(raw: RawFile, identity: Identity, stamps: Times) -> np.datetime64 | None:
-    """When the forecast began. A merged file names only its first input's run, so it has none."""
+    """Return when the forecast began, or None if the file is not known to be of one run."""
     variable = raw.variables.get("forecast_reference_time")
     if variable and not variable.dims:
         stored = read_stamps(raw, "forecast_reference_time")
@@ -189,6 +209,7 @@ def forecast_start(raw: RawFile, identity: Identity, stamps: Times) -> np.dateti
     for product in registry.products():
         if served := product.read_grads_address(raw.name):
             return served.init
+    # A merged file keeps its first input's name, so a name counts only for its own single step.
     for name in identity.names:
         if name.init is not None and stamps.size == 1 and stamps.flat[0] == name.start:
             return name.init
