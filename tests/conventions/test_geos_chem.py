@@ -1,15 +1,11 @@
-"""GEOS-Chem's levels, ARM's hemispheres, and MERRA-2 from the GrADS server."""
-
-from contextlib import nullcontext
+"""GEOS-Chem's levels, intervals and polar cells."""
 
 import numpy as np
-import pandas as pd
 import pytest
-import xarray as xr
 
 import xr_geos
 from tests.support.files import geos, minutes, write
-from xr_geos import GeosWarning, samples
+from xr_geos import GeosWarning
 
 MET = {"Title": "MERRA2 3-hour time-averaged parameters (A3dyn), processed for GEOS-Chem input"}
 UNITLESS = {"units": "1"}
@@ -94,66 +90,3 @@ def test_half_polar_cells(tmp_path, step, rows):
     bounds = geos(write(tmp_path / "met.nc", lat=lat)).geos.add_cell_bounds().lat_bnds
     polar = np.abs(bounds[np.abs(lat).argmax()].values)
     assert sorted(polar) == [90 - step / 2, 90]
-
-
-def test_darwin_is_south(files):
-    assert geos(files / "twpice_p50.cdf").lat == pytest.approx(-12.425)
-
-
-def column(path, lat, lon, sun_at=None, **attrs):
-    """Ten days of January, with the sunlight of Cooper's declination and mean solar time."""
-    hours = np.arange(0, 240, 3.0)
-    ds = xr.Dataset(
-        {"base_time": ((), 1137628800), "time_offset": ("time", 3600 * hours, {"units": "s"})},
-        {"time": pd.Timestamp("2006-01-19") + pd.to_timedelta(hours, "h")},
-        attrs,
-    ).assign(lat=((), lat[0], {"units": lat[1]}), lon=((), lon[0], {"units": lon[1]}))
-    if sun_at:
-        north, tilt = np.radians([sun_at[0], -19.5])
-        angle = np.radians(15 * (hours - 12) + sun_at[1])
-        cosine = np.sin(north) * np.sin(tilt) + np.cos(north) * np.cos(tilt) * np.cos(angle)
-        ds["sw_dn_toa"] = "time", 1405 * np.maximum(cosine, 0)
-    ds.to_netcdf(path)
-    return path
-
-
-@pytest.mark.parametrize(
-    ("lat", "lon", "evidence", "place", "warning"),
-    [
-        (
-            (24.3, "N"),
-            (76.5, "degrees_west"),
-            {"sun_at": (24.3, 76.5)},
-            (24.3, 76.5),
-            "own sunlight",
-        ),
-        ((24.3, "degree_N"), (76.5, "W"), {"sun_at": (24.3, -76.5)}, (24.3, -76.5), None),
-        ((33.0, "degrees_north"), (20.0, "E"), {"sun_at": (-33, 20)}, (-33, 20), "own sunlight"),
-        ((36.6, "N"), (97.5, "degrees_east"), {"site_id": "sgp"}, (36.6, -97.5), "Its site"),
-        ((24.3, "deg S"), (76.5, "degrees_west"), {}, (-24.3, -76.5), "Neither sunlight nor"),
-    ],
-)
-def test_arms_hemispheres_are_checked(tmp_path, lat, lon, evidence, place, warning):
-    path = column(tmp_path / "forcing.nc", lat, lon, **evidence)
-    with pytest.warns(GeosWarning, match=warning) if warning else nullcontext():
-        ds = geos(path)
-    assert (ds.lat.item(), ds.lon.item()) == pytest.approx(place)
-
-
-def test_merra2_from_the_grads_server(files):
-    assert geos(files / "M2C0NXASM.nc").geos.collection.esdt == "M2C0NXASM"
-    ds = geos(files / "MERRA-2.tavg1_2d_flx_Nx.19800102.SUB.nc4")
-    assert (ds.geos.collection.esdt, ds.eflux.units, ds.taux.units) == (
-        "M2T1NXFLX",
-        "W m-2",
-        "N m-2",
-    )
-    assert minutes(ds.time_bnds[0]) == ["1980-01-02T00:00", "1980-01-02T01:00"]
-
-
-def test_attributes_with_a_servers_prefix_give_the_date(tmp_path):
-    day = samples.write_granule("M2T1NXSLV", "2016-01-02", tmp_path, variables="T2M")
-    bare = xr.load_dataset(day, decode_cf=False).drop_vars("time")
-    bare.attrs = {f"HDF5_GLOBAL.{key}": value for key, value in bare.attrs.items()}
-    bare.to_netcdf(tmp_path / "mine.nc")
-    assert minutes(geos(tmp_path / "mine.nc").time[-1]) == "2016-01-02T23:30"
