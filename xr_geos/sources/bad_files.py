@@ -4,6 +4,7 @@ import html
 import math
 import os
 import re
+from collections.abc import Sequence
 from typing import Literal
 
 from xr_geos.errors import BadFileError, FileChangedError, MissingGranuleError
@@ -14,6 +15,8 @@ Format = Literal["hdf5", "classic", "hdf4"]
 HEAD_BYTES = 8192
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+# An HDF5 file may start with a "user block" of other bytes, of one of these sizes.
+_USER_BLOCK_SIZES = (512, 1024, 2048, 4096)
 _SIGNATURES: dict[bytes, Format] = {
     _HDF5: "hdf5",
     b"CDF\x01": "classic",
@@ -29,6 +32,7 @@ _OTHER_SIGNATURES = {
     b"version https://git-lfs": "a Git LFS pointer: run `git lfs pull`",
 }
 _LOGIN = re.compile(r"log ?in|sign ?in|oauth|unauthori[sz]ed|access denied|password", re.IGNORECASE)
+# Up to 50 lines of comment, and then a line that is a URL.
 _LINK_LIST = re.compile(r"\s*(?:#[^\n]*\n\s*){0,50}(?:https?|s3|dap[24])://\S+[ \t]*(?:[\r\n]|$)")
 _NOT_FOUND = re.compile(r"\b404\b|not found|no such", re.IGNORECASE)
 
@@ -46,41 +50,76 @@ class NotStagedError(MissingGranuleError):
 
 
 def detect_format(name: str, head: bytes, size: int) -> Format:
-    """The format of the file that starts with `head`. Raises if it is not data, or is cut short."""
-    if not size:
+    """Return the format of the file that starts with `head`. Raise if it is no data, or is cut."""
+    if size == 0:
         raise bad_file(
             "empty",
-            f"{name} is empty (0 bytes). The download failed or never began: fetch it again.",
+            f"{name} is empty (0 bytes).",
+            advice=["The download failed or never began: fetch it again."],
         )
-    for signature, found in _SIGNATURES.items():
+    for signature, file_format in _SIGNATURES.items():
         if head.startswith(signature):
-            if found == "hdf5":
+            if file_format == "hdf5":
                 _check_hdf5_length(name, head, size)
-            return found
-        if signature.startswith(head):
+            return file_format
+        if signature.startswith(head):  # The file ends inside the signature.
             raise truncated(name, size)
-    if any(head.startswith(_HDF5, user_block) for user_block in (512, 1024, 2048, 4096)):
+    if any(head.startswith(_HDF5, offset) for offset in _USER_BLOCK_SIZES):
         return "hdf5"
-    kind = "unreadable" if page_text(head) is None else "page"
-    raise bad_file(kind, f"{name} is {_describe(head)}.")
+    raise _not_data(name, head)
+
+
+def has_data_signature(path: str) -> bool:
+    """Whether `path` is a file that starts as netCDF or HDF does."""
+    if not os.path.isfile(path):
+        return False
+    try:
+        with open(path, "rb") as file:
+            return file.read(8).startswith(tuple(_SIGNATURES))
+    except OSError:
+        return True  # It may have, and opening it will say what is wrong.
+
+
+def _check_hdf5_length(name: str, head: bytes, size: int) -> None:
+    """Compare `size` with the end-of-file address in the superblock (HDF5 format, section II.A)."""
+    if len(head) < 64:
+        raise truncated(name, size)
+    version = head[8]
+    if version >= 2:
+        address_width = head[9]
+        first_address = 12
+    else:
+        address_width = head[13]
+        first_address = 24 + 4 * version
+    # In every version, the end of the file is the third address.
+    start = first_address + 2 * address_width
+    declared_size = int.from_bytes(head[start : start + address_width], "little")
+    if address_width in (4, 8) and size < declared_size:
+        raise truncated(name, size, declared_size)
+
+
+# Files that are something else.
 
 
 def page_text(head: bytes) -> str | None:
-    """The words of a web page or a server's message, or None if `head` is neither."""
+    """Return the words of a web page or a server's message, or None if `head` is neither."""
     text = head.decode("utf-8", "replace").lstrip("\ufeff \t\r\n")
     is_markup = text.startswith(("<", "{", "Error {"))
-    is_message = len(head) < 2000 and text.replace("\n", "").replace("\r", "").isprintable()
-    if not is_markup and not (is_message and (_LOGIN.search(text) or _NOT_FOUND.search(text))):
+    is_short_text = len(head) < 2000 and text.replace("\n", "").replace("\r", "").isprintable()
+    is_message = is_short_text and bool(_LOGIN.search(text) or _NOT_FOUND.search(text))
+    if not is_markup and not is_message:
         return None
     return " ".join(html.unescape(text).split())
 
 
 def text_of(data: bytes) -> str:
-    is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-    return data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+    """Decode a text file, which Windows may have saved as UTF-16."""
+    is_utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
+    return data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
 
 
 def is_link_list(head: bytes) -> bool:
+    """Whether the file that starts with `head` is a list of URLs, one to a line."""
     return bool(_LINK_LIST.match(text_of(head)))
 
 
@@ -94,78 +133,93 @@ def _title(text: str) -> str:
     return match[1].strip() if match else ""
 
 
-def _describe(head: bytes) -> str:
+def _not_data(name: str, head: bytes) -> BadFileError:
+    """Make the error that says what a file is, when it is neither netCDF nor HDF."""
+    text = page_text(head)
+    kind = "unreadable" if text is None else "page"
     for signature, description in _OTHER_SIGNATURES.items():
         if head.startswith(signature):
-            return description
+            return bad_file(kind, f"{name} is {description}.")
     if is_link_list(head):
-        return "a list of links, not data. Pass it to xr_geos.open_granules, which opens them"
-    text = page_text(head)
-    if text is None:
-        return (
-            f"not netCDF or HDF: it starts with {head[:8]!r}. Check that this is the file you "
-            "meant, or download it again"
+        return bad_file(
+            kind,
+            f"{name} is a list of links, not data.",
+            advice=["Pass it to xr_geos.open_granules, which opens them."],
         )
+    if text is not None:
+        return _saved_page(name, text)
+    return bad_file(
+        kind,
+        f"{name} is not netCDF or HDF: it starts with {head[:8]!r}.",
+        advice=["Check that this is the file you meant, or download it again."],
+    )
+
+
+def _saved_page(name: str, text: str) -> BadFileError:
+    """Make the error for a web page or a server's message that was saved in place of data."""
     page = "an HTML page" if "<html" in text.lower() else "a server's message"
     if title := _title(text):
         page += f" ({title!r})"
     if is_login_page(text):
-        return (
-            f"{page} that asks for a login, not data. The download was not signed in: set up "
-            "an Earthdata login (EARTHDATA_TOKEN or ~/.netrc) and download it again"
+        problem = f"{name} is {page} that asks for a login, not data."
+        advice = (
+            "The download was not signed in: set up an Earthdata login (EARTHDATA_TOKEN or "
+            "~/.netrc) and download it again."
         )
-    if _NOT_FOUND.search(text):
-        return (
-            f"{page} that says 404, not found. It is not data: the address was wrong. For "
-            "MERRA-2 check the stream (2020-09 and 2021-06 to 2021-09 are 401) and download again"
+    elif _NOT_FOUND.search(text):
+        problem = (
+            f"{name} is {page} that says 404, not found. It is not data: the address was wrong."
         )
-    return f"{page}, not data. Read it in a text editor for the cause, then download again"
+        advice = (
+            "For MERRA-2 check the stream (2020-09 and 2021-06 to 2021-09 are 401) and download "
+            "again."
+        )
+    else:
+        problem = f"{name} is {page}, not data."
+        advice = "Read it in a text editor for the cause, then download again."
+    return bad_file("page", problem, advice=[advice])
 
 
-def _check_hdf5_length(name: str, head: bytes, size: int) -> None:
-    """Compare with the end-of-file address in the superblock (HDF5 format, section II.A)."""
-    if len(head) < 64:
-        raise truncated(name, size)
-    version = head[8]
-    width, first_address = (head[9], 12) if version >= 2 else (head[13], 24 + 4 * version)
-    at = first_address + 2 * width
-    declared = int.from_bytes(head[at : at + width], "little")
-    if width in (4, 8) and size < declared:
-        raise truncated(name, size, declared)
+# The errors that every format's reader raises.
 
 
-def bad_file(kind: str, message: str) -> BadFileError:
-    error = BadFileError(message)
+def bad_file(kind: str, problem: str, advice: Sequence[str] = ()) -> BadFileError:
+    """Make a `BadFileError` of one of the kinds that its class lists."""
+    error = BadFileError(problem, advice=advice)
     error.kind = kind
     return error
 
 
 def truncated(file: str, size: int, needed: int | None = None) -> BadFileError:
-    of = f" of the {needed:,} that it declares" if needed else ", and ends inside its header"
-    return bad_file(
-        "truncated",
-        f"{file} is truncated: it has {size:,} bytes{of}. The download or copy was cut short: "
-        "delete the file and fetch it again.",
-    )
+    if needed:
+        problem = f"{file} is truncated: it has {size:,} bytes of the {needed:,} that it declares."
+    else:
+        problem = f"{file} is truncated: it has {size:,} bytes, and ends inside its header."
+    advice = "The download or copy was cut short: delete the file and fetch it again."
+    return bad_file("truncated", problem, advice=[advice])
 
 
 def damaged(file: str, cause: object) -> BadFileError:
     return bad_file(
-        "damaged", f"{file} is damaged: {cause}. Delete the file and download it again."
+        "damaged", f"{file} is damaged: {cause}.", advice=["Delete the file and download it again."]
     )
 
 
 def changed(file: str) -> FileChangedError:
     return FileChangedError(
-        f"{file} was changed or replaced after it was opened. Open it again to read the new one."
+        f"{file} was changed or replaced after it was opened.",
+        advice=["Open it again to read the new one."],
     )
+
+
+# Limits on what a header may declare.
 
 
 def check_limit(file: str, what: str, amount: int, limit: int) -> None:
     if amount > limit:
         raise BadFileError(
-            f"{file} declares {what} of {amount:,}, over the limit of {limit:,}. No GEOS file "
-            "comes near that, so it is probably damaged: download it again."
+            f"{file} declares {what} of {amount:,}, over the limit of {limit:,}.",
+            advice=["No GEOS file comes near that, so it is probably damaged: download it again."],
         )
 
 
@@ -176,20 +230,10 @@ def check_shape(file: str, variable: str, shape: tuple[int, ...]) -> None:
 
 
 def check_attribute(file: str, name: str, length: int) -> None:
-    if length > MAX_ATTRIBUTE_BYTES:
+    if length > MAX_ATTRIBUTE_BYTES:  # A header has hundreds, so no text is made for a sound one.
         check_limit(file, f"for {name} an attribute length", length, MAX_ATTRIBUTE_BYTES)
 
 
 def check_chunks(file: str, variable: str, chunk_bytes: int, count: int) -> None:
     check_limit(file, f"for {variable} a chunk size", chunk_bytes, MAX_CHUNK_BYTES)
     check_limit(file, f"for {variable} a chunk count", count, MAX_CHUNK_COUNT)
-
-
-def has_data_signature(path: str) -> bool:
-    if not os.path.isfile(path):
-        return False
-    try:
-        with open(path, "rb") as file:
-            return file.read(8).startswith(tuple(_SIGNATURES))
-    except OSError:
-        return True  # It may have, and opening it will say what is wrong.

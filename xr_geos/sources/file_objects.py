@@ -9,25 +9,21 @@ from xr_geos.common.threads import fork_safe_lock, once
 from xr_geos.errors import BadRequestError, FileAccessError, NetworkError
 from xr_geos.sources.access import Access
 from xr_geos.sources.bad_files import changed
-from xr_geos.sources.files import (
-    Blocks,
-    BlockSource,
-    Buffer,
-    ByteRange,
-    LocalFile,
-    Source,
-    read_exactly,
-)
+from xr_geos.sources.blocks import Blocks, BlockSource
+from xr_geos.sources.files import Buffer, ByteRange, LocalFile, Source, read_exactly
 from xr_geos.sources.remote import RemoteFile
 from xr_geos.sources.web.addresses import set_aside
 
 # An object has one position, whichever sources stand on it, so its lock goes by its identity.
+# A fork-safe lock lasts as long as the process, so the objects share a fixed number of them.
 _LOCKS = [fork_safe_lock() for _ in range(31)]
 
 T = TypeVar("T")
 
 
 class FileObject(BlockSource):
+    """Anything with `seek` and `read`. It is taken to be slow, since a network may be behind it."""
+
     def __init__(self, file: Any, name: str) -> None:
         self._blocks = Blocks()
         self._file = file
@@ -40,8 +36,8 @@ class FileObject(BlockSource):
                 self.size = file.tell()
         except (AttributeError, OSError, TypeError, ValueError) as error:
             raise BadRequestError(
-                f"{name} cannot be read at random ({error}). Pass a file that is open with "
-                'mode "rb", its bytes, or its path.'
+                f"{name} cannot be read at random ({error}).",
+                advice=['Pass a file that is open with mode "rb", its bytes, or its path.'],
             ) from error
 
     def header_blocks(self) -> Blocks:
@@ -50,31 +46,35 @@ class FileObject(BlockSource):
     def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
         if getattr(self._file, "closed", False):
             raise FileAccessError(
-                f"{self.name} was closed before its values were read. Call .load() on the dataset "
-                "while the file object is open."
+                f"{self.name} was closed before its values were read.",
+                advice=["Call .load() on the dataset while the file object is open."],
             )
         failure = None
         try:
             with self._lock():
-                pieces = [read_exactly(self._file, offset, length) for offset, length in ranges]
-        except Exception as error:  # Its own errors may quote a signed address, so none is chained.
+                results = [read_exactly(self._file, offset, length) for offset, length in ranges]
+        except Exception as error:
             failure = f"{type(error).__name__} {getattr(error, 'status', '')}".strip()
+        # Raised out here, since the object's error may quote a signed address if it is chained.
         if failure:
-            kind = NetworkError if "://" in self.name else FileAccessError
-            raise kind(
-                f"{self.name} could not be read: its file object raised {failure}. Open it again."
+            error_class = NetworkError if "://" in self.name else FileAccessError
+            raise error_class(
+                f"{self.name} could not be read: its file object raised {failure}.",
+                advice=["Open it again."],
             )
-        if any(len(piece) < length for piece, (_, length) in zip(pieces, ranges, strict=True)):
-            raise changed(self.name)
-        return pieces
+        for data, (_, length) in zip(results, ranges, strict=True):
+            if len(data) < length:  # The file has shrunk.
+                raise changed(self.name)
+        return results
 
     def _lock(self) -> Any:
         return _LOCKS[id(self._file) % len(_LOCKS)]
 
 
 def same_file_by_path(file: Any) -> LocalFile | None:
-    """The local file that `file` is plainly open on. By its path it reads faster, and pickles."""
-    if not isinstance(getattr(file, "raw", file), io.FileIO) or not isinstance(file.name, str):
+    """Return the local file that `file` is plainly open on. That reads faster, and pickles."""
+    unbuffered = getattr(file, "raw", file)
+    if not isinstance(unbuffered, io.FileIO) or not isinstance(file.name, str):
         return None
     try:
         is_same = os.path.samestat(os.fstat(file.fileno()), os.stat(file.name))
@@ -84,15 +84,23 @@ def same_file_by_path(file: Any) -> LocalFile | None:
 
 
 def described_file_object(file: Any, access: Access) -> Source:
-    names = (getattr(file, key, None) for key in ("full_name", "path", "name"))
-    name = set_aside(next((text for text in names if isinstance(text, str)), "<file object>"))
+    """Wrap a file object as a source, under the path or URL that it gives for itself."""
+    name = set_aside(_name_of(file))
     if name.startswith(("http://", "https://", "s3://")):
         return _SignedInFileObject(file, name, access)
     return FileObject(file, name)
 
 
+def _name_of(file: Any) -> str:
+    for attribute in ("full_name", "path", "name"):  # The first two are fsspec's.
+        name = getattr(file, attribute, None)
+        if isinstance(name, str):
+            return name
+    return "<file object>"
+
+
 class _SignedInFileObject(FileObject):
-    """The object carries its owner's token or keys, so only its address goes into a pickle."""
+    """A file object on a server. It holds its owner's login, so only its address is pickled."""
 
     def __init__(self, file: Any, url: str, access: Access) -> None:
         super().__init__(file, url)
@@ -103,12 +111,14 @@ class _SignedInFileObject(FileObject):
 
 
 class _Reopened(Source):
-    """Reads the same URL with this process's own login."""
+    """A `_SignedInFileObject` after pickling. It reads the URL with this process's own login."""
 
     is_remote = True
 
     def __init__(self, url: str, size: int, access: Access) -> None:
-        self.name, self.size, self._access = url, size, access
+        self.name = url
+        self.size = size
+        self._access = access
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Reopened, (self.name, self.size, self._access)

@@ -30,6 +30,7 @@ Root = str | os.PathLike[str] | None
 #: One version of a file, ready to be read.
 Opened: TypeAlias = "Source | DapDataset"
 
+# A scheme has two letters or more, unlike a Windows drive. "::" joins the links of an fsspec chain.
 _URL = re.compile(r"[a-z][a-z0-9+]+(?:://|::)", re.IGNORECASE)
 
 
@@ -45,19 +46,21 @@ class Location(ABC):
 
     @abstractmethod
     def open(self) -> Opened:
-        """Raises `MissingGranuleError` if it is not there."""
+        """Open the file's present version. Raise `MissingGranuleError` if it is not there."""
 
     def visit(self, action: Callable[[str], T]) -> T:
-        """Run `action` on the file's path or URL."""
+        """Run `action` on the file's path or URL. A subclass may try several addresses in turn."""
         return action(self.name)
 
     def fingerprint(self) -> str:
-        """Names the data for dask: the same for the same file, and new once it is replaced."""
+        """Name the data for dask: the same for the same file, and new once it is replaced."""
         return repr(self)
 
 
 @dataclass(frozen=True)
 class LocalPath(Location):
+    """A file on disk, by its absolute path."""
+
     name: str
 
     def open(self) -> Opened:
@@ -73,6 +76,8 @@ class LocalPath(Location):
 
 @dataclass(frozen=True)
 class Url(Location):
+    """A file or an OPeNDAP dataset on a server, by its address without secrets."""
+
     name: str
     access: Access = field(default=Location.access, repr=False)
     is_known_to_exist: bool = False
@@ -80,36 +85,52 @@ class Url(Location):
 
     def open(self) -> Opened:
         from xr_geos.sources.web.logins import UnexpectedStatusError
-        from xr_geos.sources.web.opendap import DapDataset, is_opendap
         from xr_geos.sources.web.transport import asking_again
 
         try:
-            opening = partial(open_url, self.name, self.access)
-            return asking_again(opening) if parse_name(self.name) else opening()
+            if parse_name(self.name):  # A granule's name is unlikely to be a slip, so 404 may be.
+                return asking_again(partial(open_url, self.name, self.access))
+            return open_url(self.name, self.access)
         except (BadFileError, MissingGranuleError, UnexpectedStatusError):
-            # An OPeNDAP server under any other name answers for the bare address with an error.
-            if self.name.startswith("http") and not is_opendap(self.name):
-                with suppress(GeosError):
-                    served = DapDataset(self.name)
-                    if served.describe().lstrip().startswith(("Dataset", "<?xml", "<Dataset")):
-                        return served
-            raise
+            dataset = self._as_unrecognised_opendap()
+            if dataset is None:
+                raise
+            return dataset
+
+    def _as_unrecognised_opendap(self) -> "DapDataset | None":
+        """Try the address as an OPeNDAP dataset, though it does not look like one.
+
+        Such a server answers for the bare address with an error, or with a page.
+        """
+        from xr_geos.sources.web.opendap import DapDataset, is_opendap
+
+        if not self.name.startswith("http") or is_opendap(self.name):
+            return None
+        with suppress(GeosError):
+            dataset = DapDataset(self.name)
+            if dataset.describe().lstrip().startswith(("Dataset", "<?xml", "<Dataset")):
+                return dataset
+        return None
 
 
 class AlreadyOpen(Location):
     """Bytes or a file object, which the user holds."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self.name, self.is_remote = source, source.name, source.is_remote
+        self._source = source
+        self.name = source.name
+        self.is_remote = source.is_remote
 
     def open(self) -> Opened:
         return self._source
 
     def fingerprint(self) -> str:
+        # Nothing shows whether two objects hold the same bytes, so dask must take none as alike.
         return uuid.uuid4().hex
 
 
 def locate(item: Any, access: Access = Location.access) -> Location:
+    """Turn a path, a URL, bytes or a file object into a `Location`. No server is asked."""
     if isinstance(item, Location):
         return item
     if is_url(item):
@@ -121,7 +142,8 @@ def locate(item: Any, access: Access = Location.access) -> Location:
     if isinstance(item, bytes | bytearray | memoryview):
         return AlreadyOpen(MemoryFile(item))
     if isinstance(item, io.BytesIO) and not item.closed:
-        return AlreadyOpen(MemoryFile(item.getvalue(), str(getattr(item, "path", "<BytesIO>"))))
+        name = str(getattr(item, "path", "<BytesIO>"))  # fsspec's files in memory have a path.
+        return AlreadyOpen(MemoryFile(item.getvalue(), name))
     if hasattr(item, "read"):
         from xr_geos.sources.file_objects import described_file_object, same_file_by_path
 
@@ -129,8 +151,11 @@ def locate(item: Any, access: Access = Location.access) -> Location:
     if hasattr(item, "fs") and hasattr(item, "open"):  # What fsspec.open returns.
         return locate(item.open(), access)
     raise BadRequestError(
-        f"A {type(item).__name__} cannot be opened. Pass a path, a URL, a file object or bytes; "
-        "for several files use xr_geos.open_granules."
+        f"A {type(item).__name__} cannot be opened.",
+        advice=[
+            "Pass a path, a URL, a file object or bytes; for several files use "
+            "xr_geos.open_granules."
+        ],
     )
 
 
@@ -142,10 +167,12 @@ def open_url(url: str, access: Access) -> Opened:
 
 
 def is_url(text: Any) -> bool:
+    """Whether `text` is the address of something other than a local file."""
     return isinstance(text, str) and bool(_URL.match(text)) and not text.startswith("file://")
 
 
 def absolute_path(path: str | os.PathLike[str]) -> str:
+    """Return the absolute path for a path or a file:// URL."""
     text = os.fsdecode(path)
     if text.startswith("file://"):
         from urllib.request import url2pathname
@@ -157,20 +184,28 @@ def absolute_path(path: str | os.PathLike[str]) -> str:
 
 
 def file_name(place: str) -> str:
-    """The file's name in a path or URL: for a chain, the innermost; for a service, the query's."""
+    """Return the name of the file at a path or URL."""
     if not is_url(place):
         return base_name(place)
-    links = (link for link in place.split("::") if "://" in link)
-    path, _, query = next(links, place).partition("?")
-    named = re.search(r"(?:^file|(?:^|&)FILENAME)=([^&]+)", query)
-    return base_name(unquote(named[1] if named else path))
+    # In a chain such as zip://a.nc4::s3://bucket/all.zip, the first address is the file's own.
+    addresses = [link for link in place.split("::") if "://" in link]
+    address = addresses[0] if addresses else place
+    path, _, query = address.partition("?")
+    # A download service has the name in its query.
+    in_query = re.search(r"(?:^file|(?:^|&)FILENAME)=([^&]+)", query)
+    if in_query:
+        return base_name(unquote(in_query[1]))
+    return base_name(unquote(path))
 
 
 def any_remote(locations: Iterable[Location | None]) -> bool:
     """Whether a series waits on a network, to judge by its first granule."""
-    return next((location.is_remote for location in locations if location), False)
+    for location in locations:
+        if location is not None:
+            return location.is_remote
+    return False
 
 
 def is_gap(location: Location, absence: MissingGranuleError) -> bool:
-    """Whether that shows that the granule does not exist, so that `missing="nan"` may fill it."""
+    """Whether the error `absence` shows that a granule does not exist, so that NaN may fill it."""
     return not location.is_known_to_exist and not isinstance(absence, NotStagedError)

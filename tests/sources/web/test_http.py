@@ -20,6 +20,7 @@ from tests.support.servers import FileServer, Handler, Server, free_port
 from tests.support.startup import sitecustomize
 from xr_geos import samples
 from xr_geos.sources.web import transport
+from xr_geos.sources.web.http import HttpTransport
 
 SPAN = ("M2T1NXSLV", "2020-08-30", "2020-09-02")
 
@@ -301,6 +302,8 @@ def test_https_verifies_the_certificate(days, tmp_path, monkeypatch, is_trusted,
         url = f"{server.url.replace('http', 'https')}/{days[0].name}"
         if is_trusted:
             assert geos(url).equals(geos(days[0]))
+            HttpTransport(f"{url}?x[0:1]", keeps_brackets=True).get()
+            assert server.log[-1].path.endswith("?x[0:1]")
         else:
             with pytest.raises(xr_geos.NetworkError, match="could not be verified"):
                 geos(url)

@@ -1,7 +1,8 @@
 """Addresses of servers: which host is which, and the secrets that users put in URLs.
 
-A URL is cleaned as it comes in, so that no name, message, log or pickle holds a credential. What
-was taken out stays in this process, and is put back only on the request itself.
+A URL is cleaned as it comes in, so that no name, message, log or pickle holds a credential. A login
+before the host is removed, and a secret in the query is replaced by a placeholder. What was taken
+out stays in this process, and is put back only on the request itself.
 """
 
 import hashlib
@@ -9,6 +10,7 @@ import os
 import re
 from functools import cache, lru_cache
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from xr_geos.errors import BadRequestError, LoginError
@@ -17,45 +19,76 @@ from xr_geos.products.tables import read_table
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
-_TAG = re.compile(r"HIDDEN-[0-9a-f]{16}")
-# After a colon that starts no port, a pasted password may hold a slash or a question mark.
-_USER_INFO = re.compile(r"(?<=://)([^/?#\s:@\[]*:(?!\d*(?:[/?#]|$))\S*|[^/?#\s]*)@")
+_PLACEHOLDER = re.compile(r"HIDDEN-[0-9a-f]{16}")
+_USER_INFO = re.compile(
+    r"""(?<=://)(
+        # After a colon that starts no port, a pasted password may hold a slash or a question mark.
+        [^/?#\s:@\[]* : (?!\d*(?:[/?#]|$)) \S*
+        # Otherwise the login ends where the host would.
+        | [^/?#\s]*
+    )@""",
+    re.VERBOSE,
+)
+#: The groups are the parameter up to its equals sign, and its value.
 _SECRET_PARAMETER = re.compile(
     r"([?&][\w.-]{0,40}?(?:signature|sig|token|credential|pass(?:word|wd)?|pwd|secret|key|keyid|user"
     r"|userid|policy|code|auth|authorization|jwt|session|ticket|bearer|hmac)=)([^&#\s]*)",
     re.IGNORECASE,
 )
-_KEY = os.urandom(32)
+_OPENDAP_SUFFIX = re.compile(r"\.(?:dds|das|dods|dmr|dap)$")
+# With a random key, a placeholder cannot be used to test guesses at its secret.
+_HASH_KEY = os.urandom(32)
 
-#: What each tag stands for. Different values get different tags, so different URLs stay different.
+#: The secret that each placeholder stands for.
 _values: dict[str, str] = {}
-_user_info: dict[str, str] = {}
+#: The "name:password" that came in each URL, by `_as_folder` of the URL. The latest is last.
+_logins: dict[str, str] = {}
+
+
+class Login(NamedTuple):
+    user: str
+    password: str
 
 
 def setting(key: str, default: str | None = None) -> str | None:
+    """Return an address from $XR_GEOS_<KEY>, or else from hosts.tsv, without a final slash."""
     value = os.environ.get(f"XR_GEOS_{key.upper()}", "").strip() or _defaults().get(key, default)
-    return value and value.rstrip("/")
+    if value is None:
+        return None
+    return value.rstrip("/")
+
+
+@cache
+def _defaults() -> dict[str, str]:
+    return {row["key"]: row["value"] for row in read_table("hosts", Path(__file__).parent)}
 
 
 def public_root(product: Product) -> str | None:
+    """Return the URL of a product's public archive, if it has one."""
     return setting(f"{product.key}_url", product.url)
 
 
 @lru_cache(maxsize=256)
 def origin(url: str) -> str:
-    """The scheme, host and port: what must match before a credential is sent."""
+    """Return the scheme, host and port: what must match before a credential is sent."""
     try:
         parts = urlsplit(url)
-        name = f"[{parts.hostname}]" if ":" in (parts.hostname or "") else parts.hostname
-        return f"{parts.scheme}://{name}:{parts.port or _DEFAULT_PORTS.get(parts.scheme)}"
+        port = parts.port or _DEFAULT_PORTS.get(parts.scheme)
     except ValueError:
-        raise BadRequestError("A URL has a host or port that cannot be read. Check it.") from None
+        raise BadRequestError(
+            "A URL has a host or port that cannot be read.", advice=["Check it."]
+        ) from None
+    host = parts.hostname
+    if host and ":" in host:  # An IPv6 address.
+        host = f"[{host}]"
+    return f"{parts.scheme}://{host}:{port}"
 
 
 def http_address(url: str) -> str:
-    """The address behind dap2:// or dap4://, which are secure except on this machine."""
+    """Return the address behind dap2:// or dap4://, which are secure except on this machine."""
     is_local = re.match(r"\w+://(?:127\.0\.0\.1|localhost)[:/]", url)
-    return re.sub(r"^dap[24]:", "http:" if is_local else "https:", url)
+    scheme = "http:" if is_local else "https:"
+    return re.sub(r"^dap[24]:", scheme, url)
 
 
 def is_one_of(url: str, key: str) -> bool:
@@ -66,59 +99,68 @@ def is_one_of(url: str, key: str) -> bool:
 @lru_cache(maxsize=32)
 def _origins(listed: str) -> frozenset[str]:
     names = listed.replace(",", " ").split()
-    return frozenset(origin(name if "://" in name else f"https://{name}") for name in names)
-
-
-@cache
-def _defaults() -> dict[str, str]:
-    return {row["key"]: row["value"] for row in read_table("hosts", Path(__file__).parent)}
+    urls = [name if "://" in name else f"https://{name}" for name in names]
+    return frozenset(origin(url) for url in urls)
 
 
 def redacted(text: str) -> str:
-    return _SECRET_PARAMETER.sub(lambda found: found[1] + _tag(found[2]), _USER_INFO.sub("", text))
+    """Return `text` without the logins and secret parameters of any URLs in it."""
+    without_logins = _USER_INFO.sub("", text)
+    return _SECRET_PARAMETER.sub(lambda found: found[1] + _placeholder(found[2]), without_logins)
 
 
 def set_aside(url: str) -> str:
-    """`url` without its secrets, which `restored` and `user_info` can give back."""
+    """Return `url` without its secrets, and keep them for `restored` and `user_info`."""
     clean = redacted(url)
-    if match := _USER_INFO.search(url):
-        _user_info.pop(_place(clean), None)
-        _user_info[_place(clean)] = match[1]
+    login = _USER_INFO.search(url)
+    if login:
+        folder = _as_folder(clean)
+        _logins.pop(folder, None)  # So that it goes to the end, as the latest.
+        _logins[folder] = login[1]
     for _, value in _SECRET_PARAMETER.findall(_USER_INFO.sub("", url)):
-        if not _TAG.fullmatch(value):
-            _values[_tag(value)] = value
+        if not _PLACEHOLDER.fullmatch(value):
+            _values[_placeholder(value)] = value
     return clean
 
 
 def restored(url: str) -> str:
-    if any(tag not in _values for tag in _TAG.findall(url)):
+    """Return `url` with the secrets of its query in place of their placeholders."""
+    if any(placeholder not in _values for placeholder in _PLACEHOLDER.findall(url)):
         raise LoginError(
-            f"{url} was signed in another process, and its signature is never passed on. Read it "
-            "with dask's threaded scheduler, or use a login that workers can find themselves."
+            f"{url} was signed in another process, and its signature is never passed on.",
+            advice=[
+                "Read it with dask's threaded scheduler, or use a login that workers can find "
+                "themselves."
+            ],
         )
-    return _TAG.sub(lambda tag: _values[tag[0]], url)
+    return _PLACEHOLDER.sub(lambda found: _values[found[0]], url)
 
 
-def _tag(value: str) -> str:
-    digest = hashlib.blake2b(value.encode(errors="replace"), key=_KEY, digest_size=8).hexdigest()
-    return value if _TAG.fullmatch(value) else f"HIDDEN-{digest}"
+def _placeholder(secret: str) -> str:
+    """Return what stands for `secret`. It is a hash, so that different URLs stay different."""
+    if _PLACEHOLDER.fullmatch(secret):
+        return secret
+    digest = hashlib.blake2b(secret.encode(errors="replace"), key=_HASH_KEY, digest_size=8)
+    return f"HIDDEN-{digest.hexdigest()}"
 
 
-def user_info(url: str) -> tuple[str, str] | None:
-    """The name and password that came in the nearest URL above this one, or else of this host."""
-    place = _place(url)
-    host = "/".join(place.split("/")[:3]) + "/"
-    known = [given for given in reversed(list(_user_info)) if given.startswith(host)]
-    if not known:
+def user_info(url: str) -> Login | None:
+    """Return the login that came in the nearest URL above this one, or else its host's latest."""
+    folder = _as_folder(url)
+    host = "/".join(folder.split("/")[:3]) + "/"
+    on_host = [known for known in list(_logins) if known.startswith(host)]
+    if not on_host:
         return None
-    above = [given for given in known if place.startswith(given)]
-    user, _, password = _user_info[max(above, key=len) if above else known[0]].partition(":")
-    return unquote(user), unquote(password)
+    above = [known for known in on_host if folder.startswith(known)]
+    nearest = max(above, key=len) if above else on_host[-1]
+    user, _, password = _logins[nearest].partition(":")
+    return Login(unquote(user), unquote(password))
 
 
-def _place(url: str) -> str:
-    """The URL as a folder, without its query or a suffix that asks an OPeNDAP server for a part."""
-    parts = re.sub(r"\.(?:dds|das|dods|dmr|dap)$", "", http_address(url).partition("?")[0]).split(
-        "/"
-    )
-    return "/".join([*map(str.lower, parts[:3]), *map(unquote, parts[3:])]).rstrip("/") + "/"
+def _as_folder(url: str) -> str:
+    """Spell `url` so that every URL below it starts the same: no query, and a final slash."""
+    address = http_address(url).partition("?")[0]
+    names = _OPENDAP_SUFFIX.sub("", address).split("/")
+    scheme_and_host = [name.lower() for name in names[:3]]
+    path = [unquote(name) for name in names[3:]]
+    return "/".join(scheme_and_host + path).rstrip("/") + "/"

@@ -7,17 +7,20 @@ from xr_geos.products.registry import parse_name
 from xr_geos.sources.bad_files import HEAD_BYTES
 from xr_geos.sources.web.addresses import http_address
 from xr_geos.sources.web.http import HttpTransport
-from xr_geos.sources.web.logins import check_not_a_page
+from xr_geos.sources.web.refusals import check_not_a_page
 
 _SERVICE = re.compile(r"https?://(?:opendap\.|[^?]*/(?:opendap|dods|dodsC)/)", re.IGNORECASE)
 # Hyrax sends a netCDF file for these, and that is read as a file.
 _FILE_RESPONSE = re.compile(r"\.(?:dap|nc4?|hdf)\.nc4?(?:\?|$)")
 _CLOUD_SERVICE = re.compile(r"/collections/[^/]+/granules/")
+_NO_LIMIT = 2**62
 
 
 def is_opendap(url: str) -> bool:
-    is_service = bool(_SERVICE.match(url)) and not _FILE_RESPONSE.search(url)
-    return is_service or url.startswith(("dap2://", "dap4://"))
+    """Whether `url` names a dataset on an OPeNDAP server, to judge by the address alone."""
+    if url.startswith(("dap2://", "dap4://")):
+        return True
+    return bool(_SERVICE.match(url)) and not _FILE_RESPONSE.search(url)
 
 
 class DapDataset:
@@ -26,8 +29,11 @@ class DapDataset:
     def __init__(self, url: str) -> None:
         if "?" in url:
             raise BadRequestError(
-                f"{url} has a constraint. Open the address without it and select with .sel or "
-                ".isel: only what is selected is fetched."
+                f"{url} has a constraint.",
+                advice=[
+                    "Open the address without it and select with .sel or .isel: only what is "
+                    "selected is fetched."
+                ],
             )
         self.name = http_address(url)
         is_cloud = url.startswith("http") and bool(_CLOUD_SERVICE.search(url))
@@ -37,19 +43,21 @@ class DapDataset:
         #: Hyrax refuses bare brackets, and the GrADS server escaped ones. None until it is known.
         self.keeps_brackets: bool | None = None
         #: The most values that it is known to give at once, once it has refused more.
-        self.most_values = 2**62
+        self.most_values = _NO_LIMIT
         self._description: str | None = None
         self.describe()  # To find out now whether it is there.
 
     def describe(self) -> str:
-        """Its arrays and their shapes; in DAP4, their attributes too."""
+        """Return the server's list of arrays and shapes; in DAP4, with their attributes."""
         text = self._description
         if text is None:
-            text = self.ask(".dmr" if self.is_dap4 else ".dds").decode("utf-8", "replace")
+            suffix = ".dmr" if self.is_dap4 else ".dds"
+            text = self.ask(suffix).decode("utf-8", "replace")
             self._description = text
         return text
 
     def ask(self, suffix: str, *, keeps_brackets: bool = False) -> bytes:
+        """Fetch the answer at the dataset's address plus `suffix`, such as ".das"."""
         url = self.name + suffix
         answer = HttpTransport(url, keeps_brackets=keeps_brackets).get()
         if b"<html" in answer[:256].lower():
@@ -57,12 +65,14 @@ class DapDataset:
         return answer
 
     def is_current(self) -> bool:
+        """Return True: only the server could tell of a change, and it is not asked."""
         return True
 
     def shrink(self) -> None:
-        """The description can be 100 kB, and a series keeps thousands of datasets."""
+        """Drop the description. It can be 100 kB, and a series keeps thousands of datasets."""
         self._description = None
 
     def __getstate__(self) -> dict[str, object]:
         # Keeps dask graphs small, and their tokens the same before and after a read.
-        return {**vars(self), "_description": None, "keeps_brackets": None, "most_values": 2**62}
+        unlearned = {"_description": None, "keeps_brackets": None, "most_values": _NO_LIMIT}
+        return vars(self) | unlearned
