@@ -21,6 +21,8 @@ LOGIN_PAGE = b"<html><head><title>Earthdata Login</title></head><form>Password</
 
 @dataclass
 class Seen:
+    """A request in a server's log. `connection` is the client's port, and `sent` counts bytes."""
+
     path: str
     headers: dict
     connection: int
@@ -57,7 +59,8 @@ class Handler(BaseHTTPRequestHandler):
             self.send_header(name, value)
         self.end_headers()
         if self.fault in ("short", "stall"):
-            body, self.close_connection = body[: len(body) // 2], True
+            body = body[: len(body) // 2]
+            self.close_connection = True
         self.seen.sent = len(body)
         self.wfile.write(body)
         if self.fault == "stall":
@@ -78,13 +81,16 @@ class Server(ThreadingHTTPServer):
     def __init__(self, answer=None):
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
-        self.log, self.faults, self.always, self.delay = [], deque(), None, 0
-        self.lock, self.stopping, self.busy, self.most_busy = (
-            threading.Lock(),
-            threading.Event(),
-            0,
-            0,
-        )
+        self.log = []
+        self.faults = deque()
+        self.always = None
+        #: Seconds to wait before each answer.
+        self.delay = 0
+        #: How many requests are waiting out the delay, and the most that ever were.
+        self.busy = 0
+        self.most_busy = 0
+        self.lock = threading.Lock()
+        self.stopping = threading.Event()
         if answer:
             self.answer = answer
 
@@ -106,9 +112,13 @@ class Server(ThreadingHTTPServer):
 
 
 class FileServer(Server):
+    """Serves a folder. `ranges` and `validators` say whether it honours Range and sends an ETag."""
+
     def __init__(self, folder, *, ranges=True, validators=True):
         super().__init__()
-        self.folder, self.ranges, self.validators = folder, ranges, validators
+        self.folder = folder
+        self.ranges = ranges
+        self.validators = validators
 
     def version(self, status):
         return f'"{status.st_mtime_ns}-{status.st_ino}"'
@@ -117,12 +127,14 @@ class FileServer(Server):
         path = self.folder / (name or unquote(urlsplit(request.path).path).lstrip("/"))
         if not path.is_file():
             return request.reply(404, b"<html><title>404 Not Found</title></html>")
-        status, size = path.stat(), path.stat().st_size
+        status = path.stat()
+        size = status.st_size
         headers = {"ETag": self.version(status)} if self.validators else {}
         wanted = re.fullmatch(r"bytes=(\d+)-(\d*)", request.headers.get("Range", ""))
         if not (wanted and self.ranges):
             return request.reply(200, path.read_bytes(), headers)
-        first, last = int(wanted[1]), min(int(wanted[2] or size), size - 1)
+        first = int(wanted[1])
+        last = min(int(wanted[2] or size), size - 1)
         if first >= size:
             return request.reply(416)
         with path.open("rb") as file:
@@ -136,16 +148,23 @@ class FileServer(Server):
 class Earthdata:
     """The gateway, login host and presigned store of the table in ../shared/facts/archives.md."""
 
-    user, password, token = "someone", "pass-w0rd-SECRET", "eyJ-token-SECRET"
+    user = "someone"
+    password = "pass-w0rd-SECRET"
+    token = "eyJ-token-SECRET"
 
     def __init__(self, folder):
         self.files = FileServer(folder)
-        self.gateway, self.login, self.store = map(Server, (self._gate, self._log_in, self._serve))
-        self.signature, self.cookie = f"SECRET{uuid.uuid4().hex}", uuid.uuid4().hex
-        self.is_approved, self.key_minutes, self.keys_issued = True, 60, 0
+        self.gateway = Server(self._gate)
+        self.login = Server(self._log_in)
+        self.store = Server(self._serve)
+        self.signature = f"SECRET{uuid.uuid4().hex}"
+        self.cookie = uuid.uuid4().hex
+        self.is_approved = True
+        self.key_minutes = 60
+        self.keys_issued = 0
 
     def __enter__(self):
-        self.files.socket.close()
+        self.files.socket.close()  # It only answers for the store, and never listens itself.
         for server in (self.gateway, self.login, self.store):
             server.__enter__()
         return self
@@ -164,15 +183,16 @@ class Earthdata:
         }
 
     def _gate(self, request):
-        path, header = urlsplit(request.path).path, request.headers.get("Authorization", "")
+        path = urlsplit(request.path).path
+        header = request.headers.get("Authorization", "")
         if path == "/login":
             headers = {"Location": request.query["state"], "Set-Cookie": f"session={self.cookie}"}
             return request.reply(301, b"", headers)
-        if header.startswith("Bearer ") and header != f"Bearer {self.token}":
+        has_token = header.startswith("Bearer ")
+        has_cookie = self.cookie in request.headers.get("Cookie", "")
+        if has_token and header != f"Bearer {self.token}":
             return request.reply(401, b'{"error": "invalid_token"}')
-        if not header.startswith("Bearer ") and self.cookie not in request.headers.get(
-            "Cookie", ""
-        ):
+        if not has_token and not has_cookie:
             return request.reply(
                 302, b"", {"Location": f"{self.login.url}/oauth/authorize?state={quote(path)}"}
             )
