@@ -3,6 +3,7 @@
 import sys
 import warnings
 from functools import partial
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -11,19 +12,17 @@ from metpy.interpolate import log_interpolate_1d
 
 import xr_geos
 from benchmarks import harness
+from benchmarks.harness import report_cost, report_speed
 
 TRACK_POINTS = 10_000
 
 
-def pressure_levels() -> None:
+def pressure_levels(path: Path, levels: np.ndarray) -> None:
     harness.heading("72 layers to 42 pressures: one field, 576 x 361, in memory")
-    (path,) = harness.granules(
-        "layers", "M2I3NVASM", "2020-01-01", "2020-01-01", variables=["T", "DELP", "PL"]
-    )
-    levels = np.array(xr_geos.collection("M2I3NPASM").levels)
     with xr.open_dataset(path, engine="geos") as day:
         step = day.isel(time=[0]).load()
-    with_pl, with_delp = step[["T", "PL"]], step[["T", "DELP"]]
+    with_pl = step[["T", "PL"]]
+    with_delp = step[["T", "DELP"]]
 
     def metpy(pressure: np.ndarray) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):
@@ -34,27 +33,36 @@ def pressure_levels() -> None:
         expected = metpy(ds.geos.pressure().values)
         np.testing.assert_allclose(ds.geos.to_pressure_levels(levels)["T"], expected, rtol=3e-7)
 
-    work = {
-        "MetPy log_interpolate_1d, given PL": partial(metpy, step["PL"].values),
-        "to_pressure_levels, given PL": partial(with_pl.geos.to_pressure_levels, levels),
-        "to_pressure_levels, summing DELP": partial(with_delp.geos.to_pressure_levels, levels),
+    ours = partial(with_pl.geos.to_pressure_levels, levels)
+    jobs = {
+        "MetPy, given PL": partial(metpy, step["PL"].values),
+        "ours, given PL": ours,
+        "ours on one thread": partial(harness.on_one_thread, ours),
+        "ours, summing DELP": partial(with_delp.geos.to_pressure_levels, levels),
     }
-    trials = {name: partial(harness.seconds, call) for name, call in work.items()}
-    peer, given, summed = harness.best_times(trials, rounds=3).values()
-    harness.report("faster than MetPy, given PL", peer / given, at_least=5)
-    harness.report("faster than MetPy, summing DELP as well", peer / summed)
+    took = harness.time_each(jobs, rounds=3)
+    rival = took["MetPy, given PL"]
+    report_speed("speed against MetPy", rival / took["ours, given PL"], documented=6.0)
+    report_speed("the same on one thread", rival / took["ours on one thread"], documented=None)
+    report_speed("the same, summing DELP too", rival / took["ours, summing DELP"], documented=5.5)
+
+
+def memory_under_dask(path: Path, levels: np.ndarray) -> None:
+    harness.heading("The same under dask, a time step at a time")
 
     def peak(steps: int) -> int:
         with (
             xr.open_dataset(path, engine="geos", chunks={"time": 1, "lev": -1}) as ds,
             dask.config.set(scheduler="synchronous"),
         ):
-            part = ds[["T", "DELP"]].isel(time=slice(steps))
-            return harness.peak_bytes(part.geos.to_pressure_levels(levels)["T"].max().compute)
+            first_steps = ds[["T", "DELP"]].isel(time=slice(steps))
+            highest = first_steps.geos.to_pressure_levels(levels)["T"].max()
+            return harness.peak_bytes(highest.compute)
 
-    one, eight = peak(1), peak(8)
-    harness.report("peak memory under dask, one time step", one / 1e6, unit="MB")
-    harness.report("peak memory of eight steps over that of one", eight / one, at_most=1.5)
+    one_step = peak(1)
+    eight_steps = peak(8)
+    report_cost("peak memory for one time step", one_step / 1e6, documented=325, unit="MB")
+    report_cost("that of eight steps over that of one", eight_steps / one_step, documented=1)
 
 
 def track() -> None:
@@ -79,25 +87,32 @@ def track() -> None:
             points = {name: xr.DataArray(values, dims="point") for name, values in where.items()}
             return ds["T2M"].interp(points).values
 
-    expected = interp(chunks=-1)
-    assert np.isfinite(expected).all()
-    np.testing.assert_allclose(ours(), expected, rtol=3e-7)
-    work = {
-        "open_mfdataset and interp": interp,
-        "the same, tuned to one dask chunk a file": partial(interp, chunks=-1),
-        "open_collection and sample": ours,
+    # The readers would agree in vain if all gave NaN.
+    def finite_only(values: np.ndarray) -> np.ndarray:
+        assert np.isfinite(values).all()
+        return values
+
+    readers = {
+        "interp, a dask chunk per file": lambda: finite_only(interp(chunks=-1)),
+        "interp": lambda: finite_only(interp()),
+        "sample": lambda: finite_only(ours()),
     }
-    trials = {name: partial(harness.seconds, call) for name, call in work.items()}
-    peer, tuned, own = harness.best_times(trials, rounds=2).values()
-    harness.report("faster than open_mfdataset and interp", peer / own, at_least=10)
-    harness.report("faster than the tuned one", tuned / own)
+    took = harness.race(readers, rounds=2, rtol=3e-7)
+    plain = took["interp"] / took["sample"]
+    tuned = took["interp, a dask chunk per file"] / took["sample"]
+    report_speed("speed against open_mfdataset and interp", plain, documented=206)
+    report_speed("speed against its tuning", tuned, documented=25)
 
 
-def main() -> int:
-    pressure_levels()
+def main() -> None:
+    (path,) = harness.granules(
+        "layers", "M2I3NVASM", "2020-01-01", "2020-01-01", variables=["T", "DELP", "PL"]
+    )
+    levels = np.array(xr_geos.collection("M2I3NPASM").levels)
+    pressure_levels(path, levels)
+    memory_under_dask(path, levels)
     track()
-    return harness.exit_code()
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(harness.run(main))

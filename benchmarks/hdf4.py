@@ -4,6 +4,7 @@ Run with: python -m benchmarks.hdf4
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,60 +13,89 @@ from pyhdf.SD import SD
 
 from benchmarks import harness
 
-CASES = [
-    ("GEOS-3, plain, 3-D", "DLLAPMIS", "2001-01-01", "TMPU"),
-    ("GEOS-3, plain, 2-D", "DLLAXENG", "2001-01-01", "T2M"),
-    ("GEOS-5, deflated, 3-D", "GEOS5_tavg3d_prs_v", "2007-07-20T00", "PL"),
-    ("TC4, deflated, 2-D", "TC4_tavg2d_met_x", "2007-07-20T01:30", "TPW"),
-]
+
+def pyhdf_reading(path: Path, name: str) -> float:
+    """Return the time that pyhdf takes to read a field that it has already found."""
+    file = SD(str(path))
+    field = file.select(name)
+    took = harness.seconds(field.get)
+    file.end()
+    return took
 
 
-def compare(path: Path, name: str) -> None:
-    def bare(with_opening: bool) -> float:
-        files = [] if with_opening else [SD(str(path))]
-
-        def read() -> None:
-            files.extend([SD(str(path))] if with_opening else [])
-            files[0].select(name).get()
-
-        took = harness.seconds(read)
-        files[0].end()
-        return took
-
-    def ours() -> float:
-        field = xr.open_dataset(path, engine="geos")[name]
+def our_reading(path: Path, name: str) -> float:
+    """Return the time that we take to read and mask a field that we have already found."""
+    with xr.open_dataset(path, engine="geos") as dataset:
+        field = dataset[name]
         return harness.seconds(lambda: field.values)
 
-    def open_and_read() -> np.ndarray:
-        return xr.open_dataset(path, engine="geos")[name].values
 
+def open_with_pyhdf(path: Path, name: str) -> np.ndarray:
     file = SD(str(path))
     stored = file.select(name).get()
     file.end()
+    return stored
+
+
+def open_with_geos(path: Path, name: str) -> np.ndarray:
+    with xr.open_dataset(path, engine="geos") as dataset:
+        return dataset[name].values
+
+
+def compare(title: str, esdt: str, date: str, name: str, documented: dict[str, float]) -> None:
+    (path,) = harness.granules(f"hdf4-{esdt}", esdt, date, date)
+    harness.heading(f"{title}: {name} of {esdt}")
+    stored = open_with_pyhdf(path, name)
     masked = np.where(stored == np.float32(1e15), np.nan, stored)
-    np.testing.assert_array_equal(open_and_read(), masked, strict=True)
+    np.testing.assert_array_equal(open_with_geos(path, name), masked, strict=True)
 
-    best = harness.best_times(
-        {
-            "pyhdf, reading": lambda: bare(False),
-            "geos, reading and masking": ours,
-            "pyhdf, opening too": lambda: bare(True),
-            "geos, opening and decoding the header too": lambda: harness.seconds(open_and_read),
-        },
-        rounds=9,
+    ours = partial(our_reading, path, name)
+    trials = {
+        "pyhdf": partial(pyhdf_reading, path, name),
+        "geos": ours,
+        "geos on one thread": partial(harness.on_one_thread, ours),
+        "pyhdf, opening too": partial(harness.seconds, partial(open_with_pyhdf, path, name)),
+        "geos, opening too": partial(harness.seconds, partial(open_with_geos, path, name)),
+    }
+    took = harness.best_times(trials, rounds=9)
+    reading = took["geos"] / took["pyhdf"]
+    one_thread = took["geos on one thread"] / took["pyhdf"]
+    opening = took["geos, opening too"] / took["pyhdf, opening too"]
+    harness.report_cost("reading, over pyhdf's", reading, documented["reading"])
+    harness.report_cost("the same on one thread", one_thread, documented.get("one"))
+    harness.report_cost("with opening, over pyhdf's", opening, documented["opening"])
+
+
+def main() -> None:
+    compare(
+        "GEOS-3, plain, 3-D",
+        "DLLAPMIS",
+        "2001-01-01",
+        "TMPU",
+        documented={"reading": 0.56, "opening": 1.0},
     )
-    theirs, read, theirs_whole, whole = best.values()
-    harness.report("reading, over pyhdf's", read / theirs, at_most=1.2)
-    harness.report("with opening, over pyhdf's", whole / theirs_whole)
-
-
-def main() -> int:
-    for title, esdt, date, name in CASES:
-        (path,) = harness.granules(f"hdf4-{esdt}", esdt, date, date)
-        harness.heading(f"{title}: {name} of {esdt}")
-        compare(path, name)
-    return harness.exit_code()
+    compare(
+        "GEOS-3, plain, 2-D",
+        "DLLAXENG",
+        "2001-01-01",
+        "T2M",
+        documented={"reading": 0.95, "opening": 6.7},
+    )
+    compare(
+        "GEOS-5, deflated, 3-D",
+        "GEOS5_tavg3d_prs_v",
+        "2007-07-20T00",
+        "PL",
+        documented={"reading": 0.67, "opening": 0.73},
+    )
+    compare(
+        "TC4, deflated, 2-D",
+        "TC4_tavg2d_met_x",
+        "2007-07-20T01:30",
+        "TPW",
+        documented={"reading": 0.63, "opening": 3.0},
+    )
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(harness.run(main))

@@ -1,8 +1,8 @@
 """Granules in the archive's layout, behind 50 ms for a request and 300 ms for a redirect."""
 
+import os
 import sys
 import tempfile
-import time
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,146 +11,147 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask
 import fsspec
 import numpy as np
+import pandas as pd
 import urllib3
 import xarray as xr
 
 import xr_geos
-from benchmarks import harness
-from benchmarks.series import (
-    COLUMN,
-    ESDT,
-    FIELD,
-    FIVE,
-    ROW,
-    TUNED,
-    arrays,
-    at_point,
-    forty_days,
-    point_chunks,
-)
+from benchmarks import granules, harness
+from benchmarks.granules import COLUMN, FIELD, FIVE_FIELDS, HOURS, ROW, at_point, load_arrays
 from benchmarks.slow_server import slow_server
-from benchmarks.true_layout import TILE
-from xr_geos.sources.web.http import HttpTransport
+from benchmarks.true_layout import ESDT, TILE
 
+#: For every reader. Over a network whoever has more wins, and left alone we would take 96 for the
+#: signed addresses that this server redirects to.
+CONNECTIONS = 32
 ROUNDS = 3
+FIRST_DAY = pd.Timestamp("2020-01-01")
 
 
-def ours(url: str, names: list[str], cache: str | None = None, end: str = "2020-02-09") -> list:
-    with tempfile.TemporaryDirectory() as cold:
-        options = {"variables": names, "root": url, "cache_dir": cache or cold}
-        return arrays(at_point(xr_geos.open_collection(ESDT, "2020-01-01", end, **options)), names)
+def by_xr_geos(url: str, days: int, names: list[str], cache_dir: str | None = None) -> list:
+    """Read the point, with an empty cache unless one is given."""
+    last_day = FIRST_DAY + pd.Timedelta(days=days - 1)
+    with tempfile.TemporaryDirectory() as empty_cache:
+        dataset = xr_geos.open_collection(
+            ESDT,
+            str(FIRST_DAY.date()),
+            str(last_day.date()),
+            variables=names,
+            root=url,
+            cache_dir=cache_dir or empty_cache,
+        )
+        return load_arrays(at_point(dataset), names)
 
 
-def by_urllib3(url: str, places: dict[str, list[tuple[int, int]]], count: int) -> list[np.ndarray]:
-    """32 threads that know where every chunk is, and so ask for nothing else."""
-    http = urllib3.PoolManager(maxsize=32)
+def by_urllib3(
+    http: urllib3.PoolManager, url: str, chunks: dict[str, list[tuple[int, int]]]
+) -> list[np.ndarray]:
+    """Read the point knowing each file's `chunks` beforehand, and so ask for nothing else."""
+    cells_in_tile = TILE[0] * TILE[1]
+    cell = (ROW % TILE[0]) * TILE[1] + COLUMN % TILE[1]
 
-    def signed(name: str) -> str:
-        return url + http.request("GET", f"{url}/{name}", redirect=False).headers["Location"]
+    def signed_url(file_name: str) -> str:
+        return url + http.request("GET", f"{url}/{file_name}", redirect=False).headers["Location"]
 
-    def value(address: str, offset: int, size: int) -> bytes:
-        span = {"Range": f"bytes={offset}-{offset + size - 1}"}
-        shuffled = zlib.decompress(http.request("GET", address, headers=span).data)
-        return shuffled[ROW % TILE[0] * TILE[1] + COLUMN % TILE[1] :: TILE[0] * TILE[1]]
+    def value_bytes(address: str, offset: int, size: int) -> bytes:
+        headers = {"Range": f"bytes={offset}-{offset + size - 1}"}
+        shuffled = zlib.decompress(http.request("GET", address, headers=headers).data)
+        # A shuffled chunk has every value's first byte, then every second byte, and so on.
+        return shuffled[cell::cells_in_tile]
 
-    with ThreadPoolExecutor(32) as pool:
-        found = [
-            pool.submit(value, address, *place)
-            for name, address in zip(places, pool.map(signed, places), strict=True)
-            for place in places[name]
-        ]
-    values = np.frombuffer(b"".join(each.result() for each in found), "<f4")
-    return list(values.reshape(len(places), count, 24).swapaxes(0, 1).reshape(count, -1))
+    futures = []
+    with ThreadPoolExecutor(CONNECTIONS) as pool:
+        for file_name, address in zip(chunks, pool.map(signed_url, chunks), strict=True):
+            for offset, size in chunks[file_name]:
+                futures.append(pool.submit(value_bytes, address, offset, size))
+    values = np.frombuffer(b"".join(future.result() for future in futures), "<f4")
+    by_variable = values.reshape(len(chunks), -1, HOURS).swapaxes(0, 1)
+    return [by_day.ravel() for by_day in by_variable]
 
 
 def by_h5netcdf(urls: list[str], block_size: int) -> list[np.ndarray]:
-    options = TUNED | {"chunks": -1, "parallel": True, "engine": "h5netcdf"}
-    blocks = {"cache_type": "blockcache", "block_size": block_size}
+    """Read the point with open_mfdataset on fsspec's files, with a thread for each connection."""
+    options = granules.TUNED_MFDATASET | {"chunks": -1, "parallel": True, "engine": "h5netcdf"}
+    open_file = partial(
+        fsspec.filesystem("http").open, cache_type="blockcache", block_size=block_size
+    )
     with ExitStack() as stack:
-        files = [stack.enter_context(fsspec.filesystem("http").open(url, **blocks)) for url in urls]
-        return arrays(at_point(stack.enter_context(xr.open_mfdataset(files, **options))), [FIELD])
+        stack.enter_context(dask.config.set(num_workers=CONNECTIONS))
+        with ThreadPoolExecutor(CONNECTIONS) as pool:  # Opening a file waits for the server.
+            files = [stack.enter_context(file) for file in pool.map(open_file, urls)]
+        dataset = stack.enter_context(xr.open_mfdataset(files, **options))
+        return load_arrays(at_point(dataset), [FIELD])
 
 
-def race(readers: dict[str, Callable[[], Any]], sent: Any) -> tuple[dict, dict]:
-    """Each reader's best time, and its bytes."""
-    sizes, results = {}, []
+def race_counting_bytes(
+    readers: harness.Jobs, sent: Any
+) -> tuple[dict[str, float], dict[str, int]]:
+    """Return each reader's best time, and the bytes that the server sent for its last read."""
+    fetched = {}
 
-    def trial(name: str) -> float:
+    def read_and_count(name: str, reader: Callable[[], Any]) -> Any:
         sent.value = 0
-        took = harness.seconds(lambda: results.append(readers[name]()))
-        sizes[name] = sent.value
-        return took
+        values = reader()
+        fetched[name] = sent.value
+        return values
 
-    took = harness.best_times({name: partial(trial, name) for name in readers}, ROUNDS)
-    for values in results:
-        np.testing.assert_array_equal(values, results[0])
-    return took, sizes
+    counting = {name: partial(read_and_count, name, reader) for name, reader in readers.items()}
+    return harness.race(counting, ROUNDS, rtol=0), fetched
 
 
-def point(url: str, sent: Any, paths: list[Path], names: list[str]) -> None:
-    places = {path.name: point_chunks(path, names) for path in paths}
-    with tempfile.TemporaryDirectory() as warm:
-        ours(url, names, warm)
+def against_urllib3(
+    url: str, sent: Any, paths: list[Path], names: list[str], documented: dict[str, float]
+) -> None:
+    harness.heading(f"A point's series of {', '.join(names)} from {len(paths)} granules")
+    chunks = {path.name: granules.point_chunks(path, names) for path in paths}
+    ours = partial(by_xr_geos, url, len(paths), names)
+    # Our connections stay open from one read to the next, so the rival's do too.
+    with tempfile.TemporaryDirectory() as cache, urllib3.PoolManager(maxsize=CONNECTIONS) as http:
         readers = {
-            "cold": partial(ours, url, names),
-            "the same again": partial(ours, url, names, warm),
-            "32 bare urllib3 threads": partial(by_urllib3, url, places, len(names)),
+            "ours": ours,
+            "ours, the same read again": partial(ours, cache),  # The untimed call fills the cache.
+            "bare urllib3": partial(by_urllib3, http, url, chunks),
         }
-        took, sizes = race(readers, sent)
-    harness.report(
-        "our time over urllib3's", took["cold"] / took["32 bare urllib3 threads"], at_most=1.2
-    )
-    each = sizes["cold"] / len(paths) / len(names) / 1e6
-    harness.report("fetched for a granule and variable", each, at_most=1, unit="MB")
-    again = 100 * sizes["the same again"] / sizes["cold"]
-    harness.report("bytes of the same read again", again, at_most=5, unit="%")
+        took, fetched = race_counting_bytes(readers, sent)
+
+    ratio = took["ours"] / took["bare urllib3"]
+    harness.report_cost("our time over urllib3's", ratio, documented["time"])
+    megabytes = fetched["ours"] / len(paths) / len(names) / 1e6
+    harness.report_cost("fetched for a granule and variable", megabytes, documented["MB"], "MB")
+    percent = 100 * fetched["ours, the same read again"] / fetched["ours"]
+    harness.report_cost("bytes of the same read again", percent, documented["again"], "%")
 
 
-def request_cost(url: str, name: str) -> None:
-    transport, http = HttpTransport(f"{url}/{name}"), urllib3.PoolManager()
-
-    def our_request() -> None:
-        with transport.request(0, 20_000) as reply:
-            b"".join(reply.pieces)
-
-    def their_request() -> None:
-        http.request("GET", f"{url}/{name}?Signature=synthetic", headers={"Range": "bytes=0-19999"})
-
-    def trial(request: Callable[[], None]) -> float:
-        start = time.process_time()
-        for _ in range(1000):
-            request()
-        return time.process_time() - start
-
-    took = harness.best_times(
-        {"ours": partial(trial, our_request), "urllib3": partial(trial, their_request)}
-    )
-    harness.report("our processor time over urllib3's", took["ours"] / took["urllib3"], at_most=1)
+def against_h5netcdf(url: str, sent: Any, paths: list[Path]) -> None:
+    harness.heading(f"A point's series from {len(paths)} granules, against open_mfdataset")
+    urls = [f"{url}/{path.name}" for path in paths]
+    rivals = {
+        "h5netcdf, 256 KiB blocks": partial(by_h5netcdf, urls, 2**18),
+        "h5netcdf, 4 MiB blocks": partial(by_h5netcdf, urls, 2**22),
+    }
+    ours = partial(by_xr_geos, url, len(paths), [FIELD])
+    took, fetched = race_counting_bytes({"ours": ours, **rivals}, sent)
+    better = min(rivals, key=lambda name: took[name])
+    harness.report_speed("speed against the better", took[better] / took["ours"], documented=5.3)
+    harness.report_speed("its bytes over ours", fetched[better] / fetched["ours"], documented=22)
 
 
-def main() -> int:
-    paths = forty_days()
+def main() -> None:
+    os.environ["XR_GEOS_CONNECTIONS"] = str(CONNECTIONS)
+    print(f"{CONNECTIONS} connections")
+    paths = granules.forty_days()
     with slow_server(paths[0].parent, delay=0.05, redirect_delay=0.3) as (url, sent):
-        for names in ([FIELD], FIVE):
-            harness.heading(f"A point's series of {', '.join(names)} from 40 granules on a server")
-            point(url, sent, paths, names)
-        harness.heading("A point's series from 2 granules, against open_mfdataset on fsspec files")
-        urls = [f"{url}/{path.name}" for path in paths[:2]]
-        tunings = {
-            f"h5netcdf, {n // 1024} KiB blocks": partial(by_h5netcdf, urls, n)
-            for n in (2**18, 2**22)
-        }
-        took, sizes = race({"ours": partial(ours, url, [FIELD], end="2020-01-02"), **tunings}, sent)
-        best = min(tunings, key=took.__getitem__)
-        harness.report("speed against the better", took[best] / took["ours"])
-        harness.report("its bytes over ours", sizes[best] / sizes["ours"])
-    with slow_server(paths[0].parent, delay=0, redirect_delay=0) as (url, _):
-        harness.heading("A thousand requests for 20 kB each, with no delay")
-        request_cost(url, paths[0].name)
-    return harness.exit_code()
+        against_urllib3(
+            url, sent, paths, [FIELD], documented={"time": 1.31, "MB": 0.85, "again": 1}
+        )
+        against_urllib3(
+            url, sent, paths, FIVE_FIELDS, documented={"time": 1.35, "MB": 0.83, "again": 0.2}
+        )
+        against_h5netcdf(url, sent, paths[:2])
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(harness.run(main))

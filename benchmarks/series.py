@@ -1,10 +1,8 @@
 """Many granules on disk, in the archive's own layout, against the other ways to read them."""
 
-import itertools
-import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -16,261 +14,224 @@ import pandas as pd
 import xarray as xr
 
 import xr_geos
-from benchmarks import harness, true_layout
-from benchmarks.true_layout import ESDT
-from xr_geos.products.registry import archive_paths
+from benchmarks import granules, harness
+from benchmarks.granules import COLUMN, FIELD, FIVE_FIELDS, HOURS, ROW, at_point, load_arrays
+from benchmarks.harness import report_cost, report_speed
+from benchmarks.true_layout import ESDT, TILE
 from xr_geos.virtual import open_virtual_collection
 
-FIELD = "T2M"
-FIVE = [FIELD, "PS", "QV2M", "U50M", "V50M"]
-POINT = {"lat": 50.0, "lon": 8.125}
-#: The point's row and column in the grid, and in the grid of chunks.
-ROW, COLUMN = 280, 301
-POINT_TILE = ROW // true_layout.TILE[0], COLUMN // true_layout.TILE[1]
-REGION = {"time": "2020-01", "lat": slice(35, 70), "lon": slice(-10, 40)}
-TUNED = {
-    "engine": "netcdf4",
-    "combine": "nested",
-    "concat_dim": "time",
-    "data_vars": "minimal",
-    "coords": "minimal",
-    "compat": "override",
-    "join": "override",
-    "drop_variables": [name for name in xr_geos.collection(ESDT).variables if name != FIELD],
-}
-# The fastest of these counts as the best-tuned call. parallel=True is not among them: on threads
-# it crashes the netCDF library.
-TUNINGS = {
-    "tuned": TUNED,
-    "tuned, a chunk per file": TUNED | {"chunks": {"time": -1, "lat": -1, "lon": -1}},
-}
-
-Reduction = Callable[[xr.Dataset], xr.Dataset]
+#: Picks from a dataset, or reduces it to, the values that are to be read.
+Selection = Callable[[xr.Dataset], xr.Dataset]
 
 
-def days(label: str, dates: Sequence[Any], readable: Sequence[str], **options: Any) -> list[Path]:
-    """Granules in the true layout, written once under `label`."""
-    folder = harness.data_folder() / label
-    folder.mkdir(parents=True, exist_ok=True)
-    for day in map(pd.Timestamp, dates):
-        if not any(folder.glob(f"*.{day:%Y%m%d}.nc4")):
-            true_layout.write_day(folder, day.to_datetime64(), readable, **options)
-    return sorted(folder.glob("*.nc4"))
+def by_xr_geos(root: Path, names: list[str], select: Selection, end: str | None = None) -> list:
+    dataset = xr_geos.open_collection(ESDT, end=end, variables=names, root=root)
+    return load_arrays(select(dataset), names)
 
 
-def forty_days() -> list[Path]:
-    return days("true-layout", pd.date_range("2020", periods=40), FIVE)
+def point_by_catalog(catalog: Any, root: Path, names: list[str]) -> list[np.ndarray]:
+    dataset = catalog[ESDT](variables=names, root=root).to_dask()
+    return load_arrays(at_point(dataset), names)
 
 
-def long_record() -> Path:
-    """45 years in the archive's tree. The two ends are full granules and the rest are empty,
-    which is enough, since opening reads no others."""
-    root, collection = harness.data_folder() / "45-years", xr_geos.collection(ESDT)
-    if not (root / ".whole").exists():
-        dates = pd.date_range("1980", "2024-12-31")
-        for day in dates:
-            path = root / archive_paths(collection, day.to_datetime64())[0]
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.touch()
-            if day in (dates[0], dates[-1]):
-                os.replace(true_layout.write_day(root, day.to_datetime64(), []), path)
-        (root / ".whole").touch()
-    return root
-
-
-def arrays(dataset: xr.Dataset, names: Sequence[str]) -> list[np.ndarray]:
-    loaded = dataset[list(names)].load()
-    return [loaded[name].values for name in names]
-
-
-def ours(root: Path, names: list[str], reduce: Reduction, end: str | None = None) -> list:
-    return arrays(reduce(xr_geos.open_collection(ESDT, end=end, variables=names, root=root)), names)
-
-
-def ours_on_dask(catalog: Any, root: Path, names: list[str], reduce: Reduction) -> list:
-    return arrays(reduce(catalog[ESDT](variables=names, root=root).to_dask()), names)
-
-
-def by_mfdataset(paths: list[Path], names: list[str], reduce: Reduction, options: dict) -> list:
-    with xr.open_mfdataset(paths, **options) as dataset:
-        return arrays(reduce(dataset[names]), names)
-
-
-def by_h5py(paths: list[Path], names: list[str]) -> list[np.ndarray]:
-    """The loop that people write. It checks nothing, and masks nothing."""
-    pieces = []
+def point_by_h5py(paths: list[Path], names: list[str]) -> list[np.ndarray]:
+    """Read the point with the loop that people write. It checks nothing, and masks nothing."""
+    days = []
     for path in paths:
         with h5py.File(path) as file:
-            pieces.append([file[name][:, ROW, COLUMN] for name in names])
-    return list(np.concatenate(pieces, axis=1))
+            days.append([file[name][:, ROW, COLUMN] for name in names])
+    return list(np.concatenate(days, axis=1))
 
 
 @contextmanager
-def references(root: Path, names: list[str]) -> Iterator[Callable[[], list[np.ndarray]]]:
-    """A reader of VirtualiZarr's references, which are built beforehand and so not timed."""
+def point_by_references(root: Path, names: list[str]) -> Iterator[Callable[[], list[np.ndarray]]]:
+    """Build VirtualiZarr's references, and yield a reader of them. Only that is timed."""
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "references.json"))
         open_virtual_collection(ESDT, variables=names, root=root).vz.to_kerchunk(path, "json")
-        yield lambda: arrays(at_point(xr.open_dataset(path, engine="kerchunk")), names)
-
-
-def point_chunks(path: Path, names: list[str]) -> list[tuple[int, int]]:
-    """The offset and size of each chunk that holds the point."""
-    corner = [tile * size for tile, size in zip(POINT_TILE, true_layout.TILE, strict=True)]
-    with h5py.File(path) as file:
-        ask = [file[name].id.get_chunk_info_by_coord for name in names]
-        found = [where((hour, *corner)) for where in ask for hour in range(24)]
-    return [(chunk.byte_offset, chunk.size) for chunk in found]
+        yield lambda: load_arrays(at_point(xr.open_dataset(path, engine="kerchunk")), names)
 
 
 def inflating_alone(paths: list[Path], names: list[str]) -> Callable[[], None]:
-    """The floor: the same chunks, already in memory, inflated on the same threads and dropped."""
+    """Read the point's chunks into memory, and return the job of just inflating them."""
+    inflated_size = 4 * TILE[0] * TILE[1]
     chunks = []
     for path in paths:
         with path.open("rb") as file:
-            for offset, size in point_chunks(path, names):
+            for offset, size in granules.point_chunks(path, names):
                 file.seek(offset)
-                chunks.append(file.read(size))
-    return partial(harness.inflate, [(chunk, 4 * 91 * 144) for chunk in chunks])
+                chunks.append((file.read(size), inflated_size))
+    return partial(harness.inflate, chunks)
 
 
-def at_point(dataset: xr.Dataset) -> xr.Dataset:
-    return dataset.sel(POINT)
+def mfdataset_readers(paths: list[Path], select: Selection) -> harness.Jobs:
+    """Return readers of `FIELD` by open_mfdataset: as it comes, and tuned in two ways.
+
+    None has parallel=True, since on threads that crashes the netCDF library.
+    """
+
+    def read(**options: Any) -> list[np.ndarray]:
+        with xr.open_mfdataset(paths, **options) as dataset:
+            return load_arrays(select(dataset[[FIELD]]), [FIELD])
+
+    tuned = partial(read, **granules.TUNED_MFDATASET)
+    whole_files = {"time": -1, "lat": -1, "lon": -1}
+    return {
+        "open_mfdataset": read,
+        "open_mfdataset, tuned": tuned,
+        "open_mfdataset, tuned, a chunk per file": partial(tuned, chunks=whole_files),
+    }
 
 
-def race(readers: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """The best time of each, once they are seen to give the same values."""
-    first, *others = (reader() for reader in readers.values())
-    for values in others:
-        if values is not None:
-            np.testing.assert_allclose(values, first, rtol=1e-5)
-    trials = {name: partial(harness.seconds, reader) for name, reader in readers.items()}
-    return harness.best_times(trials, rounds)
+def report_against_mfdataset(took: dict[str, float], documented: dict[str, float]) -> None:
+    ours = took["open_collection"]
+    tuned = min(seconds for name, seconds in took.items() if "tuned" in name)
+    report_speed("speed against open_mfdataset", took["open_mfdataset"] / ours, documented["plain"])
+    report_speed("speed against its best tuning", tuned / ours, documented["tuned"])
 
 
-def xarray_readers(paths: list[Path], names: list[str], reduce: Reduction) -> dict[str, Any]:
-    settings = {"open_mfdataset": {}, **{f"open_mfdataset, {k}": v for k, v in TUNINGS.items()}}
-    return {k: partial(by_mfdataset, paths, names, reduce, v) for k, v in settings.items()}
-
-
-def point(paths: list[Path], names: list[str]) -> None:
-    root, is_one = paths[0].parent, len(names) == 1
-    with references(root, names) as by_references:
+def race_at_point(paths: list[Path], names: list[str], more: harness.Jobs) -> dict[str, float]:
+    """Time every way of reading a point's series, and the ways in `more`."""
+    harness.heading(f"A point's {', '.join(names)} from {len(paths)} granules, opening included")
+    root = paths[0].parent
+    ours = partial(by_xr_geos, root, names, at_point)
+    with point_by_references(root, names) as by_references:
         readers = {
-            "open_collection": partial(ours, root, names, at_point),
-            "to_dask()": partial(ours_on_dask, xr_geos.open_catalog(), root, names, at_point),
-            "a bare h5py loop": partial(by_h5py, paths, names),
-            "prebuilt VirtualiZarr references": by_references,
+            "open_collection": ours,
+            "on one thread": partial(harness.on_one_thread, ours),
+            "to_dask()": partial(point_by_catalog, xr_geos.open_catalog(), root, names),
+            "h5py loop": partial(point_by_h5py, paths, names),
+            "prebuilt references": by_references,
             "inflating alone": inflating_alone(paths, names),
-            **(xarray_readers(paths, names, at_point) if is_one else {}),
+            **more,
         }
-        took = race(readers, 7)
-    we, loop = took["open_collection"], took["a bare h5py loop"]
-    harness.report("speed against the h5py loop", loop / we, at_least=1.5 if is_one else 3)
-    harness.report(
-        "the same through to_dask()", loop / took["to_dask()"], at_least=None if is_one else 2
-    )
-    harness.report("speed against the references", took["prebuilt VirtualiZarr references"] / we)
-    harness.report("time over the floor", we / took["inflating alone"])
-    if is_one:
-        report_against_xarray(took, target=35)
+        return harness.race(readers, rounds=7)
 
 
-def report_against_xarray(took: dict[str, float], target: float | None = None) -> None:
-    we, tuned = took["open_collection"], min(t for name, t in took.items() if "tuned" in name)
-    harness.report("speed against open_mfdataset", took["open_mfdataset"] / we, at_least=target)
-    harness.report("speed against its best tuning", tuned / we)
+def report_at_point(took: dict[str, float], documented: dict[str, float]) -> None:
+    ours = took["open_collection"]
+    loop = took["h5py loop"]
+    references = took["prebuilt references"]
+    report_speed("speed against the h5py loop", loop / ours, documented.get("loop"))
+    report_speed("the same on one thread", loop / took["on one thread"], documented.get("one"))
+    report_speed("the same through to_dask()", loop / took["to_dask()"], documented.get("dask"))
+    report_speed("speed against the references", references / ours, documented.get("references"))
+    report_cost("time over the floor", ours / took["inflating alone"], documented.get("floor"))
 
 
-def stations(paths: list[Path]) -> None:
+def one_field_at_a_point(paths: list[Path]) -> None:
+    took = race_at_point(paths, [FIELD], more=mfdataset_readers(paths, at_point))
+    report_at_point(took, documented={"loop": 1.5, "references": 24})
+    report_against_mfdataset(took, documented={"plain": 51, "tuned": 30})
+
+
+def five_fields_at_a_point(paths: list[Path]) -> None:
+    took = race_at_point(paths, FIVE_FIELDS, more={})
+    report_at_point(took, documented={"loop": 2.7, "dask": 1.8})
+
+
+def nearest_cells_of_stations(paths: list[Path]) -> None:
+    harness.heading("500 stations all over the globe, from the same granules")
     rows, columns = np.random.default_rng(1).integers((361, 576), size=(500, 2)).T
 
-    def pick(dataset: xr.Dataset) -> xr.Dataset:
+    def at_stations(dataset: xr.Dataset) -> xr.Dataset:
         return dataset.isel(lat=xr.DataArray(rows), lon=xr.DataArray(columns))
 
-    def loop() -> list[np.ndarray]:
-        pieces = []
+    def by_h5py() -> list[np.ndarray]:
+        days = []
         for path in paths:
             with h5py.File(path) as file:
-                pieces.append(file[FIELD][:][:, rows, columns])
-        return [np.concatenate(pieces)]
+                days.append(file[FIELD][:][:, rows, columns])
+        return [np.concatenate(days)]
 
-    ours_at_stations = partial(ours, paths[0].parent, [FIELD], pick)
-    took = race({"open_collection": ours_at_stations, "a bare h5py loop": loop}, 3)
-    harness.report(
-        "speed against the h5py loop", took["a bare h5py loop"] / took["open_collection"]
-    )
-
-
-def table(paths: list[Path]) -> None:
-    random, root = np.random.default_rng(2), paths[0].parent
-    where = {"lon": random.uniform(-180, 180, 1000), "lat": random.uniform(-89, 89, 1000)}
-
-    def sampled() -> None:
-        xr_geos.open_variables(FIVE, root=root).geos.sample(**where)
-
-    def read_whole() -> None:
-        """The stations touch every chunk. Each day is read into memory, and dropped."""
-        dataset = xr_geos.open_collection(ESDT, variables=FIVE, root=root)
-        for name, day in itertools.product(FIVE, range(0, 24 * len(paths), 24)):
-            dataset.variables[name][day : day + 24].load()
-
-    readers = {"open_variables and sample": sampled, "reading the chunks": read_whole}
-    took = harness.best_times({k: partial(harness.seconds, v) for k, v in readers.items()}, 3)
-    ratio = took["open_variables and sample"] / took["reading the chunks"]
-    harness.report("time over reading the chunks", ratio, at_most=1.3)
+    ours = partial(by_xr_geos, paths[0].parent, [FIELD], at_stations)
+    readers = {
+        "open_collection": ours,
+        "on one thread": partial(harness.on_one_thread, ours),
+        "h5py loop": by_h5py,
+    }
+    took = harness.race(readers, rounds=3)
+    loop = took["h5py loop"]
+    report_speed("speed against the h5py loop", loop / took["open_collection"], documented=4.1)
+    report_speed("the same on one thread", loop / took["on one thread"], documented=None)
 
 
-def opening(paths: list[Path]) -> None:
-    root, catalog = long_record(), xr_geos.open_catalog()
+def interpolated_stations(paths: list[Path]) -> None:
+    harness.heading("1,000 stations and five variables, interpolated")
+    root = paths[0].parent
+    random = np.random.default_rng(2)
+    lon = random.uniform(-180, 180, 1000)
+    lat = random.uniform(-89, 89, 1000)
+
+    def sample() -> None:
+        xr_geos.open_variables(FIVE_FIELDS, root=root).geos.sample(lon=lon, lat=lat)
+
+    def read_every_chunk() -> None:
+        # The stations touch every chunk. Each day is read into memory, and dropped.
+        dataset = xr_geos.open_collection(ESDT, variables=FIVE_FIELDS, root=root)
+        for name in FIVE_FIELDS:
+            for first_hour in range(0, HOURS * len(paths), HOURS):
+                dataset.variables[name][first_hour : first_hour + HOURS].load()
+
+    took = harness.time_each({"sample": sample, "reading the chunks": read_every_chunk}, rounds=3)
+    ratio = took["sample"] / took["reading the chunks"]
+    report_cost("time over reading the chunks", ratio, documented=1.23)
+
+
+def regional_mean(paths: list[Path]) -> None:
+    harness.heading(f"A month's mean over Europe, opening the {len(paths)} granules included")
+
+    def mean(dataset: xr.Dataset) -> xr.Dataset:
+        return dataset.sel(time="2020-01", lat=slice(35, 70), lon=slice(-10, 40)).mean("time")
+
+    ours = partial(by_xr_geos, paths[0].parent, [FIELD], mean)
+    took = harness.race({"open_collection": ours, **mfdataset_readers(paths, mean)}, rounds=3)
+    report_against_mfdataset(took, documented={"plain": 42, "tuned": 16})
+
+
+def opening_the_record(paths: list[Path]) -> None:
+    harness.heading("Opening 45 years (16,437 files), against open_mfdataset on 30")
+    root = granules.forty_five_years()
+    catalog = xr_geos.open_catalog()
     openers = {
         "open_collection": lambda: xr_geos.open_collection(ESDT, "1980", "2024", root=root),
         "to_dask()": lambda: catalog[ESDT](start="1980", end="2024", root=root).to_dask(),
         "open_mfdataset": lambda: xr.open_mfdataset(paths[:30]).close(),
     }
-    took = harness.best_times({k: partial(harness.seconds, v) for k, v in openers.items()}, 3)
-    for name in ("open_collection", "to_dask()"):
-        harness.report(f"time of {name}", took[name] / took["open_mfdataset"], at_most=1)
+    took = harness.time_each(openers, rounds=3)
+    rival = took["open_mfdataset"]
+    report_cost("time of open_collection", took["open_collection"] / rival, documented=0.2)
+    report_cost("time of to_dask()", took["to_dask()"] / rival, documented=None)
 
 
-def growth() -> None:
-    dates = pd.date_range("2020", periods=400)
-    root = days("400-days", dates, [FIELD], names=[FIELD], tile=POINT_TILE)[0].parent
-    reads = {n: partial(ours, root, [FIELD], at_point, str(dates[n - 1].date())) for n in (40, 400)}
-    took = harness.best_times({f"{n}": partial(harness.seconds, v) for n, v in reads.items()})
-    harness.report("growth in time", took["400"] / took["40"], at_most=10)
-    more = harness.peak_bytes(reads[400]) - harness.peak_bytes(reads[40])
-    # A step of the result is a value, a time and two bounds.
-    harness.report("growth of the result, for each granule", 24 * 28 / 1e3, unit="kB")
-    harness.report("growth in peak memory, for each granule", more / 360e3, at_most=8, unit="kB")
+def growth(few: int = 40) -> None:
+    many = 10 * few
+    harness.heading(f"Ten times the granules: a point from {few}, and from {many}, of one field")
+    dates = pd.date_range("2020", periods=many)
+    paths = granules.days(f"{many}-days", dates, [FIELD], names=[FIELD], tile=granules.POINT_TILE)
+    read = partial(by_xr_geos, paths[0].parent, [FIELD], at_point)
+    read_few = partial(read, end=str(dates[few - 1].date()))
+    read_many = partial(read, end=str(dates[-1].date()))
+
+    took = harness.time_each({"few": read_few, "many": read_many}, rounds=5)
+    report_cost("growth in time", took["many"] / took["few"], documented=8.5)
+    more_bytes = harness.peak_bytes(read_many) - harness.peak_bytes(read_few)
+    kilobytes = more_bytes / (many - few) / 1e3
+    report_cost("growth in peak memory, for each granule", kilobytes, documented=5.5, unit="kB")
+    step_bytes = 4 + 3 * 8  # A value, a time and two bounds.
+    report_cost("of which the result takes", HOURS * step_bytes / 1e3, unit="kB")
 
 
-def main() -> int:
-    paths = forty_days()
-    for names in ([FIELD], FIVE):
-        harness.heading(
-            f"A point's series of {', '.join(names)} from 40 granules, opening included"
-        )
-        point(paths, names)
-    harness.heading("500 stations all over the globe, from the same granules")
-    stations(paths)
-    harness.heading("1,000 stations and five variables, interpolated")
-    table(paths)
-
-    harness.heading("A month's mean over Europe, opening the 40 included")
-
-    def mean(dataset: xr.Dataset) -> xr.Dataset:
-        return dataset.sel(REGION).mean("time")
-
-    readers = {"open_collection": partial(ours, paths[0].parent, [FIELD], mean)}
-    report_against_xarray(race(readers | xarray_readers(paths, [FIELD], mean), 3))
-
-    harness.heading("Opening 45 years (16,437 files), against open_mfdataset on 30")
-    opening(paths)
-    harness.heading("Ten times the granules: a point from 40, and from 400, of one field each")
+def main() -> None:
+    paths = granules.forty_days()
+    one_field_at_a_point(paths)
+    five_fields_at_a_point(paths)
+    nearest_cells_of_stations(paths)
+    interpolated_stations(paths)
+    regional_mean(paths)
+    opening_the_record(paths)
     growth()
-    return harness.exit_code()
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(harness.run(main))

@@ -7,6 +7,7 @@ sparse file, so a granule of 400 MB takes a tenth of that on disk.
 """
 
 import io
+import itertools
 import os
 import tempfile
 import zlib
@@ -23,6 +24,7 @@ from xr_geos import samples
 from xr_geos.samples.plan import Weather
 
 ESDT = "M2T1NXSLV"
+#: The rows and columns of the grid in one chunk. A map is four by four such tiles.
 TILE = (91, 144)
 _COLLECTION = xr_geos.collection(ESDT)
 _FIRST_HOUR = np.datetime64("2020-01-01T00:30", "s")
@@ -31,26 +33,38 @@ _HOURS_MADE = 67
 #: The real chunks' mean size.
 _HOLE_BYTES = 23_000
 
+#: The hour of a chunk, and the row and column of its tile.
 Cell = tuple[int, int, int]
 
 
 def chunk_order(names: Sequence[str]) -> Iterator[tuple[str, Cell | None]]:
-    """The real file's chunks, by hour, row and column. `lon` and `lat` have no cell."""
+    """List the chunks in the order of a real file. `lon` and `lat` are one chunk, with no cell."""
 
-    def row(hour: int, number: int) -> list[Cell]:
-        return [(hour, number, column) for column in range(4)]
+    def tile_row(hour: int, row: int) -> list[Cell]:
+        return [(hour, row, column) for column in range(4)]
 
-    first = []
+    first_run = []
     for hour in range(23):
-        first += row(hour, 0) + row(hour, 1) + row(hour, 2)
-        first += row(hour - 15, 3) if 15 <= hour < 22 else []
-    second = [cell for hour in range(7, 23) for cell in row(hour, 3)]
-    second += [cell for number in range(4) for cell in row(23, number)]
+        for row in range(3):
+            first_run += tile_row(hour, row)
+        if 15 <= hour < 22:  # The last row of tiles lags 15 hours behind.
+            first_run += tile_row(hour - 15, 3)
+
+    second_run = []
+    for hour in range(7, 23):
+        second_run += tile_row(hour, 3)
+    for row in range(4):
+        second_run += tile_row(23, row)
+
+    # The second runs start at Q500, and wrap round to the first name after the coordinates.
     ordered = sorted(names)
-    yield from ((name, cell) for name in ordered for cell in first)
-    yield from ((name, cell) for name in ordered if name >= "Q500" for cell in second)
-    yield from (("lon", None), ("lat", None))
-    yield from ((name, cell) for name in ordered if name < "Q500" for cell in second)
+    from_q500 = [name for name in ordered if name >= "Q500"]
+    before_q500 = [name for name in ordered if name < "Q500"]
+    yield from itertools.product(ordered, first_run)
+    yield from itertools.product(from_q500, second_run)
+    yield "lon", None
+    yield "lat", None
+    yield from itertools.product(before_q500, second_run)
 
 
 def write_day(
@@ -61,7 +75,7 @@ def write_day(
     names: Sequence[str] = tuple(_COLLECTION.variables),
     tile: tuple[int, int] | None = None,
 ) -> Path:
-    """A granule with the fields `names`. Only the `readable` ones have values, in `tile` or all."""
+    """Write a granule of the fields `names`. Only the `readable` have values, in `tile` or all."""
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         small = samples.write_granule(ESDT, day, scratch, variables=names)
         path = Path(scratch, "whole")
@@ -72,21 +86,23 @@ def write_day(
 
 
 def _define(path: Path, small: Path) -> None:
-    """The header of a small sample, on the whole grid."""
+    """Write a file with no values, whose header is that of `small` but on the whole grid."""
     lengths = {"lon": 576, "lat": 361, "time": None}
-    with netCDF4.Dataset(small) as model, netCDF4.Dataset(path, "w") as file:
-        file.setncatts(model.__dict__)
+    with netCDF4.Dataset(small) as sample, netCDF4.Dataset(path, "w") as file:
+        file.setncatts(sample.__dict__)
         for dim, length in lengths.items():
             file.createDimension(dim, length)
-        for name, variable in model.variables.items():
+        for name, variable in sample.variables.items():
             attrs = variable.__dict__
+            is_coordinate = name in lengths
+            chunk_shape = (lengths[name] or 1,) if is_coordinate else (1, *TILE)
             file.createVariable(
                 name,
                 variable.dtype,
                 variable.dimensions,
                 zlib=True,
                 complevel=2,
-                chunksizes=(lengths[name] or 1,) if name in lengths else (1, *TILE),
+                chunksizes=chunk_shape,
                 fill_value=attrs.pop("_FillValue", None),
             ).setncatts(attrs)
 
@@ -98,17 +114,19 @@ def _fill(
     names: Sequence[str],
     tile: tuple[int, int] | None,
 ) -> None:
+    """Write every chunk in the real order: values where they are wanted, and holes elsewhere."""
     datasets = {name: file[name] for name in (*names, "time", "lat", "lon")}
     for name in (*names, "time"):
         datasets[name].resize(24, axis=0)
-    hole_sizes = np.random.default_rng(day).integers(-4000, 4000, 384 * len(names) + 2).tolist()
-    for (name, cell), extra in zip(chunk_order(names), hole_sizes, strict=True):
+    chunks = list(chunk_order(names))
+    size_changes = np.random.default_rng(day).integers(-4000, 4000, len(chunks)).tolist()
+    for (name, cell), size_change in zip(chunks, size_changes, strict=True):
         if cell is None:
             stored = _encoded(getattr(_COLLECTION.grid, name))
             datasets[name].id.write_direct_chunk((0,), stored)
             continue
         hour, row, column = cell
-        stored = bytes(_HOLE_BYTES + extra)
+        stored = bytes(_HOLE_BYTES + size_change)
         if name in readable and tile in (None, (row, column)):
             stored = _tiles(name, (day + hour) % _HOURS_MADE)[row, column]
         datasets[name].id.write_direct_chunk((hour, row * TILE[0], column * TILE[1]), stored)
@@ -118,14 +136,18 @@ def _fill(
 
 @cache
 def _tiles(name: str, hour: int) -> dict[tuple[int, int], bytes]:
-    grid, time = _COLLECTION.grid, _FIRST_HOUR + np.timedelta64(hour, "h")
+    """Return the stored chunks of one made-up map, by the row and column of their tiles."""
+    grid = _COLLECTION.grid
+    time = _FIRST_HOUR + np.timedelta64(hour, "h")
     weather = Weather(time, grid.lon, grid.lat, None, np.empty(0))
+    # The grid has 361 rows, and four tiles have 364.
     padded = np.pad(weather.values(_COLLECTION.variables[name]), ((0, 3), (0, 0)))
     tiles = padded.reshape(4, TILE[0], 4, TILE[1])
     return {(row, column): _encoded(tiles[row, :, column]) for row, column in np.ndindex(4, 4)}
 
 
 def _encoded(values: np.ndarray) -> bytes:
+    """Shuffle and deflate `values`, as HDF5's filters do."""
     shuffled = np.frombuffer(values.tobytes(), np.uint8).reshape(-1, values.itemsize).T
     return zlib.compress(shuffled.tobytes(), 2)
 

@@ -17,7 +17,9 @@ from xr_geos.varanal.covariance import member_covariances
 from xr_geos.varanal.newton import Iterate, Problem, newton_iterates
 from xr_geos.varanal.variational import build_budgets, read_inputs
 
-CELLS, LEVELS, TIMES = (10, 9), 37, 168
+CELLS = (10, 9)
+LEVELS = 37
+TIMES = 168
 
 
 def whole_analysis(times: int) -> int:
@@ -28,19 +30,19 @@ def whole_analysis(times: int) -> int:
 
     def work():
         took = harness.seconds(lambda: varanal.analyze(backgrounds, constraints, progress=print))
-        harness.report("Whole analysis", took, unit="s")
+        harness.report_time("whole analysis", took, documented=35, unit="s")
 
     if sys.platform == "win32":
         return harness.peak_bytes(work)
     import resource
 
     work()
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit
 
 
 def equation_22(iterate: Iterate) -> LinearOperator:
-    """The system that a Newton step solves.
+    """Return the system that a Newton step solves.
 
     LSQR gets it with the same scaling of states and constraints, and the same fast products.
     Only the method differs.
@@ -64,7 +66,7 @@ def equation_22(iterate: Iterate) -> LinearOperator:
 
 
 def race(iterate: Iterate) -> tuple[float, float]:
-    """Seconds for one Newton step, and for LSQR to reach the same residual."""
+    """Return the seconds for one Newton step, and for LSQR to reach the same residual."""
     system = equation_22(iterate)
 
     def residual(step):
@@ -87,7 +89,7 @@ def race(iterate: Iterate) -> tuple[float, float]:
 
 
 def steps_against_lsqr(times: int, steps: int) -> float:
-    """LSQR's time over ours, summed over the first Newton steps of an analysis."""
+    """Return LSQR's time over ours, summed over the first Newton steps of an analysis."""
     backgrounds, constraints = varanal.sample_case(
         cells=CELLS, levels=LEVELS, times=times, members=1
     )
@@ -99,7 +101,7 @@ def steps_against_lsqr(times: int, steps: int) -> float:
     return theirs / ours
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--times", type=int, default=TIMES, help="times in the whole analysis")
     parser.add_argument(
@@ -108,11 +110,11 @@ def main() -> int:
     parser.add_argument("--steps", type=int, default=5, help="Newton steps in the race")
     args = parser.parse_args()
     harness.heading("The variational analysis of one synthetic background")
-    harness.report("Peak memory", whole_analysis(args.times) / 1e9, at_most=2, unit="GB")
+    peak_gigabytes = whole_analysis(args.times) / 1e9
+    harness.report_cost("peak memory", peak_gigabytes, documented=0.96, unit="GB")
     ratio = steps_against_lsqr(args.lsqr_times, args.steps)
-    harness.report("Newton steps, speed-up over LSQR", ratio, at_least=10)
-    return harness.exit_code()
+    harness.report_speed("Newton steps, speed against LSQR", ratio, documented=34)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(harness.run(main))
