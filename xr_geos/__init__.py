@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from xr_geos import samples
     from xr_geos.catalog import catalog_path, open_catalog
     from xr_geos.common.threads import set_threads
+    from xr_geos.extraction.interface import extract
     from xr_geos.opening import open_collection, open_granules, open_variables
     from xr_geos.products.model import Collection
     from xr_geos.products.registry import collection, collections
@@ -54,6 +55,7 @@ __all__ = [
     "collection",
     "collections",
     "download",
+    "extract",
     "open_catalog",
     "open_collection",
     "open_granules",
@@ -63,12 +65,14 @@ __all__ = [
     "set_threads",
 ]
 
+#: The module that each lazily loaded name is in.
 _MODULE_OF = {
     "Collection": "products.model",
     "catalog_path": "catalog",
     "collection": "products.registry",
     "collections": "products.registry",
     "download": "saving.download",
+    "extract": "extraction.interface",
     "open_catalog": "catalog",
     "open_collection": "opening",
     "open_granules": "opening",
@@ -80,7 +84,8 @@ _MODULE_OF = {
 
 def __getattr__(name: str) -> Any:
     if name in _MODULE_OF:
-        return getattr(importlib.import_module(f"xr_geos.{_MODULE_OF[name]}"), name)
+        module = importlib.import_module(f"xr_geos.{_MODULE_OF[name]}")
+        return getattr(module, name)
     if name in ("samples", "varanal", "virtual"):
         return importlib.import_module(f"xr_geos.{name}")
     if name == "__version__":

@@ -37,7 +37,7 @@ def expected(root):
 @pytest.fixture
 def extract(root, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("xr_geos.extraction.job._MOST_STEPS_PER_PIECE", 20)
+    monkeypatch.setattr("xr_geos.extraction.samplers._MOST_STEPS_PER_PIECE", 20)
     pd.DataFrame({"name": NAMES, "lat": LAT, "lon": LON}).to_csv("sites.csv", index=False)
 
     def run(arguments, data="M2T1NXSLV --start 2020-01-01 --end 2020-01-02 --variables T2M"):

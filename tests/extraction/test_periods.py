@@ -58,7 +58,7 @@ def hours(root):
 @pytest.fixture
 def extract(cli, root, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("xr_geos.extraction.job._MOST_STEPS_PER_PIECE", 17)
+    monkeypatch.setattr("xr_geos.extraction.samplers._MOST_STEPS_PER_PIECE", 17)
     return lambda words, where=root: cli(*words.split(), *(("--root", where) if where else ()))
 
 

@@ -1,6 +1,7 @@
 """An extraction that stops is taken up where it stopped."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -30,7 +31,7 @@ def days(originals, tmp_path):
 
 @pytest.fixture
 def extract(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("xr_geos.extraction.job._MOST_STEPS_PER_PIECE", 48)
+    monkeypatch.setattr("xr_geos.extraction.samplers._MOST_STEPS_PER_PIECE", 48)
 
     def run(*more, output="out/a.csv", root=tmp_path / "in"):
         return cli(*JOB.split(), "--root", root, "-o", tmp_path / output, *more)
@@ -112,7 +113,8 @@ def test_a_kept_pieces_warning_is_repeated(days, extract):
 
 def test_progress_and_the_time_left(days, extract, monkeypatch):
     monkeypatch.setattr(pieces, "_FIRST_REPORT_SECONDS", 0)
-    assert extract()[2] == "20% read: 48 of 240 steps, about 1 s left\n"
+    monkeypatch.setattr(pieces, "_LOG_REPORT_SECONDS", 0)
+    assert re.search(r" 20%.* 48 of 240 steps read, \d\d:\d\d left", extract()[2])
     assert extract("--quiet", "--overwrite")[1:] == ("", "")
 
 

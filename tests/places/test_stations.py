@@ -5,10 +5,12 @@ import warnings
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 
 from xr_geos.errors import BadFileError, FileAccessError, GeosWarning
-from xr_geos.places.stations import Columns, Station, read_stations
+from xr_geos.places.headers import Columns
+from xr_geos.places.stations import Station, read_stations
 
 CLEAN = "name,lat,lon\nZürich,47.5,8.25\nSão Paulo,-23.5,-46.75\n007,0,181\n"
 EXPECTED = [
@@ -63,7 +65,7 @@ def test_a_western_code_page_is_read_with_a_warning(read):
 
 def test_another_code_page_must_be_named(read):
     content = "name,lat,lon\nOslo,60,11\nМосква,56,38\n".encode("cp1251")  # noqa: RUF001
-    with pytest.raises(BadFileError, match=r"row 3.*--encoding"):
+    with pytest.raises(BadFileError, match=r"row 3.*encoding="):
         read(content)
     assert read(content, "cp1251")[1].name == "Москва"
     with pytest.raises(BadFileError, match="no encoding 'klingon'"):
@@ -188,9 +190,9 @@ def test_a_workbook_whose_columns_are_named_by_the_user(tmp_path):
     ):
         book.active.append(row)
     book.save(path := tmp_path / "visits.xlsx")
-    with pytest.raises(BadFileError, match="--lat-column"):
+    with pytest.raises(BadFileError, match="lat_column="):
         read_stations(path)
-    with pytest.warns(GeosWarning, match="--time-column 'wann'"):
+    with pytest.warns(GeosWarning, match='time_column="wann"'):
         read_stations(path, None, Columns("Oben", "rechts"))
     found = read_stations(path, None, Columns("oben", "rechts", "wer", ("wann",)))
     assert found == [Station("A", 47.5, 8.25, np.datetime64("2020-01-02T05:30"))]
@@ -213,3 +215,20 @@ def test_an_old_workbook_is_not_met_with_advice_to_install_a_package(read, monke
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(BadFileError, match=r"not an \.xlsx"):
         read(b"\xd0\xcf\x11\xe0" + bytes(100))
+
+
+def test_a_dataframe_keeps_every_digit():
+    lat = [0.1 + 0.2, 1e-17, -89.99999999999999]
+    lon = np.array([8.1, -179.3, 1 / 3], "f4")
+    stations = read_stations(pd.DataFrame({"Latitude": lat, "lng": lon}))
+    assert [station.lat for station in stations] == lat
+    assert [station.lon for station in stations] == lon.tolist()
+    assert [station.name for station in stations] == ["point 1", "point 2", "point 3"]
+
+
+def test_a_dataframes_names_may_be_in_its_index():
+    table = pd.DataFrame({"name": ['a, "b"', "007"], "lat": [1, 2], "lon": ["3°W", "4"]})
+    expected = [Station('a, "b"', 1, -3), Station("007", 2, 4)]
+    indexed = table.set_index("name")
+    for given in (table, indexed, indexed.rename_axis(None), table.set_index("lat", drop=False)):
+        assert read_stations(given) == expected

@@ -1,166 +1,195 @@
-"""Writes series at places as CSV, Parquet or netCDF, a piece of the period at a time."""
+"""Writes an extract as CSV, Parquet or netCDF, a piece at a time."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
-from itertools import chain
+from abc import ABC, abstractmethod
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_geos.analysis import times
 from xr_geos.common.extras import require
 from xr_geos.common.netcdf import netcdf_call, netcdf_file, write_netcdf
-from xr_geos.common.selection import VERTICAL_DIMS
 from xr_geos.common.units import units_of
 from xr_geos.errors import BadRequestError
+from xr_geos.extraction.rows import as_rows, place_dim
 
-#: Takes the pieces, the path, and the zone to show times in.
-Writer = Callable[[Iterable[xr.Dataset], Path, str | None], None]
-
-
-#: The units of times and of durations in netCDF, which must hold for every piece.
-_COUNTED = {"M": "seconds since 1970-01-01", "m": "seconds"}
+#: The units of times and of durations in netCDF, by numpy's kind. They must suit every piece.
+_NETCDF_TIME_UNITS = {"M": "seconds since 1970-01-01", "m": "seconds"}
 _STEPS_PER_CHUNK = 240
-_NOTES = ("units", "long_name", "cell_methods", "formula", "geos_collection")
+#: A granule's other attributes describe a grid, and would be wrong for places.
+_NETCDF_FILE_ATTRS = ("geos_collection", "citation", "history", "synthetic")
+_PARQUET_FIELD_ATTRS = ("units", "long_name", "cell_methods", "formula", "geos_collection")
+
 _MONTH = (
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|t?ember|ober)?"
 )
-
-
-#: What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
-_NOT_LEFT_AS_TEXT = re.compile(
-    rf"[=+@-].*|true|false|(?=.*\d)([\d\s.,:/()$%+-]|(?<=\d)e(?=[\d+-])|[ap]m$|{_MONTH})+",
-    re.IGNORECASE,
+#: What a spreadsheet would not leave as text.
+_CHANGED_BY_SPREADSHEETS = re.compile(
+    rf"""
+    [=+@-].*                    # a formula
+    | true | false
+    | (?=.*\d) (                # a number, date or time: it has a digit, and holds only
+        [\d\s.,:/()$%+-]        # digits and their punctuation,
+        | (?<=\d)e(?=[\d+-])    # an exponent,
+        | [ap]m$ | {_MONTH}     # and the words of clocks and calendars
+    )+
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
-
-
 #: A short whole number, such as a WMO id, comes through a spreadsheet unchanged.
 _PLAIN_NUMBER = re.compile(r"[1-9]\d{0,10}")
 
 
-def writer_for(output: Path) -> Writer:
-    """The writer that the file's extension asks for, with its package known to be installed."""
+class TableWriter(ABC):
+    """Writes consecutive pieces to one file, which is complete at the end of a `with` block."""
+
+    def __init__(self, path: Path, zone: str | None) -> None:
+        """`zone` is the one to show times in."""
+        self._path = path
+        self._zone = zone
+        #: The file. The first piece opens it, since that piece decides its layout.
+        self._file: Any = None
+        self._to_close = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._to_close.__exit__(*error)
+
+    @abstractmethod
+    def add(self, piece: xr.Dataset) -> None:
+        """Write the next piece."""
+
+
+class CsvWriter(TableWriter):
+    """Writes rows for a spreadsheet, with a column of units after each variable."""
+
+    def add(self, piece: xr.Dataset) -> None:
+        is_first = self._file is None
+        if is_first:
+            # Without the byte-order mark, Excel garbles accents.
+            file = self._path.open("w", encoding="utf-8-sig", newline="")
+            self._file = self._to_close.enter_context(file)
+
+        place = place_dim(piece)
+        names = [spreadsheet_text(name) for name in piece[place].values]
+        table = as_rows(piece.assign_coords({place: np.array(names, object)}), self._zone)
+        for name, field in piece.data_vars.items():
+            next_column = list(table.columns).index(str(name)) + 1
+            table.insert(next_column, f"{name}_units", units_of(field))
+        for title in table.select_dtypes(["datetime", "datetimetz"]):
+            # Formatting is slow, and every station has the same times, so each is formatted once.
+            which, moments = table[title].factorize()
+            texts = pd.Index([moment.isoformat(" ", "seconds") for moment in moments])
+            table[title] = texts[which]
+        table.to_csv(self._file, header=is_first, index=False)
+
+
+class ParquetWriter(TableWriter):
+    """Writes rows, with each variable's units and description in the metadata of its field."""
+
+    def add(self, piece: xr.Dataset) -> None:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        table = as_rows(piece, self._zone)
+        if self._file is None:
+            schema = pa.Schema.from_pandas(table, preserve_index=False)
+            for name, field in piece.data_vars.items():
+                keys = [key for key in _PARQUET_FIELD_ATTRS if key in field.attrs]
+                metadata = {key: str(field.attrs[key]) for key in keys}
+                index = schema.get_field_index(name)
+                schema = schema.set(index, schema.field(index).with_metadata(metadata))
+            self._file = self._to_close.enter_context(pq.ParquetWriter(self._path, schema))
+        self._file.write_table(pa.Table.from_pandas(table, self._file.schema, preserve_index=False))
+
+
+class NetcdfWriter(TableWriter):
+    """Writes CF's time series. Times stay in UTC, as CF has them."""
+
+    _steps_written = 0
+
+    def add(self, piece: xr.Dataset) -> None:
+        if self._steps_written:
+            self._append(piece)
+        else:
+            self._create(piece)
+        self._steps_written += piece.sizes.get("time", 0)
+
+    def _create(self, piece: xr.Dataset) -> None:
+        """Have xarray write the first piece, with a time dimension that can grow."""
+        first = piece.copy()
+        first.attrs = {
+            name: piece.attrs[name] for name in _NETCDF_FILE_ATTRS if name in piece.attrs
+        }
+        if "time" not in first.dims:
+            # Constants, and rows with their own times, come as one piece.
+            write_netcdf(first, self._path)
+            return
+        if "station" in first.dims:
+            has_levels = "lev" in first.dims
+            first.attrs["featureType"] = "timeSeriesProfile" if has_levels else "timeSeries"
+            first["station"].attrs["cf_role"] = "timeseries_id"
+        self._growing = [name for name, each in first.variables.items() if "time" in each.dims]
+        for name in self._growing:
+            first.variables[name].encoding = _growing_encoding(first.variables[name])
+        write_netcdf(first, self._path, unlimited=("time",))
+        self._file = self._to_close.enter_context(netcdf_file(self._path, "a"))
+
+    def _append(self, piece: xr.Dataset) -> None:
+        """Write a later piece with the netCDF library, since xarray cannot extend a dimension."""
+        steps = slice(self._steps_written, self._steps_written + piece.sizes["time"])
+        for name in self._growing:
+            variable = piece.variables[name]
+            values = variable.values
+            kind = variable.dtype.kind
+            if kind in _NETCDF_TIME_UNITS:
+                values = values.astype(f"{kind}8[s]").astype("i8")
+            block = tuple(steps if dim == "time" else slice(None) for dim in variable.dims)
+            with netcdf_call():
+                # Nothing is read back, so a cache of chunks would only hold memory.
+                self._file[name].set_var_chunk_cache(size=0)
+                self._file[name][block] = values
+
+
+_WRITERS: dict[str, type[TableWriter]] = {
+    ".csv": CsvWriter,
+    ".parquet": ParquetWriter,
+    ".nc": NetcdfWriter,
+    ".nc4": NetcdfWriter,
+}
+
+
+def writer_for(output: Path) -> type[TableWriter]:
+    """Return the writer that the file's extension asks for, once its package is known to import."""
     writer = _WRITERS.get(output.suffix.lower())
     if writer is None:
         raise BadRequestError(
-            f"The extension of {output} does not say what to write. Use {', '.join(_WRITERS)}."
+            f"The extension of {output} does not say what to write.",
+            advice=[f"Use {', '.join(_WRITERS)}."],
         )
-    if writer is _write_parquet:
+    if writer is ParquetWriter:
         require("pyarrow.parquet", extra="parquet", purpose="Writing Parquet")
     return writer
 
 
 def spreadsheet_text(name: str) -> str:
-    """`name`, behind an apostrophe if a spreadsheet would take it for anything else."""
-    at_risk = _NOT_LEFT_AS_TEXT.fullmatch(name) and not _PLAIN_NUMBER.fullmatch(name)
-    return f"'{name}" if at_risk else name
+    """Put an apostrophe before `name` if a spreadsheet would take it for anything but text."""
+    if _CHANGED_BY_SPREADSHEETS.fullmatch(name) and not _PLAIN_NUMBER.fullmatch(name):
+        return f"'{name}"
+    return name
 
 
-def _place(series: xr.Dataset) -> str:
-    return "region" if "region" in series.dims else "station"
-
-
-def _table(series: xr.Dataset, zone: str | None) -> pd.DataFrame:
-    """One row for each time, place and level."""
-    place = _place(series)
-    columns = {
-        name: series.variables[name] for name in (place, "lat", "lon") if name in series.coords
-    }
-    if "time" in series.coords:
-        columns["time"] = series.variables["time"]
-    if (spans := times.intervals(series)) is not None:
-        for side, name in enumerate(("time_start", "time_end")):
-            columns[name] = xr.Variable(series["time"].dims, spans[..., side])
-    fields = {str(name): field.variable for name, field in series.data_vars.items()}
-    dims = dict.fromkeys(chain(("time", place), *(field.dims for field in fields.values())))
-    sizes = {dim: series.sizes[dim] for dim in dims if dim in series.dims}
-    for dim in sizes:
-        kind = series[dim].attrs.get("geos_vertical") if dim in VERTICAL_DIMS else None
-        title = "pressure_hPa" if kind == "pressure" else str(kind or dim)
-        columns[title] = series[dim].variable
-    spread = xr.Dataset({f"_{name}": values for name, values in (columns | fields).items()})
-    table = spread.to_dataframe(list(sizes)).reset_index(drop=True)
-    for column in table.select_dtypes("datetime") if zone else ():
-        table[column] = table[column].dt.tz_localize("UTC").dt.tz_convert(zone)
-    return table.rename(columns=lambda title: title[1:])
-
-
-def _write_csv(pieces: Iterable[xr.Dataset], path: Path, zone: str | None) -> None:
-    # Without the byte-order mark, Excel garbles accents.
-    with path.open("w", encoding="utf-8-sig", newline="") as file:
-        for count, piece in enumerate(pieces):
-            names = [spreadsheet_text(name) for name in piece[_place(piece)].values]
-            table = _table(piece.assign_coords({_place(piece): np.array(names, object)}), zone)
-            for name, field in piece.data_vars.items():
-                after = list(table.columns).index(str(name)) + 1
-                table.insert(after, f"{name}_units", units_of(field))
-            for title in table.select_dtypes(["datetime", "datetimetz"]):
-                # Formatting is slow, and every station has the same times.
-                codes, moments = table[title].factorize()
-                table[title] = pd.Index([time.isoformat(" ", "seconds") for time in moments])[codes]
-            table.to_csv(file, header=not count, index=False)
-
-
-def _write_parquet(pieces: Iterable[xr.Dataset], path: Path, zone: str | None) -> None:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    remaining = iter(pieces)
-    first = next(remaining)
-    schema = pa.Schema.from_pandas(_table(first, zone), preserve_index=False)
-    for name, field in first.data_vars.items():
-        notes = {key: str(field.attrs[key]) for key in _NOTES if key in field.attrs}
-        index = schema.get_field_index(name)
-        schema = schema.set(index, schema.field(index).with_metadata(notes))
-    with pq.ParquetWriter(path, schema) as writer:
-        for piece in chain([first], remaining):
-            writer.write_table(
-                pa.Table.from_pandas(_table(piece, zone), schema, preserve_index=False)
-            )
-
-
-def _write_netcdf(pieces: Iterable[xr.Dataset], path: Path, zone: str | None) -> None:
-    """Its times stay in UTC, as CF has them."""
-    remaining = iter(pieces)
-    first = next(remaining).copy()
-    # The granule's own attributes describe a grid, and would be wrong here.
-    kept = ("geos_collection", "citation", "history", "synthetic")
-    first.attrs = {name: first.attrs[name] for name in kept if name in first.attrs}
-    if "time" not in first.dims:
-        write_netcdf(first, path)
-        return
-    if "station" in first.dims:
-        first.attrs["featureType"] = "timeSeriesProfile" if "lev" in first.dims else "timeSeries"
-        first["station"].attrs["cf_role"] = "timeseries_id"
-    growing = [name for name, variable in first.variables.items() if "time" in variable.dims]
-    for variable in (first.variables[name] for name in growing):
-        counting = _COUNTED.get(variable.dtype.kind)
-        variable.encoding = {"units": counting, "dtype": "i8"} if counting else {}
-        variable.encoding["chunksizes"] = tuple(
-            max(length, _STEPS_PER_CHUNK) if dim == "time" else length
-            for dim, length in variable.sizes.items()
-        )
-    write_netcdf(first, path, unlimited=("time",))
-    with netcdf_file(path, "a") as file:
-        done = first.sizes["time"]
-        for piece in remaining:
-            span, done = slice(done, done + piece.sizes["time"]), done + piece.sizes["time"]
-            for name in growing:
-                variable = piece.variables[name]
-                values, kind = variable.values, variable.dtype.kind
-                block = tuple(span if dim == "time" else slice(None) for dim in variable.dims)
-                with netcdf_call():
-                    file[name].set_var_chunk_cache(size=0)
-                    file[name][block] = (
-                        values.astype(f"{kind}8[s]").astype("i8") if kind in _COUNTED else values
-                    )
-
-
-_WRITERS: Mapping[str, Writer] = {
-    ".csv": _write_csv,
-    ".parquet": _write_parquet,
-    ".nc": _write_netcdf,
-    ".nc4": _write_netcdf,
-}
+def _growing_encoding(variable: xr.Variable) -> dict[str, Any]:
+    """Return an encoding for a variable along time that suits the later pieces too."""
+    chunk_sizes = dict(variable.sizes)
+    chunk_sizes["time"] = max(chunk_sizes["time"], _STEPS_PER_CHUNK)
+    encoding: dict[str, Any] = {"chunksizes": tuple(chunk_sizes.values())}
+    if variable.dtype.kind in _NETCDF_TIME_UNITS:
+        encoding["units"] = _NETCDF_TIME_UNITS[variable.dtype.kind]
+        encoding["dtype"] = "i8"
+    return encoding

@@ -1,7 +1,7 @@
 """Means over the whole grid or over regions, weighted by area."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,92 +10,124 @@ import xarray as xr
 from xr_geos.analysis import fields
 from xr_geos.analysis.fields import in_time_batches, largest_step
 from xr_geos.analysis.horizontal import cube
-from xr_geos.analysis.horizontal.cells import cell_bounds, extent, on_grid_of
+from xr_geos.analysis.horizontal.cells import area_factor, cell_bounds, on_grid_of
 from xr_geos.common.arrays import Array
 from xr_geos.common.constants import CUBE_DIMS
 from xr_geos.common.extras import require
 from xr_geos.common.selection import HORIZONTAL_DIMS, require_grid
 from xr_geos.common.words import listing
-from xr_geos.errors import BadRequestError, warn
+from xr_geos.errors import Advice, BadRequestError, Option, warn
 
-# Rounding leaves this much of a region's area unaccounted for.
+if TYPE_CHECKING:
+    from xr_geos.analysis.horizontal.regions import Coverage
+    from xr_geos.places.regions import Regions
+
+#: Rounding leaves this much of a region's area unaccounted for.
 _SLACK = 1e-6
+#: The user's weights travel in the dataset under this name, to be cut into the same batches.
+_WEIGHTS = "_weights"
+#: A mean over regions holds about this many arrays of the size of what it has read.
+_WORKING_COPIES = 4
 
 
 def area_mean(
     ds: xr.Dataset, variables: str | Iterable[str] | None, weights: xr.DataArray | None
 ) -> xr.Dataset:
-    """See `GeosAccessor.area_mean`."""
-    if cube.is_cube(ds):
-        dims = list(CUBE_DIMS)
-        extents = dict.fromkeys(dims, xr.Variable((), 1.0)) | {"nf": cube.cell_areas(ds)}
-    else:
-        dims = [dim for dim in HORIZONTAL_DIMS if dim in ds.dims] or list(HORIZONTAL_DIMS)
-        require_grid(ds, "An area mean", dims)
-        # A lone row needs no weight, and so no knowledge of its width.
-        extents = {d: extent(ds, d) if ds.sizes[d] > 1 else xr.Variable(d, [1.0]) for d in dims}
+    """Average over the whole grid. See `GeosAccessor.area_mean`."""
+    factors = _area_factors(ds)
+    dims = list(factors)
     names = fields.chosen_names(ds, variables, dims)
     source = _with_weights(ds, names, weights, dims)
 
-    def calculate(part: xr.Dataset) -> xr.Dataset:
-        extra = part.variables.get("_weights")
-        means = {name: _mean(part.variables[name], extents, extra) for name in names}
-        return xr.Dataset(means, fields.coords_after(part, dims), ds.attrs)
+    def average(batch: xr.Dataset) -> xr.Dataset:
+        user_weights = batch.variables.get(_WEIGHTS)
+        means = {name: _grid_mean(batch.variables[name], factors, user_weights) for name in names}
+        return xr.Dataset(means, fields.coords_after(batch, dims), ds.attrs)
 
-    return in_time_batches(source, calculate, largest_step(ds, names))
+    return in_time_batches(source, average, largest_step(ds, names))
 
 
-def _mean(
-    variable: xr.Variable, extents: dict[str, xr.Variable], extra: xr.Variable | None
-) -> xr.Variable:
-    dims = [dim for dim in extents if dim in variable.dims]
-    if not dims:
-        return variable
-    weights = xr.Variable((), 1.0) if extra is None else extra
+def _area_factors(ds: xr.Dataset) -> dict[str, xr.Variable]:
+    """Return a factor for each dimension to average over. Their product weighs cells by area."""
+    if cube.is_cube(ds):
+        # A cube's areas do not split by dimension, so one factor holds them whole.
+        factors = dict.fromkeys(CUBE_DIMS, xr.Variable((), 1.0))
+        factors["nf"] = cube.cell_areas(ds)
+        return factors
+    dims = [dim for dim in HORIZONTAL_DIMS if dim in ds.dims] or list(HORIZONTAL_DIMS)
+    require_grid(ds, "An area mean", dims)
+    factors = {}
     for dim in dims:
-        weights = weights * extents[dim]
-    over = [dim for dim in extents if dim in weights.dims]
+        if ds.sizes[dim] > 1:
+            factors[dim] = area_factor(ds, dim)
+        else:
+            # A lone row needs no weight, and so no knowledge of its width.
+            factors[dim] = xr.Variable(dim, [1.0])
+    return factors
+
+
+def _grid_mean(
+    variable: xr.Variable, factors: dict[str, xr.Variable], user_weights: xr.Variable | None
+) -> xr.Variable:
+    """Average one variable over the cells where it has a value."""
+    own_dims = [dim for dim in factors if dim in variable.dims]
+    if not own_dims:
+        return variable
+    weights = xr.Variable((), 1.0) if user_weights is None else user_weights
+    for dim in own_dims:
+        weights = weights * factors[dim]
+    summed_dims = [dim for dim in factors if dim in weights.dims]
+
     numbers = fields.as_vectors(variable) if fields.is_direction(variable) else variable
-    values, present = xr.DataArray(numbers).fillna(0), xr.DataArray(variable.notnull())
-    total, covered = (xr.dot(part, xr.DataArray(weights), dim=over) for part in (values, present))
-    return _described((total / covered.where(covered != 0)).variable, variable)
+    values = xr.DataArray(numbers).fillna(0)
+    is_present = xr.DataArray(variable.notnull())
+    total = xr.dot(values, xr.DataArray(weights), dim=summed_dims)
+    total_weight = xr.dot(is_present, xr.DataArray(weights), dim=summed_dims)
+    mean = total / total_weight.where(total_weight != 0)
+    return _described_as_mean(mean.variable, variable)
+
+
+def checked_regions(regions: Any) -> "Regions":
+    """Read the user's regions, or explain how to install shapely."""
+    require("shapely", extra="regions", purpose="A mean over regions")
+    from xr_geos.places.regions import read_regions
+
+    return read_regions(regions)
 
 
 class RegionMeans:
-    """The cells of a grid that each region covers, and the area that it covers of each."""
+    """Averages over regions. The cells that they cover are found once, for any number of steps."""
 
     def __init__(self, ds: xr.Dataset, regions: Any, allow_partial: bool) -> None:
-        require("shapely", extra="regions", purpose="A mean over regions")
-        from xr_geos.analysis.horizontal.regions import covered_cells, read_regions
+        shapes = checked_regions(regions).shapes
+        from xr_geos.analysis.horizontal.regions import covered_cells
 
         require_grid(ds, "A mean over regions")
-        shapes = read_regions(regions)
-        bounds = cell_bounds(ds, "lat"), cell_bounds(ds, "lon")
-        covers = {name: covered_cells(shape, *bounds) for name, shape in shapes.items()}
-        outside = [name for name, cover in covers.items() if cover.share < 1 - _SLACK]
-        if outside and not allow_partial:
-            spans = (
-                f"{dim} {b.min():g} to {b.max():g}"
-                for dim, b in zip(("lat", "lon"), bounds, strict=True)
-            )
-            rest = [str(name) for name in outside[1:]]
-            others = f" So is part of {listing(rest, most=5)}." if rest else ""
-            raise BadRequestError(
-                f"{100 * (1 - covers[outside[0]].share):.3g}% of the region {outside[0]} is "
-                f"outside the data, which cover {' and '.join(spans)}.{others} Open a larger "
-                "box, or pass allow_partial=True for the mean of the part inside."
-            )
-        if empty := [str(name) for name, cover in covers.items() if not cover.areas.size]:
-            warn(f"No part of {listing(empty, most=5)} is inside the data, so the mean is NaN.")
+        lat_bounds = cell_bounds(ds, "lat")
+        lon_bounds = cell_bounds(ds, "lon")
+        coverages = {
+            name: covered_cells(shape, lat_bounds, lon_bounds) for name, shape in shapes.items()
+        }
+        if not allow_partial:
+            _refuse_partial_regions(coverages, lat_bounds, lon_bounds)
+        outside = [str(name) for name, coverage in coverages.items() if not coverage.areas.size]
+        if outside:
+            warn(f"No part of {listing(outside, most=5)} is inside the data, so the mean is NaN.")
+
         self.names = list(shapes)
-        flat = np.concatenate([cover.cells for cover in covers.values()])
         # A cell on a border is read once, for all the regions that share it.
-        cells, which = np.unique(flat if flat.size else [0], return_inverse=True)
+        cells = np.unique(np.concatenate([coverage.cells for coverage in coverages.values()]))
+        if not cells.size:
+            # Read one cell all the same, so that the result gets its other dimensions.
+            cells = np.array([0])
         rows, columns = np.divmod(cells, ds.sizes["lon"])
-        self._cells = {"lat": xr.Variable("_cell", rows), "lon": xr.Variable("_cell", columns)}
-        ends = np.cumsum([cover.areas.size for cover in covers.values()])
-        members = np.split(which[: flat.size], ends[:-1])
-        self._parts = [(m, cover.areas) for m, cover in zip(members, covers.values(), strict=True)]
+        self._cells: dict[Hashable, xr.Variable] = {
+            "lat": xr.Variable("_cell", rows),
+            "lon": xr.Variable("_cell", columns),
+        }
+        #: For each region: where its cells are among those that are read, and its area in each.
+        self._positions = [np.searchsorted(cells, each.cells) for each in coverages.values()]
+        self._areas = [each.areas for each in coverages.values()]
 
     def of(
         self,
@@ -103,66 +135,105 @@ class RegionMeans:
         variables: str | Iterable[str] | None,
         weights: xr.DataArray | None = None,
     ) -> xr.Dataset:
+        """Average a dataset that is on the same grid, giving a dimension `region`."""
         names = fields.chosen_names(ds, variables, HORIZONTAL_DIMS)
         if "region" in ds.dims:
-            raise BadRequestError("The dataset has a dimension called region already. Rename it.")
+            raise BadRequestError(
+                "The dataset has a dimension called region already.", advice=["Rename it."]
+            )
         labels = xr.Variable("region", pd.Index(self.names), {"long_name": "region"})
 
-        def calculate(part: xr.Dataset) -> xr.Dataset:
-            extra = part.variables.get("_weights")
-            means = {name: self._mean(part.variables[name], extra) for name in names}
-            coords = {**fields.coords_after(part, HORIZONTAL_DIMS), "region": labels}
+        def average(batch: xr.Dataset) -> xr.Dataset:
+            user_weights = batch.variables.get(_WEIGHTS)
+            means = {name: self._mean(batch.variables[name], user_weights) for name in names}
+            coords = {**fields.coords_after(batch, HORIZONTAL_DIMS), "region": labels}
             return xr.Dataset(means, coords, ds.attrs)
 
-        per_step = largest_step(ds, names) // (ds.sizes["lat"] * ds.sizes["lon"]) or 1
+        grid_size = ds.sizes["lat"] * ds.sizes["lon"]
+        values_per_cell = max(largest_step(ds, names) // grid_size, 1)
+        values_per_step = _WORKING_COPIES * values_per_cell * self._cells["lat"].size
         source = _with_weights(ds, names, weights, HORIZONTAL_DIMS)
-        return in_time_batches(source, calculate, 4 * per_step * self._cells["lat"].size)
+        return in_time_batches(source, average, values_per_step)
 
-    def _mean(self, variable: xr.Variable, extra: xr.Variable | None) -> xr.Variable:
+    def _mean(self, variable: xr.Variable, user_weights: xr.Variable | None) -> xr.Variable:
         if set(HORIZONTAL_DIMS).isdisjoint(variable.dims):
             return variable
-        values, factors = (
-            fields.gather(each, {d: at for d, at in self._cells.items() if d in each.dims})
-            if each is not None and not set(HORIZONTAL_DIMS).isdisjoint(each.dims)
-            else (xr.Variable((), 1.0) if each is None else each) * xr.ones_like(self._cells["lat"])
-            for each in (variable, extra)
-        )
+        values = self._at_cells(variable)
+        weights = self._at_cells(xr.Variable((), 1.0) if user_weights is None else user_weights)
         is_direction = fields.is_direction(variable)
+        if is_direction:
+            values = fields.as_vectors(values)
         mean = xr.apply_ufunc(
-            self._weighted,
-            fields.as_vectors(values) if is_direction else values,
-            factors,
+            self._weighted_means,
+            values,
+            weights,
             input_core_dims=[["_cell"], ["_cell"]],
             output_core_dims=[["region"]],
             dask="parallelized",
             output_dtypes=["c16" if is_direction else "f8"],
             dask_gufunc_kwargs={"output_sizes": {"region": len(self.names)}, "allow_rechunk": True},
         )
-        return _described(mean, variable)
+        return _described_as_mean(mean, variable)
 
-    def _weighted(self, values: Array, factors: Array) -> Array:
+    def _at_cells(self, variable: xr.Variable) -> xr.Variable:
+        """Read a variable at the covered cells, along `_cell`. It may lack lat, lon or both."""
+        indexers = {dim: index for dim, index in self._cells.items() if dim in variable.dims}
+        if indexers:
+            return fields.gather(variable, indexers)
+        repeated: xr.Variable = variable * xr.ones_like(self._cells["lat"])
+        return repeated
+
+    def _weighted_means(self, values: Array, weights: Array) -> Array:
+        """Turn a last axis of cells into one of regions. A missing value takes its area with it."""
         is_present = ~np.isnan(values)
-        totals, covered = np.where(is_present, values, 0) * factors, is_present * factors
+        weighted_values = np.where(is_present, values, 0) * weights
+        present_weights = is_present * weights
         means = []
-        for members, areas in self._parts:
-            area = covered[..., members] @ areas
-            means.append(totals[..., members] @ areas / np.where(area == 0, np.nan, area))
+        for positions, areas in zip(self._positions, self._areas, strict=True):
+            total = weighted_values[..., positions] @ areas
+            total_weight = present_weights[..., positions] @ areas
+            means.append(total / np.where(total_weight == 0, np.nan, total_weight))
         return np.stack(means, axis=-1)
+
+
+def _refuse_partial_regions(
+    coverages: Mapping[Hashable, "Coverage"], lat_bounds: Array, lon_bounds: Array
+) -> None:
+    partial = [name for name, coverage in coverages.items() if coverage.share < 1 - _SLACK]
+    if not partial:
+        return
+    first, *others = partial
+    percent_outside = 100 * (1 - coverages[first].share)
+    problem = (
+        f"{percent_outside:.3g}% of the region {first} is outside the data, which cover "
+        f"lat {lat_bounds.min():g} to {lat_bounds.max():g} and "
+        f"lon {lon_bounds.min():g} to {lon_bounds.max():g}."
+    )
+    if others:
+        problem += f" So is part of {listing([str(name) for name in others], most=5)}."
+    advice = Advice(
+        "Open a larger box, or pass ",
+        Option("allow_partial", True),
+        " for the mean of the part inside.",
+    )
+    raise BadRequestError(problem, advice=[advice])
 
 
 def _with_weights(
     ds: xr.Dataset, names: list[Hashable], weights: xr.DataArray | None, dims: Iterable[Hashable]
 ) -> xr.Dataset:
+    """Return the named variables, the weights, and the coordinates that the result will keep."""
     source = ds[names]
     if weights is not None:
-        source = source.assign(_weights=on_grid_of(ds, weights, "The weights").fillna(0).variable)
+        matched = on_grid_of(ds, weights, "The weights").fillna(0)
+        source = source.assign({_WEIGHTS: matched.variable})
     return source.assign_coords(fields.coords_after(ds, dims))
 
 
-def _described(mean: xr.Variable, source: xr.Variable) -> xr.Variable:
+def _described_as_mean(mean: xr.Variable, source: xr.Variable) -> xr.Variable:
+    """Give a mean its attributes. A direction was averaged as a vector, and becomes degrees."""
     if fields.is_direction(source):
         mean = fields.as_bearings(mean, np.dtype("f8"))
     methods = f"{source.attrs.get('cell_methods', '')} area: mean".strip()
-    return xr.Variable(
-        mean.dims, mean.data, {**fields.without_flags(source.attrs), "cell_methods": methods}
-    )
+    attrs = {**fields.without_flags(source.attrs), "cell_methods": methods}
+    return xr.Variable(mean.dims, mean.data, attrs)

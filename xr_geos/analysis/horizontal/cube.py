@@ -1,4 +1,8 @@
-"""Cells of the cubed sphere, from the longitudes and latitudes that its files carry."""
+"""Cells of the cubed sphere, from the longitudes and latitudes that its files carry.
+
+Positions are unit vectors here, along a last axis of three, so the poles and the dateline need no
+special care. The other axes are face, row and column.
+"""
 
 import numpy as np
 import xarray as xr
@@ -7,9 +11,14 @@ from xr_geos.common.arrays import Array, Points
 from xr_geos.common.constants import CUBE_DIMS, EARTH_RADIUS
 from xr_geos.errors import BadRequestError
 
+_ROW_AXIS = 1
+_COLUMN_AXIS = 2
+#: How many pairs of a place and a cell are compared in one array.
 _PAIRS_AT_ONCE = 2**23
 #: No place in a cell is further from its centre than this many times the step to the next centre.
 _REACH = 0.9
+#: A lone cell's size is unknown, so only its centre is surely in it. In Earth radii.
+_REACH_OF_LONE_CELL = 1e-6
 
 
 def is_cube(ds: xr.Dataset) -> bool:
@@ -17,91 +26,123 @@ def is_cube(ds: xr.Dataset) -> bool:
 
 
 def cell_areas(ds: xr.Dataset) -> xr.Variable:
-    """In m2. Each cell is two spherical triangles between its corners."""
+    """Return each cell's area in m2, as that of two spherical triangles between its corners."""
     centres = _centres(ds)
     corners = _stored_corners(ds, centres)
     if corners is None:
-        if min(centres.shape[1:3]) < 3:
-            raise BadRequestError(
-                "The size of so few cells cannot be told from their centres. Call cell_area on the "
-                "whole cube, and select from the result."
-            )
-        corners = _unit(_between(_between(centres, 1), 2))
-    a, b, c, d = corners[:, :-1, :-1], corners[:, :-1, 1:], corners[:, 1:, 1:], corners[:, 1:, :-1]
-    return xr.Variable(CUBE_DIMS, EARTH_RADIUS**2 * (_excess(a, b, c) + _excess(a, c, d)))
+        corners = _estimated_corners(centres)
+    lower_left = corners[:, :-1, :-1]
+    lower_right = corners[:, :-1, 1:]
+    upper_right = corners[:, 1:, 1:]
+    upper_left = corners[:, 1:, :-1]
+    lower_half = _triangle_area(lower_left, lower_right, upper_right)
+    upper_half = _triangle_area(lower_left, upper_right, upper_left)
+    return xr.Variable(CUBE_DIMS, EARTH_RADIUS**2 * (lower_half + upper_half))
 
 
 def nearest_cells(ds: xr.Dataset, lon: Array, lat: Array) -> tuple[Points, Array]:
-    """The face, row and column of the centre nearest to each place, and whether it is near."""
+    """Return the face, row and column of the centre nearest to each place, and whether it is near.
+
+    If the dataset is only part of a cube, most places are far from any of its cells.
+    """
     centres = _centres(ds)
-    flat, places = centres.reshape(-1, 3), _vectors(lon, lat).reshape(-1, 3)
-    count = max(_PAIRS_AT_ONCE // len(flat), 1)
-    parts = [
-        (places[at : at + count] @ flat.T).argmax(axis=1) for at in range(0, len(places), count)
-    ]
-    nearest = np.concatenate([np.empty(0, np.intp), *parts])
-    # Part of a cube leaves most places far from any cell.
-    steps = [
-        np.linalg.norm(np.gradient(centres, axis=a), axis=-1)
-        for a in (1, 2)
-        if centres.shape[a] > 1
-    ]
-    reach = _REACH * np.max(steps, axis=0).ravel()[nearest] if steps else 1e-6
-    is_near = np.linalg.norm(places - flat[nearest], axis=-1) <= reach
+    flat_centres = centres.reshape(-1, 3)
+    places = _unit_vectors(lon, lat).reshape(-1, 3)
+
+    nearest = np.empty(len(places), np.intp)
+    places_at_once = max(_PAIRS_AT_ONCE // len(flat_centres), 1)
+    for start in range(0, len(places), places_at_once):
+        batch = slice(start, start + places_at_once)
+        # The nearest centre is the one at the smallest angle, which has the largest cosine.
+        cosines = places[batch] @ flat_centres.T
+        nearest[batch] = cosines.argmax(axis=1)
+
+    distances = np.linalg.norm(places - flat_centres[nearest], axis=-1)
+    is_near = distances <= _reaches(centres).ravel()[nearest]
     cells = np.unravel_index(nearest, centres.shape[:3])
-    return tuple(cell.reshape(lon.shape) for cell in cells), is_near.reshape(lon.shape)
+    return tuple(index.reshape(lon.shape) for index in cells), is_near.reshape(lon.shape)
+
+
+def _reaches(centres: Array) -> Array:
+    """Return how far from its centre a place in each cell can be."""
+    steps = []
+    for axis in (_ROW_AXIS, _COLUMN_AXIS):
+        if centres.shape[axis] > 1:
+            steps.append(np.linalg.norm(np.gradient(centres, axis=axis), axis=-1))
+    if not steps:
+        return np.full(centres.shape[:3], _REACH_OF_LONE_CELL)
+    return np.asarray(_REACH * np.max(steps, axis=0))
 
 
 def _centres(ds: xr.Dataset) -> Array:
-    if not all(
-        name in ds.variables and set(ds[name].dims) == set(CUBE_DIMS) for name in ("lons", "lats")
-    ):
-        raise BadRequestError(
-            "The cubed sphere's cells are placed by lons and lats, which this dataset lacks. "
-            "Include them when you subset a file."
-        )
-    return _vectors(*(ds[name].transpose(*CUBE_DIMS).values for name in ("lons", "lats")))
+    for name in ("lons", "lats"):
+        if name not in ds.variables or set(ds[name].dims) != set(CUBE_DIMS):
+            raise BadRequestError(
+                "The cubed sphere's cells are placed by lons and lats, which this dataset lacks.",
+                advice=["Include them when you subset a file."],
+            )
+    lon = ds["lons"].transpose(*CUBE_DIMS).values
+    lat = ds["lats"].transpose(*CUBE_DIMS).values
+    return _unit_vectors(lon, lat)
 
 
 def _stored_corners(ds: xr.Dataset, centres: Array) -> Array | None:
-    """The file's own, unless a selection of cells has left them behind."""
+    """Return the file's own corners, if it has them and they still surround the centres.
+
+    They are on dimensions of their own, so selecting or reordering cells leaves them behind.
+    """
     faces, rows, columns = centres.shape[:3]
-    names = ("corner_lons", "corner_lats")
-    if not all(
-        name in ds.variables and ds[name].shape == (faces, rows + 1, columns + 1) for name in names
-    ):
-        return None
-    corners = _vectors(*(ds[name].values for name in names))
-    diagonal = corners[:, 1:, 1:] - corners[:, :-1, :-1]
-    apart = _unit(corners[:, 1:, 1:] + corners[:, :-1, :-1]) - centres
-    return (
-        corners
-        if (np.linalg.norm(apart, axis=-1) < np.linalg.norm(diagonal, axis=-1) / 4).all()
-        else None
-    )
+    for name in ("corner_lons", "corner_lats"):
+        if name not in ds.variables or ds[name].shape != (faces, rows + 1, columns + 1):
+            return None
+    corners = _unit_vectors(ds["corner_lons"].values, ds["corner_lats"].values)
+    lower_left = corners[:, :-1, :-1]
+    upper_right = corners[:, 1:, 1:]
+    diagonals = np.linalg.norm(upper_right - lower_left, axis=-1)
+    middles = _normalised(upper_right + lower_left)
+    off_centre = np.linalg.norm(middles - centres, axis=-1)
+    if (off_centre < diagonals / 4).all():
+        return corners
+    return None
 
 
-def _between(centres: Array, axis: int) -> Array:
-    """The points halfway between centres along an axis, and half a cell beyond both ends."""
-    row = np.moveaxis(centres, axis, 0)
+def _estimated_corners(centres: Array) -> Array:
+    """Put each corner amid the four centres around it."""
+    if min(centres.shape[_ROW_AXIS], centres.shape[_COLUMN_AXIS]) < 3:
+        raise BadRequestError(
+            "The size of so few cells cannot be told from their centres.",
+            advice=["Call cell_area on the whole cube, and select from the result."],
+        )
+    between_rows = _halfway_points(centres, _ROW_AXIS)
+    return _normalised(_halfway_points(between_rows, _COLUMN_AXIS))
+
+
+def _halfway_points(centres: Array, axis: int) -> Array:
+    """Return the points halfway between centres along an axis, and half a cell beyond both ends."""
+    line = np.moveaxis(centres, axis, 0)
     # One more centre at each end, on the parabola through the last three.
-    padded = np.stack([3 * (row[0] - row[1]) + row[2], *row, 3 * (row[-1] - row[-2]) + row[-3]])
-    return np.asarray(np.moveaxis((padded[1:] + padded[:-1]) / 2, 0, axis))
+    before_first = 3 * (line[0] - line[1]) + line[2]
+    after_last = 3 * (line[-1] - line[-2]) + line[-3]
+    padded = np.stack([before_first, *line, after_last])
+    halfway = (padded[1:] + padded[:-1]) / 2
+    return np.asarray(np.moveaxis(halfway, 0, axis))
 
 
-def _vectors(lon: Array, lat: Array) -> Array:
-    east, north = np.radians(lon, dtype="f8"), np.radians(lat, dtype="f8")
-    parts = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
-    return np.asarray(np.stack(parts, axis=-1))
+def _unit_vectors(lon: Array, lat: Array) -> Array:
+    east = np.radians(lon, dtype="f8")
+    north = np.radians(lat, dtype="f8")
+    x = np.cos(north) * np.cos(east)
+    y = np.cos(north) * np.sin(east)
+    z = np.sin(north)
+    return np.asarray(np.stack([x, y, z], axis=-1))
 
 
-def _unit(vectors: Array) -> Array:
+def _normalised(vectors: Array) -> Array:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True))
 
 
-def _excess(a: Array, b: Array, c: Array) -> Array:
-    """The area of a triangle on the unit sphere (Van Oosterom and Strackee, 1983)."""
-    volume = np.abs(np.vecdot(a, np.cross(b, c)))
-    return np.asarray(
-        2 * np.arctan2(volume, 1 + np.vecdot(a, b) + np.vecdot(b, c) + np.vecdot(c, a))
-    )
+def _triangle_area(a: Array, b: Array, c: Array) -> Array:
+    """Return the area of a triangle on the unit sphere (Van Oosterom and Strackee, 1983)."""
+    triple_product = np.abs(np.vecdot(a, np.cross(b, c)))
+    denominator = 1 + np.vecdot(a, b) + np.vecdot(b, c) + np.vecdot(c, a)
+    return np.asarray(2 * np.arctan2(triple_product, denominator))

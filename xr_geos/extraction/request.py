@@ -1,0 +1,130 @@
+"""The arguments of `extract`, and the checks of which of them go together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from xr_geos.analysis.aggregate import How
+from xr_geos.errors import Advice, BadRequestError, Option, Term
+
+#: These choose among collections, so they have no use once a collection or files are named.
+FINDING_OPTIONS = ("product", "cadence", "collections")
+_TABLE_OPTIONS = ("encoding", "lat_column", "lon_column", "name_column", "time_column")
+#: These may change between a job that stopped and the one that resumes it. Pieces are kept as
+#: they were before aggregation, and each is checked against the files that it was read from.
+_FREE_ON_RESUMING = ("end", "cache_dir", "every", "how", "min_coverage")
+#: The places that these give are compared, and not the arguments themselves.
+_PLACE_OPTIONS = ("points", "lat", "lon", "regions")
+_FILE = Term(in_python="", in_command=" FILE")
+
+
+class OptionsError(BadRequestError):
+    """Options do not go together. The command shows its one piece of advice as a usage error."""
+
+
+@dataclass(frozen=True)
+class HowWithExceptions:
+    """`--how max precipitation=sum`, from a command that cannot yet know the other variables."""
+
+    usual: How
+    exceptions: Mapping[str, How]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExtractRequest:
+    """What table is wanted. `extract` describes the fields. None stands for "not given"."""
+
+    variables: list[str] | None
+    start: Any
+    end: Any
+    collection: Any
+    files: Any
+    product: str | None
+    cadence: str | None
+    collections: list[Any] | None
+    levels: list[float] | None
+    root: Any
+    init: Any
+    missing: str
+    cache_dir: Any
+    points: Any
+    lat: list[float] | None
+    lon: list[float] | None
+    regions: Any
+    allow_partial: bool
+    method: str
+    encoding: str | None
+    lat_column: str | None
+    lon_column: str | None
+    name_column: str | None
+    time_column: list[str] | None
+    every: str | None
+    how: How | Mapping[str, How] | HowWithExceptions | None
+    min_coverage: float | None
+    tz: Any
+
+    def check(self) -> None:
+        """Refuse options that contradict each other, or that would be ignored."""
+        self._check_places()
+        self._check_data()
+        if not self.every:
+            self._refuse(("how", "min_coverage"), " needs ", Option("every"))
+        if self.regions is None:
+            self._refuse(("allow_partial",), " needs ", Option("regions"))
+        if self.time_column:
+            self._refuse(("every",), " does not go with ", Option("time_column"))
+        if self.points is None:
+            table = Term(in_python="table", in_command="file")
+            self._refuse(_TABLE_OPTIONS, " describes the ", table, " of ", Option("points"))
+        if self.files is not None and (self.root or self.init):
+            raise BadRequestError(
+                "The files are already named.",
+                advice=[
+                    Advice(
+                        Option("root"),
+                        " and ",
+                        Option("init"),
+                        " find a collection's files. Leave them out when naming files.",
+                    )
+                ],
+            )
+
+    def reading_options(self) -> dict[str, Any]:
+        """Return the options that decide what is in a piece, apart from the places."""
+        left_out = (*_FREE_ON_RESUMING, *_PLACE_OPTIONS)
+        names = [field.name for field in fields(self) if field.name not in left_out]
+        return {name: getattr(self, name) for name in names}
+
+    def _check_places(self) -> None:
+        lats = self.lat or []
+        lons = self.lon or []
+        kinds_given = [bool(lats), self.points is not None, self.regions is not None]
+        if len(lats) != len(lons) or kinds_given.count(True) != 1:
+            points = (Option("points"), _FILE)
+            position = (Option("lat"), " and ", Option("lon"))
+            regions = (Option("regions"), _FILE)
+            raise _options_error(
+                "give either ", *points, ", or both ", *position, ", or ", *regions
+            )
+
+    def _check_data(self) -> None:
+        collection = Term(in_python="collection=", in_command="an ESDT")
+        files = Term(in_python="files=", in_command="files")
+        if self.collection is not None and self.files is not None:
+            raise _options_error("give ", collection, " or ", files, ", not both")
+        if self.collection is not None or self.files is not None:
+            self._refuse(FINDING_OPTIONS, " does not go with ", collection, " or ", files)
+        elif not self.variables:
+            raise _options_error("give ", Option("variables"), ", or ", collection, ", or ", files)
+
+    def _refuse(self, options: tuple[str, ...], *reason: str | Option | Term) -> None:
+        """Raise an error if one of `options` was given. `reason` follows its name."""
+        for option in options:
+            value = getattr(self, option)
+            # Not a test of truth: min_coverage=0 is given.
+            if value is not None and value is not False:
+                raise _options_error(Option(option), *reason)
+
+
+def _options_error(*advice: str | Option | Term) -> OptionsError:
+    return OptionsError("The options do not fit:", advice=[Advice(*advice)])

@@ -1,0 +1,84 @@
+"""Lays out a piece of an extract as the rows of a table."""
+
+from collections.abc import Hashable
+
+import pandas as pd
+import xarray as xr
+
+from xr_geos.analysis import times
+from xr_geos.common.selection import VERTICAL_DIMS
+from xr_geos.common.units import units_of
+
+
+class RowCollector:
+    """Gathers the pieces of an extract in memory, where a writer would put them in a file."""
+
+    def __init__(self, zone: str | None) -> None:
+        self._zone = zone
+        self._tables: list[pd.DataFrame] = []
+        self._units: dict[str, str] = {}
+
+    def add(self, piece: xr.Dataset) -> None:
+        self._tables.append(as_rows(piece, self._zone))
+        self._units = {str(name): units_of(field) for name, field in piece.data_vars.items()}
+
+    def table(self) -> pd.DataFrame:
+        """Return all the rows, with each variable's units in `attrs["units"]`."""
+        table = pd.concat(self._tables, ignore_index=True)
+        table.attrs["units"] = self._units
+        return table
+
+
+def place_dim(piece: xr.Dataset) -> str:
+    """Return the dimension along which the places lie."""
+    return "region" if "region" in piece.dims else "station"
+
+
+def as_rows(piece: xr.Dataset, zone: str | None) -> pd.DataFrame:
+    """Return a row for each time, place and level, with times in `zone` or else in plain UTC."""
+    dims = _row_dims(piece)
+    columns = _place_and_time_columns(piece)
+    for dim in dims:
+        columns[_title_of_dim(piece, dim)] = piece[dim].variable
+    for name, field in piece.data_vars.items():
+        columns[str(name)] = field.variable
+
+    # xarray repeats each column along the dimensions that it lacks. The prefix keeps it from
+    # taking a column that is named like a dimension for an index.
+    prefixed = xr.Dataset({f"_{title}": values for title, values in columns.items()})
+    table = prefixed.to_dataframe(dims).reset_index(drop=True)
+    table = table.rename(columns={f"_{title}": title for title in columns})
+    if zone:
+        for title in table.select_dtypes("datetime"):
+            table[title] = table[title].dt.tz_localize("UTC").dt.tz_convert(zone)
+    return table
+
+
+def _row_dims(piece: xr.Dataset) -> list[Hashable]:
+    """List the dimensions in the order that the rows are sorted by: time, place, and the rest."""
+    dims: list[Hashable] = ["time", place_dim(piece)]
+    for field in piece.data_vars.values():
+        dims.extend(field.dims)
+    return [dim for dim in dict.fromkeys(dims) if dim in piece.dims]
+
+
+def _place_and_time_columns(piece: xr.Dataset) -> dict[str, xr.Variable]:
+    columns = {}
+    for name in (place_dim(piece), "lat", "lon", "time"):
+        if name in piece.coords:
+            columns[name] = piece.variables[name]
+    intervals = times.intervals(piece)
+    if intervals is not None:
+        columns["time_start"] = xr.Variable(piece["time"].dims, intervals[..., 0])
+        columns["time_end"] = xr.Variable(piece["time"].dims, intervals[..., 1])
+    return columns
+
+
+def _title_of_dim(piece: xr.Dataset, dim: Hashable) -> str:
+    """Title a column of levels by their kind, since "lev" does not say what its numbers are."""
+    if dim not in VERTICAL_DIMS:
+        return str(dim)
+    kind = piece[dim].attrs.get("geos_vertical")
+    if kind == "pressure":
+        return "pressure_hPa"
+    return str(kind or dim)

@@ -1,0 +1,61 @@
+"""Reads the features of GeoJSON, for files of points and of regions alike."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+#: WGS 84, NAD83 and ETRS89, which differ by a few metres at most.
+_SYSTEMS_IN_DEGREES = re.compile("CRS84|4326|4269|4258")
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One shape, and what the file says about it."""
+
+    #: The feature's properties, and its id under "id" unless a property has that title.
+    properties: dict[str, Any]
+    #: As GeoJSON has it: a mapping with "type" and "coordinates". None if the feature has none.
+    geometry: Any
+
+
+def is_geojson(content: Any) -> bool:
+    """Tell GeoJSON from any other mapping, such as one of names to polygons."""
+    return isinstance(content, Mapping) and isinstance(content.get("type"), str)
+
+
+def read_features(content: Mapping[str, Any]) -> list[Feature]:
+    """Return the features of a collection, or the one that a lone feature or geometry makes.
+
+    Raises ValueError or TypeError if the content is not laid out as GeoJSON.
+    """
+    if is_geojson(content) and content["type"] not in ("Feature", "FeatureCollection"):
+        return [Feature({}, content)]
+    listed = content.get("features", [content])
+    if not isinstance(listed, list) or not all(isinstance(each, Mapping) for each in listed):
+        raise ValueError("its features are not a list of features")
+    features = []
+    for each in listed:
+        properties = {"id": each.get("id")}
+        properties.update(each.get("properties") or {})
+        features.append(Feature(properties, each.get("geometry")))
+    return features
+
+
+def projection_of(content: Mapping[str, Any]) -> str | None:
+    """Return the name of the coordinate system, or None for WGS 84.
+
+    Today's GeoJSON is always in WGS 84, but GIS programs still write the older kind.
+    """
+    crs = content.get("crs") or {}
+    properties = crs.get("properties") or {}
+    name = str(properties.get("name", "CRS84"))
+    if name.endswith(("CRS84", ":4326")):
+        return None
+    return name
+
+
+def is_in_degrees(content: Mapping[str, Any]) -> bool:
+    """Tell whether the coordinates can be used as they are, without the help of pyproj."""
+    crs = content.get("crs")
+    return not crs or _SYSTEMS_IN_DEGREES.search(str(crs)) is not None
