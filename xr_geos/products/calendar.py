@@ -1,4 +1,8 @@
-"""Which granules and time stamps a collection has, and the interval that each stamp stands for."""
+"""Which granules and time stamps a collection has, and the interval that each stamp stands for.
+
+A granule's "start" is the time in its file name: the first of its month, the midnight that begins
+its day, or its only stamp.
+"""
 
 from typing import Any, Literal
 
@@ -27,29 +31,34 @@ _MID_MONTH = np.timedelta64(14 * 24 + 12, "h")
 
 
 def minutes(count: int | NDArray[np.int64]) -> NDArray[np.timedelta64]:
+    """Return that many minutes as a duration in seconds, the unit of all our times."""
     return (np.asarray(count, np.int64) * 60).astype("m8[s]")
 
 
 def times_of_day(cadence: Cadence) -> NDArray[np.timedelta64]:
-    """A day's stamps, from its midnight."""
+    """Return a day's stamps, counted from its midnight."""
     return minutes(cadence.first + np.arange(0, DAY_MINUTES, cadence.step))
 
 
 def stamp_offsets(collection: Collection) -> NDArray[np.timedelta64]:
-    """The stamps of a whole granule, counted from the time in its name."""
-    cadence = collection.cadence
+    """Return the stamps of a whole granule, counted from the time in its name."""
     if collection.granule == "step":
         return minutes(np.zeros(1, np.int64))
-    return times_of_day(cadence)[: 1 if cadence.composite == "monthly" else None]
+    offsets = times_of_day(collection.cadence)
+    if collection.cadence.composite == "monthly":
+        # A monthly mean has one stamp: that of the first sample that went into it.
+        return offsets[:1]
+    return offsets
 
 
 def granule_stamps(collection: Collection, start: np.datetime64 | None) -> Times | None:
-    """The stamps of the whole granule named for `start`, or None if the calendar cannot say."""
-    if collection.cadence.sampling == "constant":
-        return _CONSTANT_MONTHS + _MID_MONTH if collection.cadence.composite else None
+    """Return the stamps of the whole granule named for `start`, or None if no rule gives them."""
+    cadence = collection.cadence
+    if cadence.sampling == "constant":
+        return _CONSTANT_MONTHS + _MID_MONTH if cadence.composite else None
     for began, ended in np.array(collection.campaigns, "M8[s]"):
         if began == start:
-            step = np.timedelta64(collection.cadence.step, "m")
+            step = np.timedelta64(cadence.step, "m")
             return np.asarray(np.arange(began, ended + step, step))
     if start is None or not collection.has_dated_files:
         return None
@@ -57,93 +66,94 @@ def granule_stamps(collection: Collection, start: np.datetime64 | None) -> Times
 
 
 def granule_starts(collection: Collection, first: np.datetime64, last: np.datetime64) -> Times:
-    """The name times of the granules of every day or month from `first` to `last`.
+    """Return the starts of the granules of every day or month from `first` to `last`.
 
     Granules of a single step are limited to those within the span itself.
     """
-    unit: Literal["M", "D"] = "M" if collection.granule == "month" else "D"
-    one = np.timedelta64(1, unit)
-    periods = np.arange(first.astype(f"M8[{unit}]"), last.astype(f"M8[{unit}]") + one, one).astype(
-        "M8[s]"
-    )
+    if collection.granule == "month":
+        return _calendar_range(first, last, "M")
+    days = _calendar_range(first, last, "D")
     if collection.granule != "step":
-        return periods
-    steps = (periods[:, None] + times_of_day(collection.cadence) % minutes(DAY_MINUTES)).ravel()
+        return days
+    # A stamp at 24:00 is the midnight of the next day, and is named for that day.
+    clock_times = times_of_day(collection.cadence) % minutes(DAY_MINUTES)
+    steps = (days[:, None] + clock_times).ravel()
     return np.sort(steps[(steps >= first) & (steps <= last)])
 
 
-def claim_of(cadence: Cadence, stamp: np.datetime64 | None = None) -> Claim | None:
-    """What the cadence's stamps stand for; None for constants.
+def _calendar_range(first: np.datetime64, last: np.datetime64, unit: Literal["M", "D"]) -> Times:
+    """Return the beginning of each month or day, from that of `first` to that of `last`."""
+    one = np.timedelta64(1, unit)
+    periods = np.arange(first.astype(f"M8[{unit}]"), last.astype(f"M8[{unit}]") + one, one)
+    return periods.astype("M8[s]")
 
-    Days and months are stamped in several ways, so `stamp` gives an example.
+
+def claim_of(cadence: Cadence, stamp: np.datetime64 | None = None) -> Claim | None:
+    """Return the rule that gives each of the cadence's stamps its interval; None for constants.
+
+    Daily and monthly means are stamped in several ways. Give one of the file's stamps as `stamp`
+    to follow the file rather than the tables.
     """
     if cadence.sampling == "constant":
         return None
-    window, unit = 60 * cadence.window, "M" if cadence.composite == "monthly" else "D"
-    if cadence.composite == "monthly" or cadence.window == DAY_MINUTES:
-        usual = (
-            60 * cadence.first if stamp is None else (stamp - floor_to(stamp, unit)).astype("i8")
-        )
-        return Claim(months=1, offset=int(usual)) if unit == "M" else Claim(0, window, int(usual))
+    if cadence.composite == "monthly":
+        return Claim(months=1, offset=_seconds_into("M", cadence, stamp))
+    window = 60 * cadence.window
+    if cadence.window == DAY_MINUTES:
+        return Claim(seconds=window, offset=_seconds_into("D", cadence, stamp))
+
     offset = window if cadence.stamp == "end" else window // 2
+    # The length of an average implies the step. Instants have no length, so they record it.
     step = 0 if window else 60 * cadence.step
-    return Claim(0, window, offset, step, is_diurnal=cadence.composite == "diurnal")
+    is_diurnal = cadence.composite == "diurnal"
+    return Claim(seconds=window, offset=offset, step=step, is_diurnal=is_diurnal)
+
+
+def _seconds_into(unit: Literal["M", "D"], cadence: Cadence, stamp: np.datetime64 | None) -> int:
+    """Return how far into its month or day `stamp` lies, or else the cadence's usual stamp."""
+    if stamp is None:
+        return 60 * cadence.first
+    return int((stamp - floor_to(stamp, unit)).astype("i8"))
 
 
 def interval_bounds(cadence: Cadence, stamps: Times) -> Times | None:
-    """The start and end of what each stamp stands for; None for instants and constants.
+    """Return the start and end of what each stamp stands for; None for instants and constants.
 
     For a diurnal mean these are CF's climatology bounds: from the start of the interval on the
     month's first day to its end on the last.
     """
-    claim = claim_of(cadence)
-    if claim is None or claim.is_instant:
+    rule = claim_of(cadence)
+    if rule is None or rule.is_instant:
         return None
-    if claim.spacing >= 60 * DAY_MINUTES and not claim.is_diurnal:
-        stamps = floor_to(stamps, "M" if claim.months else "D") + np.timedelta64(claim.offset, "s")
-    return claim.bounds(stamps)
+    if rule.spacing >= 60 * DAY_MINUTES and not rule.is_diurnal:
+        # A daily or monthly mean covers its whole day or month, wherever in it the stamp is.
+        beginnings = floor_to(stamps, "M" if rule.months else "D")
+        stamps = beginnings + np.timedelta64(rule.offset, "s")
+    return rule.bounds(stamps)
 
 
 def campaign_starts(
     collection: Collection, first: np.datetime64 | None, last: np.datetime64 | None
 ) -> list[np.datetime64 | None]:
-    """For a collection of one file, or one a campaign: the name times that the dates could mean."""
+    """Return the starts of the campaigns that overlap the span, and raise if none does.
+
+    A collection without campaigns gives `[None]`, which stands for its one undated file.
+    """
     if not collection.campaigns:
         return [None]
-    spans = np.array(collection.campaigns, "M8[s]")
-    starts: list[np.datetime64 | None] = [
-        began
-        for began, ended in spans
-        if (first is None or first <= ended) and (last is None or last >= began)
-    ]
+    campaigns = np.array(collection.campaigns, "M8[s]")
+    starts: list[np.datetime64 | None] = []
+    for began, ended in campaigns:
+        is_too_early = first is not None and ended < first
+        is_too_late = last is not None and began > last
+        if not (is_too_early or is_too_late):
+            starts.append(began)
     if not starts:
-        covered = " and ".join(f"{began} to {ended}" for began, ended in spans.astype("M8[m]"))
+        covered = " and ".join(f"{began} to {ended}" for began, ended in campaigns.astype("M8[m]"))
         raise BadRequestError(
             f"{collection.esdt} has no data from {first or 'the start'} to {last or 'the end'}. "
-            f"It covers {covered}. Change start or end."
-        )
-    return starts
-
-
-def needed_starts(collection: Collection, first: np.datetime64, last: np.datetime64) -> Times:
-    """The name times of the granules that have a stamp from `first` to `last`."""
-    if collection.granule == "step":
-        starts = granule_starts(collection, first, last)
-    else:
-        # A day's last stamp may be the midnight that ends it.
-        starts = granule_starts(collection, first - np.timedelta64(1, "D"), last)
-        earliest = starts + stamp_offsets(collection)[0]
-        starts = starts[(granule_end(collection, starts) >= first) & (earliest <= last)]
-        if collection.start and first >= np.datetime64(collection.start):
-            starts = starts[starts >= np.datetime64(collection.start)]
-    if not starts.size:
-        stamped = "on the 1st of each month" if collection.granule == "month" else "each day"
-        examples = ", ".join(
-            str(np.datetime64(0, "s") + t)[11:16] for t in times_of_day(collection.cadence)[:3]
-        )
-        raise BadRequestError(
-            f"{collection.esdt} has no time step from {first} to {last}. Its stamps are {stamped}, "
-            f"from {examples}. Widen the span."
+            f"It covers {covered}.",
+            advice=["Change start or end."],
         )
     return starts
 
@@ -151,24 +161,64 @@ def needed_starts(collection: Collection, first: np.datetime64, last: np.datetim
 def only_campaign(
     collection: Collection, starts: list[np.datetime64 | None]
 ) -> np.datetime64 | None:
+    """Return the one start that `campaign_starts` found, and raise if it found several."""
     if len(starts) > 1:
         days = " and ".join(str(start)[:10] for start in starts)
         raise BadRequestError(
-            f"{collection.esdt} has separate files from {days}. Choose one with start and end."
+            f"{collection.esdt} has separate files from {days}.",
+            advice=["Choose one with start and end."],
         )
     return starts[0]
 
 
+def needed_starts(collection: Collection, first: np.datetime64, last: np.datetime64) -> Times:
+    """Return the starts of the granules that have a stamp from `first` to `last`."""
+    if collection.granule == "step":
+        starts = granule_starts(collection, first, last)
+    else:
+        # Look one day further back, because a day's last stamp may be the midnight that ends it.
+        starts = granule_starts(collection, first - np.timedelta64(1, "D"), last)
+        earliest_stamps = starts + stamp_offsets(collection)[0]
+        latest_stamps = granule_end(collection, starts)
+        starts = starts[(latest_stamps >= first) & (earliest_stamps <= last)]
+        # That extra day must not reach back before the beginning of the record.
+        if collection.start and first >= np.datetime64(collection.start):
+            starts = starts[starts >= np.datetime64(collection.start)]
+    if not starts.size:
+        raise _no_step_error(collection, first, last)
+    return starts
+
+
+def _no_step_error(
+    collection: Collection, first: np.datetime64, last: np.datetime64
+) -> BadRequestError:
+    """Return the error for a span that falls between two stamps."""
+    stamped = "on the 1st of each month" if collection.granule == "month" else "each day"
+    first_stamps = np.datetime64(0, "s") + times_of_day(collection.cadence)[:3]
+    examples = ", ".join(f"{stamp:%H:%M}" for stamp in first_stamps.tolist())
+    return BadRequestError(
+        f"{collection.esdt} has no time step from {first} to {last}. Its stamps are {stamped}, "
+        f"from {examples}.",
+        advice=["Widen the span."],
+    )
+
+
 def is_within(collection: Collection, start: np.datetime64, stamps: Times) -> bool:
+    """Whether all the `stamps` belong in the granule that is named for `start`."""
     if collection.granule == "step":
         return bool((stamps == start).all())
     end = next_month(start) if collection.granule == "month" else start + minutes(DAY_MINUTES)
+    # Where averages are stamped at their end, a day's last is stamped at the next midnight.
     is_before_end = stamps <= end if collection.cadence.stamp == "end" else stamps < end
     return bool(((stamps >= start) & is_before_end).all())
 
 
 def granule_end(collection: Collection, start: Any) -> Any:
-    """A time that no stamp of that granule is after, and every stamp of the next one is."""
-    # Statistics are stamped at 00:30 by the specification, and at noon in some files.
-    is_statistics = collection.cadence.sampling == "statistics"
-    return start + (minutes(720) if is_statistics else stamp_offsets(collection)[-1])
+    """Return the latest stamp that the granule named for `start` can have.
+
+    `start` is one time or an array of them.
+    """
+    if collection.cadence.sampling == "statistics":
+        # Statistics are stamped at 00:30 by the specification, and at noon in some files.
+        return start + minutes(DAY_MINUTES // 2)
+    return start + stamp_offsets(collection)[-1]

@@ -2,35 +2,44 @@
 
 from xr_geos.common.notebooks import section, table
 from xr_geos.common.words import listing
+from xr_geos.products.calendar import DAY_MINUTES
 from xr_geos.products.model import Cadence, Collection, Grid, Variable
 
-_MINUTES_PER_DAY = 1440
 _GRANULES = {"step": "time step", "day": "day", "month": "month", "record": "whole record"}
+_SAMPLES = {"instant": "instants", "mean": "means", "statistics": "statistics"}
+_LEVELS = {"pressure": "pressure levels", "layer": "layers", "edge": "layer edges"}
 
 
 def cadence_text(cadence: Cadence) -> str:
-    """Such as ``hourly means`` or ``monthly diurnal means of 3-hourly instants``."""
+    """Describe a cadence, as ``hourly means`` or ``monthly diurnal means of 3-hourly instants``."""
     if cadence.sampling == "constant":
         return "constant for each calendar month" if cadence.composite else "constant"
-    samples = {"instant": "instants", "mean": "means", "statistics": "statistics"}[cadence.sampling]
-    text = f"{_frequency(cadence.step)} {samples}".strip()
+    samples = _SAMPLES[cadence.sampling]
+    if cadence.step:
+        samples = f"{_frequency(cadence.step)} {samples}"
     if cadence.composite is None:
-        return text
+        return samples
     if cadence.sampling == "statistics" and not cadence.window:
         return "monthly statistics"
-    return f"monthly {'diurnal ' if cadence.composite == 'diurnal' else ''}means of {text}"
+    if cadence.composite == "diurnal":
+        return f"monthly diurnal means of {samples}"
+    return f"monthly means of {samples}"
 
 
 def levels_text(collection: Collection) -> str:
-    """Such as ``single level`` or ``72 layers``."""
+    """Describe a collection's levels, as ``single level`` or ``72 layers``."""
     if collection.vertical is None:
         return "single level"
-    kind = {"pressure": "pressure levels", "layer": "layers", "edge": "layer edges"}
-    return f"{len(collection.levels) or ''} {kind[collection.vertical]}".strip()
+    kind = _LEVELS[collection.vertical]
+    return f"{len(collection.levels)} {kind}" if collection.levels else kind
 
 
 def facts(collection: Collection) -> dict[str, str]:
-    """What is known of a collection, as labels and text."""
+    """Return what is known of a collection, as text under labels."""
+    grid = _grid_text(collection.grid)
+    if collection.cube:
+        grid = f"cubed sphere, 6 faces of {collection.cube} x {collection.cube} cells"
+    partly_listed = "partial; whatever a file holds is read"
     known = {
         "ESDT": collection.esdt,
         "Short name": "" if collection.has_short_name else "none is known",
@@ -42,15 +51,11 @@ def facts(collection: Collection) -> dict[str, str]:
         "One file per": "campaign" if collection.campaigns else _GRANULES[collection.granule],
         "Members": ", ".join(collection.members),
         "Period": _period_text(collection),
-        "Grid": f"cubed sphere, 6 faces of {n} x {n} cells"
-        if (n := collection.cube)
-        else _grid_text(collection.grid),
+        "Grid": grid,
         "Finer grid": _grid_text(collection.fine_grid),
         "Levels": _level_values_text(collection),
         "Forecasts": "published" if collection.has_forecasts else "",
-        "Variable list": "partial; whatever a file holds is read"
-        if collection.is_partly_listed
-        else "",
+        "Variable list": partly_listed if collection.is_partly_listed else "",
         "Note": collection.note,
         "DOI": collection.doi,
         "Citation": collection.citation,
@@ -59,34 +64,43 @@ def facts(collection: Collection) -> dict[str, str]:
 
 
 def collection_html(collection: Collection) -> str:
-    rows = [(v.name, v.description, v.units) for v in collection.variables.values()]
+    """Return a notebook's view of a collection: its facts, and then its variables."""
+    rows = [(each.name, each.description, each.units) for each in collection.variables.values()]
     variables = table(("Variable", "Description", "Units"), rows)
     return table((), facts(collection).items()) + section(f"{len(rows)} variables", variables)
 
 
 def remarks(variable: Variable) -> str:
-    """A variable's history and note, as sentences."""
-    sentences = (
-        variable.added and f"Added on {variable.added}.",
-        variable.removed and f"Removed on {variable.removed}.",
-        variable.former_name and f"Named {variable.former_name} before {variable.renamed}.",
-        variable.flags
-        and f"{listing([f'{n} is {flag}' for n, flag in enumerate(variable.flags)])}.",
-        variable.note,
-    )
-    return " ".join(sentence for sentence in sentences if sentence)
+    """Return a variable's history, flags and note, as sentences."""
+    sentences = []
+    if variable.added:
+        sentences.append(f"Added on {variable.added}.")
+    if variable.removed:
+        sentences.append(f"Removed on {variable.removed}.")
+    if variable.former_name:
+        sentences.append(f"Named {variable.former_name} before {variable.renamed}.")
+    if variable.flags:
+        flags = [f"{value} is {flag}" for value, flag in enumerate(variable.flags)]
+        sentences.append(f"{listing(flags)}.")
+    if variable.note:
+        sentences.append(variable.note)
+    return " ".join(sentences)
 
 
 def _frequency(minutes: int) -> str:
-    named = {0: "", 60: "hourly", _MINUTES_PER_DAY: "daily"}
-    if minutes in named:
-        return named[minutes]
-    return f"{minutes}-minute" if minutes % 60 else f"{minutes // 60}-hourly"
+    if minutes == DAY_MINUTES:
+        return "daily"
+    if minutes == 60:
+        return "hourly"
+    if minutes % 60 == 0:
+        return f"{minutes // 60}-hourly"
+    return f"{minutes}-minute"
 
 
 def _time_text(cadence: Cadence) -> str:
+    """Describe a cadence, and if a day has several stamps, say when they fall."""
     text = cadence_text(cadence)
-    if cadence.composite == "monthly" or not 0 < cadence.step < _MINUTES_PER_DAY:
+    if cadence.composite == "monthly" or not 0 < cadence.step < DAY_MINUTES:
         return text
     if cadence.stamp == "end":
         text += ", each stamped at its end"
@@ -97,7 +111,8 @@ def _time_text(cadence: Cadence) -> str:
 def _period_text(collection: Collection) -> str:
     if collection.campaigns:
         return " and ".join(
-            f"{a:%Y-%m-%d %H:%M} to {b:%Y-%m-%d %H:%M}" for a, b in collection.campaigns
+            f"{began:%Y-%m-%d %H:%M} to {ended:%Y-%m-%d %H:%M}"
+            for began, ended in collection.campaigns
         )
     if collection.start and collection.end:
         return f"{collection.start} to {collection.end}"
@@ -116,6 +131,7 @@ def _grid_text(grid: Grid | None) -> str:
 
 
 def _level_values_text(collection: Collection) -> str:
+    """Describe a collection's levels, with their pressures or their numbering."""
     text = levels_text(collection)
     if collection.has_surface_layer:
         return f"{text}, stored as layer 72"

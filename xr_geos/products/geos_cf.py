@@ -10,15 +10,18 @@ class GeosCf(Product):
     url = "https://portal.nccs.nasa.gov/datashare/gmao/geos-cf"
     has_step_at_init = False
     preferred = ("aqc", "chm", "met", "xgc", "")
-    #: Its folders of analyses and of forecasts on the GrADS server.
+    #: Its folders of analyses and of forecasts on the GrADS server, as a regular expression.
     grads_folders: ClassVar[str]
 
     def read_grads_address(self, address: str) -> GranuleName | None:
         folder = rf"/dods/gmao/geos-cf/(?:{self.grads_folders})/"
-        match = re.search(
-            rf"{folder}(\w+)(?:/\w+\.(20\d\d[01]\d[0-3]\d_[012]\d)z\b)?", address, re.ASCII
-        )
-        return match and GranuleName(self.key, match[1], None, parse_digits(match[2] or ""))
+        name = r"(?P<name>\w+)"
+        run = r"(?:/\w+\.(?P<init>20\d\d[01]\d[0-3]\d_[012]\d)z\b)?"
+        match = re.search(folder + name + run, address, re.ASCII)
+        if match is None:
+            return None
+        init = parse_digits(match["init"] or "")
+        return GranuleName(self.key, match["name"], start=None, init=init)
 
     def layout(self, collection: Collection) -> FileStyle:
         return FileStyle(has_taitime=False)

@@ -161,6 +161,7 @@ class Collection:
 
     @property
     def has_short_name(self) -> bool:
+        """Whether `esdt` is a real short name, rather than its name standing in for one."""
         return self.esdt not in (self.name, f"{self.product}_{self.name}")
 
 
@@ -189,6 +190,7 @@ class Latency:
 
     #: With some room. A granule that is younger may simply not be published yet.
     days: int
+    #: The delay as a clause for messages, such as "GEOS FP appears about twelve hours behind".
     words: str
 
 
@@ -228,7 +230,8 @@ class Product(ABC):
     rank: ClassVar[int] = 100
     #: What the archive appends to a short name, as in M2T1NXSLV.5.12.4.
     version: ClassVar[str] = ""
-    #: Finds its file names inside longer ones, since tools add prefixes and suffixes.
+    #: The regular expression of its file names. It is searched for inside
+    #: longer ones, since tools add prefixes and suffixes.
     pattern: ClassVar[re.Pattern[str]]
 
     #: The root of its public archive. The variable XR_GEOS_<KEY>_URL overrides it.
@@ -245,8 +248,17 @@ class Product(ABC):
     #: Which collection `open_variables` takes a field from, by a word of the collection's name.
     #: "" stands for all the others. Those after it cover only land, sea or ice.
     preferred: ClassVar[tuple[str, ...]] = (
-        "slv", "flx", "rad", "aer", "asm", "", "lnd", "lfo", "ocn", "glc",
-    )  # fmt: skip
+        "slv",
+        "flx",
+        "rad",
+        "aer",
+        "asm",
+        "",
+        "lnd",
+        "lfo",
+        "ocn",
+        "glc",
+    )
     #: Its names for the fields of the budget equations, where they are not MERRA-2's.
     budget_names: ClassVar[Mapping[str, str]] = {}
     #: The fields that have left its budgets, and when.
@@ -259,30 +271,34 @@ class Product(ABC):
 
     @abstractmethod
     def read_name(self, match: re.Match[str]) -> GranuleName:
-        """What a match of `pattern` says. Raises ValueError for an impossible date."""
+        """Return what a match of `pattern` says. Raise ValueError for an impossible date."""
 
     @abstractmethod
     def paths(
         self, collection: Collection, start: dt.datetime | None, init: dt.datetime | None
     ) -> list[str]:
-        """Where a granule may be under the archive's root, the likeliest place first."""
+        """Return where a granule may be under the archive's root, the likeliest place first."""
 
     def names_vary(self, collection: Collection) -> bool:
-        """Whether a name may differ from those of `paths`, so that only its folder's page shows
-        it."""
+        """Whether files may have names that `paths` cannot predict.
+
+        Such a file can be found only in the listing of its folder.
+        """
         return False
 
     def disowns(self, collection: Collection, names: Sequence[str]) -> bool:
-        """Whether a file that has had these names is of another version than its short name
-        says."""
+        """Whether a file's `names` show that it is not of `collection`, despite its short name.
+
+        Two versions of a product can share a short name, and the tables describe only one.
+        """
         return False
 
     def read_grads_address(self, address: str) -> GranuleName | None:
-        """What the address of one of its datasets on a GrADS server says."""
+        """Return what a GrADS server's address says, if it is that of one of our datasets."""
         return None
 
     def read_grads_title(self, title: str) -> str | None:
-        """The name or title of the collection to which a GrADS server gives that `title`."""
+        """Return the name or title of the collection to which a GrADS server gives `title`."""
         return None
 
     def misstates_units(self, collection: Collection) -> bool:
@@ -290,11 +306,12 @@ class Product(ABC):
         return False
 
     def layout(self, collection: Collection) -> FileStyle:
+        """Return how the collection's real files are written."""
         return FileStyle()
 
 
 def base_name(path: str) -> str:
-    """The last part of a path or URL, in Windows' spelling too."""
+    """Return the last part of a path or URL. Backslashes count as separators too."""
     return re.split(r"[/\\]", path.rstrip("/\\"))[-1]
 
 
@@ -304,6 +321,11 @@ def parse_digits(text: str) -> np.datetime64 | None:
     digits = re.sub(r"\D", "", text)
     if not digits.strip("0"):
         return None
-    month, day, hour, minute = (digits[at : at + 2] for at in range(4, 12, 2))
-    fields = int(digits[:4]), int(month), int(day or 1), int(hour or 0), int(minute or 0)
-    return np.datetime64(dt.datetime(*fields), "s")
+    moment = dt.datetime(
+        year=int(digits[:4]),
+        month=int(digits[4:6]),
+        day=int(digits[6:8] or 1),
+        hour=int(digits[8:10] or 0),
+        minute=int(digits[10:12] or 0),
+    )
+    return np.datetime64(moment, "s")

@@ -1,5 +1,6 @@
 """Looks up products, collections, variables and file names, and explains a name that is wrong."""
 
+import datetime as dt
 import difflib
 import re
 from collections.abc import Iterable, Sequence
@@ -8,24 +9,31 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from xr_geos.common.names import find_name, folded
 from xr_geos.common.words import listing
 from xr_geos.errors import UnknownNameError
 from xr_geos.products.calendar import campaign_starts
 from xr_geos.products.model import Collection, GranuleName, Product, Variable
 from xr_geos.products.tables import load_collections, load_products
 
+#: A name with the archive's version after it, such as m2t1nxslv.5.12.4 or m2t1nxslv_v5_12_4.
 _VERSIONED = re.compile(r"(?P<name>\w+?)[._ -]v?(?P<version>\d+(?:[._]\d+)*)")
-
+#: File names can come from a file's attributes, so a limit keeps the search for them quick.
 _LONGEST_NAME = 4096
+
+#: People mistake digits for the letters that they look like: M2CONXASM, DFPTINXSLV.
+_LOOKALIKES = str.maketrans("01l", "oii")
+_MOST_SUGGESTIONS = 3
+_LEAST_LIKENESS = 0.6
 
 
 def products() -> list[Product]:
-    """Every product."""
+    """Return every product, from the lowest rank up."""
     return list(load_products().values())
 
 
 def product_named(name: str) -> Product:
-    """The product with that key or title: ``merra2`` and ``MERRA-2`` are the same."""
+    """Return the product with that key or title: ``merra2`` and ``MERRA-2`` are the same."""
     found = _find_product(name)
     if found is None:
         raise UnknownNameError(
@@ -83,105 +91,225 @@ def collection(name_or_esdt: str | Collection, product: str | None = None) -> Co
     >>> xr_geos.collection("tavg1_2d_slv_Nx", product="geos_fp").esdt
     'DFPT1NXSLV'
     """
-    key = None if product is None else product_named(product).key
+    product_key = None if product is None else product_named(product).key
     if isinstance(name_or_esdt, Collection):
         return name_or_esdt
-    matches = _matches(name_or_esdt, key)
+    matches = _collections_called(name_or_esdt, product_key)
     if len(matches) == 1:
         return matches[0]
     if matches:
         raise UnknownNameError(
-            f"{name_or_esdt!r} names several collections. Use the ESDT: {_with_products(matches)}."
+            f"{name_or_esdt!r} names several collections.",
+            advice=[f"Use the ESDT: {_with_products(matches)}."],
         )
-    if elsewhere := _matches(name_or_esdt, None):
+    in_other_products = _collections_called(name_or_esdt, None)
+    if in_other_products:
         raise UnknownNameError(
-            f"{key} has no collection {name_or_esdt!r}. That is {_with_products(elsewhere)}."
+            f"{product_key} has no collection {name_or_esdt!r}. "
+            f"That is {_with_products(in_other_products)}."
         )
-    raise _unknown_collection_error(name_or_esdt, key)
+    raise _unknown_collection_error(name_or_esdt, product_key)
 
 
 def find_collection(key: str, product: str | None = None) -> Collection | None:
-    """Like `collection`, but None where the name is unknown or ambiguous."""
-    found = None if product is None else _find_product(product)
-    if product is not None and found is None:
-        return None
-    matches = _matches(key, found.key if found else None)
+    """Look a collection up as `collection` does, but return None where that would raise."""
+    product_key = None
+    if product is not None:
+        found = _find_product(product)
+        if found is None:
+            return None
+        product_key = found.key
+    matches = _collections_called(key, product_key)
     return matches[0] if len(matches) == 1 else None
 
 
 def preference(collection: Collection) -> tuple[object, ...]:
-    """Sorts first the collection that a field is usually taken from.
+    """Return a sort key that puts first the collection from which a field is usually taken.
 
-    docs/quantities.md says how.
+    docs/quantities.md gives the order in words.
     """
-    order, sampling = product_of(collection).preferred, collection.cadence.sampling
-    # GEOS-IT and GEOS-CF end the name of every single-level collection in slv.
-    words = [word for word in collection.name.split("_")[:3] if word in order]
+    preferred = product_of(collection).preferred
+    # Only the first three words count, because GEOS-IT and GEOS-CF end the name of every
+    # single-level collection in slv.
+    words = collection.name.split("_")[:3]
+    group = next((word for word in words if word in preferred), "")
+    sampling = collection.cadence.sampling
+    # False sorts before True, so each condition names what comes later.
     return (
         sampling == "constant",
         not collection.has_short_name,
         (None, "pressure", "layer", "edge").index(collection.vertical),
         collection.grid is None,
-        order.index(words[0] if words else ""),
+        preferred.index(group),
         sampling != "mean",
     )
 
 
 def members_of(ensemble: Collection, start: np.datetime64 | None) -> list[Collection]:
-    """The members that took part in the campaign that began at `start`."""
+    """Return the members that took part in the campaign that began at `start`."""
     members = map(collection, ensemble.members)
     return [member for member in members if start in campaign_starts(member, None, None)]
 
 
 def collections_with(variable: str) -> list[Collection]:
-    """The collections that have that variable, in any letter case, or had it under that name."""
+    """Return the collections in which `find_variable` finds that name."""
     return [found for found in collections() if find_variable(found, variable)]
 
 
 def find_variable(collection: Collection | None, name: str) -> Variable | None:
-    """The collection's variable with that current or former name, in any letter case."""
+    """Return the collection's variable with that current or former name, in any letter case."""
     if collection is None:
         return None
-    if name in collection.variables:
-        return collection.variables[name]
-    wanted = _fold(name)
-    variables = list(collection.variables.values())
-    current = (v for v in variables if _fold(v.name) == wanted)
-    former = (v for v in variables if v.former_name and _fold(v.former_name) == wanted)
-    return next(current, None) or next(former, None)
+    variables = collection.variables
+    wanted = str(name).strip()
+    current_name = find_name(variables, wanted)
+    if current_name is not None:
+        return variables[current_name]
+    for variable in variables.values():
+        if variable.former_name and folded(variable.former_name) == folded(wanted):
+            return variable
+    return None
+
+
+def _collections_called(name: object, product: str | None) -> list[Collection]:
+    """Return the collections with that ESDT, name or alias, which may end in a version."""
+    key = _lookup_key(name)
+    matches = _collections_by_key().get(key) or _collections_of_version(key)
+    if product is not None:
+        matches = [found for found in matches if found.product == product]
+    # Where two share a name, the one that the archive has given a short name wins.
+    with_short_name = [found for found in matches if found.has_short_name]
+    return with_short_name or matches
+
+
+def _collections_of_version(key: str) -> list[Collection]:
+    """Return the collections that a name such as m2t1nxslv.5.12.4 means, if the version is ours."""
+    match = _VERSIONED.fullmatch(key)
+    if match is None:
+        return []
+    version = match["version"].replace("_", ".")
+    named = _collections_by_key().get(match["name"], [])
+    return [found for found in named if product_of(found).version == version]
+
+
+@cache
+def _collections_by_key() -> dict[str, list[Collection]]:
+    """Return an index of every collection, under the `_lookup_key` of each of its names."""
+    index: dict[str, list[Collection]] = {}
+    for found in collections():
+        for key in {_lookup_key(name) for name in _names_of(found)}:
+            index.setdefault(key, []).append(found)
+    return index
+
+
+def _names_of(collection: Collection) -> tuple[str, ...]:
+    return (collection.esdt, collection.name, *collection.aliases)
+
+
+def _lookup_key(name: object) -> str:
+    """Return `name` without what a lookup ignores: letter case, and spaces at its ends."""
+    return folded(name).strip()
+
+
+def _find_product(name: str) -> Product | None:
+    wanted = _letters_and_digits(name)
+    for product in products():
+        if wanted in (_letters_and_digits(product.key), _letters_and_digits(product.title)):
+            return product
+    return None
+
+
+def _letters_and_digits(text: str) -> str:
+    return "".join(filter(str.isalnum, folded(text)))
+
+
+# File names and archive paths
+
+
+def parse_name(text: str) -> GranuleName | None:
+    """Return what the granule name inside `text` says, or None if there is none."""
+    text = unquote(text[:_LONGEST_NAME])
+    for product in load_products().values():
+        if match := product.pattern.search(text):
+            try:
+                return product.read_name(match)
+            except ValueError:  # The digits are no date.
+                return None
+    return None
+
+
+def collection_of(name: GranuleName) -> Collection | None:
+    """Return the collection that a file name speaks of, if the tables have it."""
+    return _find_collection_cached(name.collection, name.product)
+
+
+@lru_cache(maxsize=1024)
+def _find_collection_cached(name: str, product: str) -> Collection | None:
+    # A listing asks the same question for each of thousands of files.
+    return find_collection(name, product)
+
+
+def archive_paths(
+    collection: Collection, start: np.datetime64 | None, init: np.datetime64 | None = None
+) -> list[str]:
+    """Return where a granule may be under its archive's root, the likeliest place first."""
+    return product_of(collection).paths(collection, _as_datetime(start), _as_datetime(init))
+
+
+def _as_datetime(time: np.datetime64 | None) -> dt.datetime | None:
+    if time is None:
+        return None
+    converted: dt.datetime = time.astype("M8[s]").item()
+    return converted
+
+
+def first_of_forecast(collection: Collection, init: np.datetime64) -> np.datetime64:
+    """Return the earliest time that a forecast step can have, in the run that starts at `init`.
+
+    The steps that the run assimilated are earlier.
+    """
+    delay = 0 if product_of(collection).has_step_at_init else 1
+    return init + np.timedelta64(delay, "s")
+
+
+def is_folder_of_another(folder: str, wanted: Collection) -> bool:
+    """Whether an archive keeps some other collection in a folder of that name."""
+    # An archive's folders end in the version, as M2T1NXSLV.5.12.4 does.
+    return "." in folder and find_collection(folder) not in (None, wanted)
+
+
+# Errors for names that are wrong
 
 
 def unknown_variable_error(
     name: str, available: Iterable[str], collection: Collection | None
 ) -> UnknownNameError:
-    """The error for a variable that is not among `available`, those that the data do have."""
+    """Return the error for a variable that is not among `available`, those that the data have."""
     names = list(available)
     listed = find_variable(collection, name)
     if collection and listed and listed.name not in names:
-        sentences = [
-            f"{name!r} is a variable of {collection.esdt}, but these files lack it.",
-            _why_absent(listed),
-        ]
+        problem = (
+            f"{name!r} is a variable of {collection.esdt}, but these files lack it. "
+            f"{_why_absent(listed)}"
+        )
     else:
         owner = collection.esdt if collection else "The dataset"
-        sentences = [f"{owner} has no variable {name!r}."]
+        problem = f"{owner} has no variable {name!r}."
 
-    nearest = [listed.name] if listed and listed.name in names else _nearest(name, names)
+    advice = []
+    # If the tables know the name, it is a former name or in another letter case.
+    nearest = [listed.name] if listed and listed.name in names else _nearest_names(name, names)
     if nearest:
-        sentences.append(f"Did you mean {listing(nearest, 'or')}?")
+        advice.append(f"Did you mean {listing(nearest, 'or')}?")
     elif names:
-        sentences.append(f"Available: {listing(names, 'and')}.")
-
-    others = [other for other in collections_with(name) if other != collection]
-    if others and not listed:
-        others.sort(key=lambda other: _distance(other, collection))
-        sentences.append(f"{name} is in {listing([other.esdt for other in others], 'and')}.")
-    elif not listed:
-        sentences.append("`xr-geos search WORDS` finds variables by their description.")
-    return UnknownNameError(" ".join(filter(None, sentences)))
+        advice.append(f"Available: {listing(names, 'and')}.")
+    if not listed:
+        advice.append(_where_else_to_look(name, collection))
+    return UnknownNameError(problem, advice=advice)
 
 
 def _why_absent(variable: Variable) -> str:
+    """Say why files may lack a variable that their collection lists."""
     if variable.added:
         return f"It was added on {variable.added}."
     if variable.removed:
@@ -191,108 +319,48 @@ def _why_absent(variable: Variable) -> str:
     return "They may be subsets."
 
 
-def _distance(other: Collection, wanted: Collection | None) -> tuple[bool, bool]:
-    """Sorts first the collections that could stand in for the one asked for."""
-    if wanted is None:
-        return (False, other.cadence.composite is not None)
-    return (other.product != wanted.product, other.cadence.composite != wanted.cadence.composite)
+def _where_else_to_look(name: str, asked: Collection | None) -> str:
+    """Name the other collections that have a variable, those most like `asked` first."""
+    others = [other for other in collections_with(name) if other != asked]
+    if not others:
+        return "`xr-geos search WORDS` finds variables by their description."
+
+    def unlikeness(other: Collection) -> tuple[bool, bool]:
+        is_of_other_product = asked is not None and other.product != asked.product
+        composite = asked.cadence.composite if asked else None
+        return is_of_other_product, other.cadence.composite != composite
+
+    others.sort(key=unlikeness)
+    return f"{name} is in {listing([other.esdt for other in others], 'and')}."
 
 
 def _unknown_collection_error(name: object, product: str | None) -> UnknownNameError:
-    known = [label for found in collections(product) for label in _labels(found)]
-    message = f"There is no collection {name!r}."
-    if holders := [c.esdt for c in collections(product) if find_variable(c, str(name))]:
-        message += f" It is a variable, in {listing(holders, 'and')}."
-    elif nearest := _nearest(str(name), known):
-        message += f" Did you mean {listing(nearest, 'or')}?"
-    return UnknownNameError(f"{message} `xr-geos list` or xr_geos.collections() shows them all.")
+    problem = f"There is no collection {name!r}."
+    advice = []
+    candidates = collections(product)
+    holders = [found.esdt for found in candidates if find_variable(found, str(name))]
+    if holders:
+        problem += f" It is a variable, in {listing(holders, 'and')}."
+    else:
+        known = [each for found in candidates for each in _names_of(found)]
+        nearest = _nearest_names(str(name), known)
+        if nearest:
+            advice.append(f"Did you mean {listing(nearest, 'or')}?")
+    advice.append("`xr-geos list` or xr_geos.collections() shows them all.")
+    return UnknownNameError(problem, advice=advice)
 
 
-def _matches(name: object, product: str | None) -> list[Collection]:
-    matches = _by_label().get(_fold(name), [])
-    if not matches and (versioned := _VERSIONED.fullmatch(_fold(name))):
-        version = versioned["version"].replace("_", ".")
-        named = _by_label().get(versioned["name"], [])
-        matches = [found for found in named if product_of(found).version == version]
-    matches = [found for found in matches if product in (None, found.product)]
-    # A collection with no short name does not take its name from one that has.
-    return [found for found in matches if found.has_short_name] or matches
-
-
-@cache
-def _by_label() -> dict[str, list[Collection]]:
-    index: dict[str, list[Collection]] = {}
-    for found in collections():
-        for label in {_fold(label) for label in _labels(found)}:
-            index.setdefault(label, []).append(found)
-    return index
-
-
-def _labels(collection: Collection) -> tuple[str, ...]:
-    return (collection.esdt, collection.name, *collection.aliases)
-
-
-def _find_product(name: str) -> Product | None:
-    def squeeze(text: str) -> str:
-        return "".join(filter(str.isalnum, _fold(text)))
-
-    return next((p for p in products() if squeeze(name) in map(squeeze, (p.key, p.title))), None)
-
-
-def _fold(name: object) -> str:
-    return str(name).strip().casefold()
-
-
-def _nearest(name: str, known: Iterable[str]) -> list[str]:
-    # Digits are mistaken for the letters that they look like: M2CONXASM, DFPTINXSLV.
-    lookalikes = str.maketrans("01l", "oii")
-    wanted = _fold(name).translate(lookalikes)
-    likeness = {
-        label: difflib.SequenceMatcher(None, _fold(label).translate(lookalikes), wanted).ratio()
-        for label in known
-    }
-    ranked = sorted(likeness, key=lambda label: -likeness[label])
-    return [label for label in ranked[:3] if likeness[label] >= 0.6]
+def _nearest_names(name: str, known: Iterable[str]) -> list[str]:
+    """Return the few `known` names of which `name` could be a misspelling, the likeliest first."""
+    wanted = _lookup_key(name).translate(_LOOKALIKES)
+    likeness = {}
+    for candidate in known:
+        spelling = _lookup_key(candidate).translate(_LOOKALIKES)
+        likeness[candidate] = difflib.SequenceMatcher(None, spelling, wanted).ratio()
+    close = [candidate for candidate in likeness if likeness[candidate] >= _LEAST_LIKENESS]
+    close.sort(key=lambda candidate: -likeness[candidate])
+    return close[:_MOST_SUGGESTIONS]
 
 
 def _with_products(matches: Sequence[Collection]) -> str:
     return listing([f"{found.esdt} ({found.product})" for found in matches], "or")
-
-
-def parse_name(text: str) -> GranuleName | None:
-    """What the granule name inside `text` says, or None if there is none."""
-    text = unquote(text[:_LONGEST_NAME])
-    for product in load_products().values():
-        if match := product.pattern.search(text):
-            try:
-                return product.read_name(match)
-            except ValueError:
-                return None
-    return None
-
-
-def archive_paths(
-    collection: Collection, start: np.datetime64 | None, init: np.datetime64 | None = None
-) -> list[str]:
-    """Where a granule may be under its archive's root, the likeliest place first."""
-    moments = [None if time is None else time.astype("M8[s]").item() for time in (start, init)]
-    return product_of(collection).paths(collection, *moments)
-
-
-def first_of_forecast(collection: Collection, init: np.datetime64) -> np.datetime64:
-    """No step of a run that starts at `init` is before this, but for those that it assimilated."""
-    return init + np.timedelta64(0 if product_of(collection).has_step_at_init else 1, "s")
-
-
-def collection_of(name: GranuleName) -> Collection | None:
-    return _collection_named(name.collection, name.product)
-
-
-@lru_cache(maxsize=1024)
-def _collection_named(name: str, product: str) -> Collection | None:
-    return find_collection(name, product)
-
-
-def is_folder_of_another(folder: str, wanted: Collection) -> bool:
-    """Whether an archive keeps some other collection in a folder of that name."""
-    return "." in folder and find_collection(folder) not in (None, wanted)

@@ -1,8 +1,14 @@
-"""Finds variables by the words that describe them."""
+"""Finds variables by the words that describe them.
+
+A variable matches in one of two ways. everyday.tsv may name it as the usual field for a phrase,
+such as "rainfall". Or each word of the query may occur in its names, its description, or the name
+and cadence of its collection.
+"""
 
 import re
 from collections.abc import Iterable
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -15,10 +21,34 @@ from xr_geos.products.standard_names import standard_name_for
 from xr_geos.products.tables import read_table
 
 _Words = frozenset[str]
+_SortKey = tuple[object, ...]
 
 _COLUMNS = ["collection", "variable", "description", "units"]
 _FILLER = frozenset({"a", "an", "and", "at", "for", "from", "in", "of", "the", "to"})
+_VARIANCE_WORDS = frozenset({"var", "variance"})
+#: A shorter word must match a whole word, not only the start of one.
 _SHORTEST_PREFIX = 3
+#: Such as "80m", "80 m" or "80-metre".
+_HEIGHT = re.compile(r"(?<![\d.])(\d{1,3}) ?-?(?:m|met[er]{2}s?)\b")
+#: The first item of a sort key, which puts the usual fields before all other matches.
+_USUAL_FIELD = 0
+_OTHER_MATCH = 1
+
+
+class _SearchHit(NamedTuple):
+    sort_key: _SortKey
+    esdt: str
+    variable: Variable
+
+
+class _Vocabulary(NamedTuple):
+    """The words by which a variable can be found."""
+
+    #: Those of its name, and those of its former name.
+    names: list[_Words]
+    description: _Words
+    #: Those above, and those of its CF name and its note.
+    everything: _Words
 
 
 def search(words: str | Iterable[str], product: str | None = None) -> pd.DataFrame:
@@ -49,60 +79,164 @@ def search(words: str | Iterable[str], product: str | None = None) -> pd.DataFra
     text = words if isinstance(words, str) else " ".join(words)
     wanted = _words(text)
     if not wanted:
-        raise BadRequestError(f"Nothing to search for in {text!r}. Try '2-meter temperature'.")
-    entries = {**ENTRIES, **{entry.name: entry for entry in _winds_named(text)}}.values()
-    ranked = []
+        raise BadRequestError(
+            f"Nothing to search for in {text!r}.", advice=["Try '2-meter temperature'."]
+        )
+    derived = {**ENTRIES, **_winds_at_named_heights(text)}
+    hits = []
     for collection in collections(product):
-        context = _words(f"{collection.esdt} {collection.name} {cadence_text(collection.cadence)}")
-        meant = _meant(wanted, context)
-        derived = filter(None, (entry.as_variable(collection) for entry in entries))
-        for variable in (*collection.variables.values(), *derived):
-            if rank := _rank(wanted, variable, collection, context, meant):
-                ranked.append((rank, collection.esdt, variable))
-    ranked.sort(key=lambda match: match[0])
-    found = pd.DataFrame(
-        [(esdt, v.name, v.description, v.units) for _, esdt, v in ranked], columns=_COLUMNS
-    )
+        hits += _search_collection(wanted, collection, derived.values())
+    hits.sort(key=lambda hit: hit.sort_key)
+
+    rows = [
+        (esdt, variable.name, variable.description, variable.units) for _, esdt, variable in hits
+    ]
+    found = pd.DataFrame(rows, columns=_COLUMNS)
     is_copy = found["variable"].duplicated()
     return pd.concat([found[~is_copy], found[is_copy]], ignore_index=True)
 
 
 def everyday_words(collection: Collection) -> list[str]:
-    """The phrases for which one of the collection's variables is the usual field."""
-    rows = (row for row in _everyday_rows() if row_of(collection, row["variables"].split()[0]))
-    return [phrase for row in rows for phrase in row["phrases"].split("|")]
+    """Return the phrases for which one of the collection's variables is the usual field."""
+    phrases = []
+    for row in _everyday_rows():
+        usual_name = row["variables"].split()[0]
+        if row_of(collection, usual_name):
+            phrases += row["phrases"].split("|")
+    return phrases
 
 
-def _winds_named(text: str) -> list[Derived]:
-    """Winds can be derived at any height, so they are made for the heights that are asked for."""
-    heights = re.findall(r"(?<![\d.])(\d{1,3}) ?-?(?:m|met[er]{2}s?)\b", text.lower())
-    names = (
-        f"wind_{kind}_{h}m"
-        for h in heights
-        if 0 < int(h) <= HIGHEST_WIND
-        for kind in ("speed", "direction")
+def _winds_at_named_heights(text: str) -> dict[str, Derived]:
+    """Return the derived winds for each height in `text`. There are too many to list them all."""
+    winds = {}
+    for height in _HEIGHT.findall(text.lower()):
+        if not 0 < int(height) <= HIGHEST_WIND:
+            continue
+        for quantity in ("speed", "direction"):
+            wind = find_derived(f"wind_{quantity}_{height}m")
+            if wind:
+                winds[wind.name] = wind
+    return winds
+
+
+def _search_collection(
+    wanted: _Words, collection: Collection, derived: Iterable[Derived]
+) -> list[_SearchHit]:
+    """Return the collection's variables that match, stored or derived."""
+    variables = list(collection.variables.values())
+    for entry in derived:
+        variable = entry.as_variable(collection)
+        if variable:
+            variables.append(variable)
+    if wanted.isdisjoint(_VARIANCE_WORDS):
+        # Every monthly mean has a variance beside it, which few people are looking for.
+        variables = [variable for variable in variables if not variable.variance_of]
+
+    collection_words = _words(
+        f"{collection.esdt} {collection.name} {cadence_text(collection.cadence)}"
     )
-    return list(filter(None, map(find_derived, names)))
+    usual_names = _usual_names(wanted, collection_words)
+    # Words such as "monthly" describe the collection, so the variable need not have them.
+    variable_words = wanted - collection_words
+    hits = []
+    for variable in variables:
+        if variable.name in usual_names:
+            key = _key_of_usual_field(usual_names.index(variable.name), collection)
+        elif all(_occurs(word, _vocabulary(variable).everything) for word in variable_words):
+            key = _key_of_other_match(wanted, variable_words, variable, collection)
+        else:
+            continue
+        hits.append(_SearchHit(key, collection.esdt, variable))
+    return hits
 
 
-def _meant(wanted: _Words, context: _Words) -> list[str]:
-    """The variables of the longest everyday phrase that is all that the context leaves over."""
-    fitting = [phrase for phrase in _phrases_within(wanted) if wanted - phrase <= context]
-    return _everyday()[max(fitting, key=len)] if fitting else []
+def _usual_names(wanted: _Words, collection_words: _Words) -> list[str]:
+    """Return the variables of the longest everyday phrase in the query, the best first.
+
+    A phrase counts only if the rest of the query describes the collection: "monthly rainfall"
+    asks for rainfall, and "rainfall evaporation" does not.
+    """
+    phrases = [phrase for phrase in _phrases_within(wanted) if wanted - phrase <= collection_words]
+    if not phrases:
+        return []
+    return _everyday()[max(phrases, key=len)]
+
+
+def _key_of_usual_field(position: int, collection: Collection) -> _SortKey:
+    """Return the sort key of the variable at that position in a row of everyday.tsv."""
+    return (
+        _USUAL_FIELD,
+        position,
+        product_of(collection).rank,
+        collection.cadence.sampling != "constant",
+        _plain_surface_fields_first(collection),
+        _hourly_first(collection),
+        preference(collection),
+    )
+
+
+def _key_of_other_match(
+    wanted: _Words, variable_words: _Words, variable: Variable, collection: Collection
+) -> _SortKey:
+    """Return the sort key of a variable that has all of `variable_words` in its vocabulary."""
+    vocabulary = _vocabulary(variable)
+    name_in_query = next((name for name in vocabulary.names if name <= wanted), frozenset())
+    # These matched only the CF name, the note or the start of a name, which is weaker evidence.
+    indirect_words = [
+        word for word in variable_words - name_in_query if not _occurs(word, vocabulary.description)
+    ]
+    # With fewer of these, the description is closer to the query.
+    unasked_words = vocabulary.description - wanted
+    return (
+        _OTHER_MATCH,
+        not name_in_query,
+        len(indirect_words),
+        product_of(collection).rank,
+        _plain_surface_fields_first(collection),
+        len(unasked_words),
+        _hourly_first(collection),
+        len(variable.name),
+        preference(collection),
+    )
+
+
+def _plain_surface_fields_first(collection: Collection) -> _SortKey:
+    """Sort monthly and diurnal means last, and within each kind, collections with levels."""
+    composite = (None, "monthly", "diurnal").index(collection.cadence.composite)
+    return composite, collection.vertical is not None
+
+
+def _hourly_first(collection: Collection) -> bool:
+    """Sort hourly collections and constants before the others."""
+    cadence = collection.cadence
+    return cadence.step != 60 and cadence.sampling != "constant"
+
+
+def _occurs(word: str, known: _Words) -> bool:
+    """Whether `word` is one of the `known` words, or the start of one."""
+    if len(word) < _SHORTEST_PREFIX or word.isdigit():
+        return word in known
+    return any(other.startswith(word) for other in known)
+
+
+@cache
+def _vocabulary(variable: Variable) -> _Vocabulary:
+    names = [_words(name) for name in (variable.name, variable.former_name) if name]
+    description = _words(variable.description)
+    standard_name = standard_name_for(variable.description, variable.units, variable.name) or ""
+    related = _words(f"{standard_name} {variable.note}")
+    return _Vocabulary(names, description, description.union(related, *names))
 
 
 @lru_cache(maxsize=8)
 def _phrases_within(wanted: _Words) -> list[_Words]:
+    """Return the everyday phrases of which the query has every word."""
     return [phrase for phrase in _everyday() if phrase <= wanted]
 
 
 @cache
-def _everyday_rows() -> list[dict[str, str]]:
-    return read_table("everyday")
-
-
-@cache
 def _everyday() -> dict[_Words, list[str]]:
+    """Return the names of the usual variables, by the words of each everyday phrase."""
     return {
         _words(phrase): row["variables"].split()
         for row in _everyday_rows()
@@ -111,63 +245,27 @@ def _everyday() -> dict[_Words, list[str]]:
 
 
 @cache
-def _spellings() -> dict[str, str]:
-    return {row["word"]: row["taken_for"] for row in read_table("spellings")}
-
-
-def _rank(
-    wanted: _Words, variable: Variable, collection: Collection, context: _Words, meant: list[str]
-) -> tuple[object, ...] | None:
-    """How far the variable is from what was asked, or None if it does not match."""
-    names, described, related = _vocabulary(variable)
-    cadence = collection.cadence
-    place = (
-        (None, "monthly", "diurnal").index(cadence.composite),
-        collection.vertical is not None,
-        cadence.step != 60 and cadence.sampling != "constant",
-    )
-    if variable.variance_of and wanted.isdisjoint(_words("var variance")):
-        return None
-    product, usual = product_of(collection).rank, preference(collection)
-    if variable.name in meant:
-        return 0, meant.index(variable.name), product, cadence.sampling != "constant", place, usual
-    known = described.union(related, *names)
-    if not all(word in context or _occurs(word, known) for word in wanted):
-        return None
-    name = next((name for name in names if name <= wanted), frozenset())
-    return (
-        1,
-        not name,
-        sum(not _occurs(word, described) and word not in context for word in wanted - name),
-        product,
-        place[:2],
-        len(described - wanted),
-        place,
-        len(variable.name),
-        usual,
-    )
-
-
-def _occurs(word: str, known: _Words) -> bool:
-    if len(word) < _SHORTEST_PREFIX or word.isdigit():
-        return word in known
-    return any(other.startswith(word) for other in known)
+def _everyday_rows() -> list[dict[str, str]]:
+    return read_table("everyday")
 
 
 @cache
-def _vocabulary(variable: Variable) -> tuple[list[_Words], _Words, _Words]:
-    """The words of a variable's names, of its description, and of its CF name and note."""
-    names = [_words(name) for name in (variable.name, variable.former_name) if name]
-    standard_name = standard_name_for(variable.description, variable.units, variable.name) or ""
-    return names, _words(variable.description), _words(f"{standard_name} {variable.note}")
+def _spellings() -> dict[str, str]:
+    """Return the spelling that we search under, for each word that has several."""
+    return {row["word"]: row["taken_for"] for row in read_table("spellings")}
 
 
 def _words(text: str) -> _Words:
+    """Split a query or a description into words: lower case, singular and spelled one way."""
     # Split 2m, 850hPa and PM2.5, but not T2M.
     text = re.sub(r"\b(\d+)(m|mb|hpa|nm)\b", r"\1 \2", text.lower())
     text = re.sub(r"\bpm(?=\d+\.\d)", "pm ", text)
-    words = (_singular(word) for word in re.findall(r"\d+\.\d+|[^\W_]+", text))
-    return frozenset(" ".join(_spellings().get(word, word) for word in words).split()) - _FILLER
+    words = []
+    for word in re.findall(r"\d+\.\d+|[^\W_]+", text):
+        singular = _singular(word)
+        # One word may be taken for several.
+        words += _spellings().get(singular, singular).split()
+    return frozenset(words) - _FILLER
 
 
 def _singular(word: str) -> str:

@@ -6,19 +6,24 @@ from typing import NamedTuple
 
 from xr_geos.products.tables import FOLDER, read_table
 
+#: What CF allows after a standard name.
 _MODIFIERS = ("", "detection_minimum", "number_of_observations", "standard_error", "status_flag")
 # Monthly files hold these moments beside the means, and a moment is not the quantity itself.
 _MOMENT_PREFIXES = ("VAR_", "COV_")
 
 
-class _Rule(NamedTuple):
+class _NameRule(NamedTuple):
+    """A CF name, and what else must be true of a field before its description earns it."""
+
     standard_name: str
+    #: The field must have one of these units. "" allows a field that has none.
     units: frozenset[str]
+    #: The field must have one of these names. If there are none, any name will do.
     variables: frozenset[str]
 
 
 def standard_name_for(long_name: str, units: str, variable: str) -> str | None:
-    """The CF name of the field that GMAO describes so, or None if there is no sure one.
+    """Return the CF name of the field that GMAO describes so, or None if there is no sure one.
 
     `units` is in the clean spelling, or empty where the file has none.
     """
@@ -26,7 +31,8 @@ def standard_name_for(long_name: str, units: str, variable: str) -> str | None:
     if name.startswith(_MOMENT_PREFIXES):
         return None
     for rule in _rules().get(_wording(long_name), ()):
-        if units in rule.units and (not rule.variables or name in rule.variables):
+        is_name_allowed = not rule.variables or name in rule.variables
+        if is_name_allowed and units in rule.units:
             return rule.standard_name
     return None
 
@@ -38,11 +44,14 @@ def is_cf_standard_name(name: str) -> bool:
     proves nothing: ask `standard_name_for`.
     """
     base, _, modifier = name.partition(" ")
-    return modifier.strip() in _MODIFIERS and (base in _mapped_names() or base in _cf_names())
+    if modifier.strip() not in _MODIFIERS:
+        return False
+    # Our own few names come first, so that an ordinary file never loads CF's long list.
+    return base in _mapped_names() or base in _cf_names()
 
 
 def _wording(text: str) -> str:
-    """The text without what varies between files: case, punctuation, levels and tracer tags."""
+    """Drop what varies between files from a description: case, punctuation, levels and tags."""
     words = re.findall(r"[a-z0-9#]+", text.lower())
     if words[-1:] == ["ensemble"]:
         words.pop()
@@ -50,11 +59,15 @@ def _wording(text: str) -> str:
 
 
 @cache
-def _rules() -> dict[str, list[_Rule]]:
-    rules: dict[str, list[_Rule]] = {}
+def _rules() -> dict[str, list[_NameRule]]:
+    """Return the rules of standard_names.tsv, by the `_wording` of each description."""
+    rules: dict[str, list[_NameRule]] = {}
     for row in read_table("standard_names"):
-        units = row["units"].split(" | ") + ([] if row["needs_units"] else [""])
-        rule = _Rule(row["standard_name"], frozenset(units), frozenset(row["variables"].split()))
+        units = set(row["units"].split(" | "))
+        if not row["needs_units"]:
+            units.add("")
+        variables = frozenset(row["variables"].split())
+        rule = _NameRule(row["standard_name"], frozenset(units), variables)
         for text in row["texts"].split(" | "):
             rules.setdefault(_wording(text), []).append(rule)
     return rules

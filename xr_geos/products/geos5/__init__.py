@@ -31,24 +31,33 @@ class Geos5(Product):
         r"(?P<time>\d{8}_\d\d(?:\d\d)?)z?(?![\d+]|[ _]\d{8}_)(?:\.V(?P<version>\d\d))?",
         re.IGNORECASE | re.ASCII,
     )
-    _NUMBERED = re.compile(r"GEOS(5\d\d)$", re.IGNORECASE)
+    _SYSTEM_IN_EXPERIMENT = re.compile(r"GEOS(5\d\d)$", re.IGNORECASE)
     _CADENCES: ClassVar = {
-        "tavg2d": Cadence("mean", 180, 90, 180),
-        "tavg3d": Cadence("mean", 360, 0, 360),
+        "tavg2d": Cadence("mean", step=180, first=90, window=180),
+        "tavg3d": Cadence("mean", step=360, first=0, window=360),
     }
 
     def read_name(self, match: re.Match[str]) -> GranuleName:
-        name, numbered = match["name"].lower(), self._NUMBERED.search(match["experiment"])
-        system = match["system"] or (numbered and numbered[1])
+        name = match["name"].lower()
+        # The hyperwall's fields are instants, though its name starts with tavg.
+        cadence = None if "_hwl_" in name else self._CADENCES.get(name[:6])
+        if match["system"]:
+            # The operational inst3d_met_p and tavg2d_met_x are not TC4's, and not in the tables.
+            name = f"GEOS5_{name}"
+
+        # The number of the system has a part of its own, or ends the experiment, as in GEOS501.
+        system = match["system"]
+        if not system and (numbered := self._SYSTEM_IN_EXPERIMENT.search(match["experiment"])):
+            system = numbered[1]
         return GranuleName(
             self.key,
-            # The operational inst3d_met_p and tavg2d_met_x are not TC4's, and not in the tables.
-            f"GEOS5_{name}" if match["system"] else name,
-            parse_digits(match["time"]),
-            parse_digits(match["init"] or ""),
+            name,
+            start=parse_digits(match["time"]),
+            init=parse_digits(match["init"] or ""),
+            # Numbered systems are versions of one experiment, and a later one outranks an earlier.
             version=100 * int(system or 0) + int(match["version"] or 0),
             experiment="GEOS5" if system else match["experiment"],
-            cadence=None if "_hwl_" in name else self._CADENCES.get(name[:6]),
+            cadence=cadence,
         )
 
     def paths(

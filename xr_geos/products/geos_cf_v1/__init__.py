@@ -33,14 +33,15 @@ class GeosCfV1(GeosCf):
     )
 
     def read_name(self, match: re.Match[str]) -> GranuleName:
-        return GranuleName(
-            self.key, match["name"], parse_digits(match["time"]), parse_digits(match["init"] or "")
-        )
+        start = parse_digits(match["time"])
+        init = parse_digits(match["init"] or "")
+        return GranuleName(self.key, match["name"], start, init)
 
     def paths(
         self, collection: Collection, start: dt.datetime | None, init: dt.datetime | None
     ) -> list[str]:
-        name, time = collection.name, f"{start:%Y%m%d_%H%M}z.nc4"
+        name = collection.name
+        time = f"{start:%Y%m%d_%H%M}z.nc4"
         if init is None:
             return [f"v1/ana/{start:Y%Y/M%m/D%d}/GEOS-CF.v01.rpl.{name}.{time}"]
         return [

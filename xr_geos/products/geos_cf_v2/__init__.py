@@ -9,6 +9,7 @@ from xr_geos.products.model import Collection, GranuleName, Latency, parse_digit
 
 _FIRST_ANALYSIS = dt.datetime(2025, 8, 4, 9)
 # Where the hindcast runs on beside the analyses, any revision of an analysis comes first.
+_HINDCAST_VERSION = 1
 _ANALYSIS_VERSION = 100
 
 
@@ -38,14 +39,19 @@ class GeosCfV2(GeosCf):
     )
 
     def read_name(self, match: re.Match[str]) -> GranuleName:
-        start, init = parse_digits(match["time"]), parse_digits(match["init"] or "")
-        version = int(match["revision"] or -1) + (1 if match["hindcast"] else _ANALYSIS_VERSION)
-        return GranuleName(self.key, match["name"], start, init, version)
+        start = parse_digits(match["time"])
+        init = parse_digits(match["init"] or "")
+        # A name without a revision ranks just below R0.
+        revision = int(match["revision"]) if match["revision"] else -1
+        base_version = _HINDCAST_VERSION if match["hindcast"] else _ANALYSIS_VERSION
+        return GranuleName(self.key, match["name"], start, init, version=base_version + revision)
 
     def paths(
         self, collection: Collection, start: dt.datetime | None, init: dt.datetime | None
     ) -> list[str]:
-        name, day, time = collection.name, f"{init or start:Y%Y/M%m/D%d}", f"{start:%Y%m%d_%H%M}z"
+        name = collection.name
+        day = f"{init or start:Y%Y/M%m/D%d}"
+        time = f"{start:%Y%m%d_%H%M}z"
         if init is not None:
             stem = f"v2/fcst/{day}/GEOS.cf.fcst.{name}.{init:%Y%m%d_%H}z+{time}"
         elif start is not None and start <= _FIRST_ANALYSIS:

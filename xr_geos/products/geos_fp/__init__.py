@@ -13,13 +13,17 @@ _GRADS_ADDRESS = re.compile(
 
 # The analyses of some collections outside the specification carry the name of the system that made
 # them, which changes with each upgrade. This is the one of August 2025.
-_UNDER_SYSTEM_NAME, _KNOWN_SYSTEM = re.compile("_hwl_|_Cp$"), "f5295_fp"
+_KNOWN_SYSTEM = "f5295_fp"
+_UNDER_SYSTEM_NAME = re.compile("_hwl_|_Cp$")
 
+#: GEOS FP's name for each budget field that MERRA-2 calls otherwise.
 FP_BUDGET_NAMES = {
     # In MERRA-2 these short names are other fields.
     "PRECTOTLAND": "PRECTOT",
     "PRECSNOLAND": "PRECSNO",
-    **{f"DMDT_{process}": f"DMDT{process}" for process in ("DYN", "PHY", "ANA")},
+    "DMDT_DYN": "DMDTDYN",
+    "DMDT_PHY": "DMDTPHY",
+    "DMDT_ANA": "DMDTANA",
 }
 
 
@@ -44,36 +48,35 @@ class GeosFp(Product):
     )
 
     def read_name(self, match: re.Match[str]) -> GranuleName:
-        start, init = parse_digits(match["time"]), parse_digits(match["init"] or "")
-        return GranuleName(self.key, match["name"], start, init, int(match["version"] or 0))
+        start = parse_digits(match["time"])
+        init = parse_digits(match["init"] or "")
+        return GranuleName(self.key, match["name"], start, init, version=int(match["version"] or 0))
 
     def paths(
         self, collection: Collection, start: dt.datetime | None, init: dt.datetime | None
     ) -> list[str]:
+        name = collection.name
         if start is None:
-            stem = f"das/GEOS.fp.asm.{collection.name}.00000000_0000"
-        elif init is None:
-            stem = f"das/{start:Y%Y/M%m/D%d}/GEOS.fp.asm.{collection.name}.{start:%Y%m%d_%H%M}"
+            stem = f"das/GEOS.fp.asm.{name}.00000000_0000"
+        elif init is not None:
+            folder = f"forecast/{init:Y%Y/M%m/D%d/H%H}"
+            stem = f"{folder}/GEOS.fp.fcst.{name}.{init:%Y%m%d_%H}+{start:%Y%m%d_%H%M}"
         else:
-            stem = (
-                f"forecast/{init:Y%Y/M%m/D%d/H%H}/GEOS.fp.fcst.{collection.name}"
-                f".{init:%Y%m%d_%H}+{start:%Y%m%d_%H%M}"
-            )
-        published = [f"{stem}.V{version:02}.nc4" for version in (1, 2)]
-        if start is None or init is not None or not _UNDER_SYSTEM_NAME.search(collection.name):
-            return published
-        return [
-            f"das/{start:Y%Y/M%m/D%d}/{_KNOWN_SYSTEM}.{collection.name}.{start:%Y%m%d_%H%M}z.nc4"
-        ]
+            folder = f"das/{start:Y%Y/M%m/D%d}"
+            if _UNDER_SYSTEM_NAME.search(name):
+                return [f"{folder}/{_KNOWN_SYSTEM}.{name}.{start:%Y%m%d_%H%M}z.nc4"]
+            stem = f"{folder}/GEOS.fp.asm.{name}.{start:%Y%m%d_%H%M}"
+        return [f"{stem}.V01.nc4", f"{stem}.V02.nc4"]
 
     def names_vary(self, collection: Collection) -> bool:
         return not collection.has_short_name
 
     def read_grads_address(self, address: str) -> GranuleName | None:
         match = _GRADS_ADDRESS.search(address)
-        return match and GranuleName(
-            self.key, match["name"], None, parse_digits(match["init"] or "")
-        )
+        if match is None:
+            return None
+        init = parse_digits(match["init"] or "")
+        return GranuleName(self.key, match["name"], start=None, init=init)
 
     def read_grads_title(self, title: str) -> str | None:
         match = re.fullmatch(r"GEOS-?5? FP (.+)", title, re.IGNORECASE)

@@ -24,7 +24,8 @@ class GeosIt(Product):
     budget_names: ClassVar = FP_BUDGET_NAMES
 
     pattern = re.compile(
-        r"GEOS\.it\.asm\.(?P<name>\w{1,40})\.(?P<system>GEOS\d{3,5})\.(?P<time>\d{4}-\d\d-\d\dT\d{4})(?:\.V(?P<version>\d\d))?",
+        r"GEOS\.it\.asm\.(?P<name>\w{1,40})\.(?P<system>GEOS\d{3,5})"
+        r"\.(?P<time>\d{4}-\d\d-\d\dT\d{4})(?:\.V(?P<version>\d\d))?",
         re.IGNORECASE | re.ASCII,
     )
 
@@ -34,9 +35,8 @@ class GeosIt(Product):
             self.key,
             match["name"],
             start,
-            None,
-            int(match["version"] or 0),
-            match["system"].upper(),
+            version=int(match["version"] or 0),
+            experiment=match["system"].upper(),
         )
 
     def paths(
