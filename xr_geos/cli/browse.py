@@ -6,7 +6,7 @@ import sys
 
 from xr_geos.cli.shared import Commands, add_json_argument, print_fields, print_json, print_table
 from xr_geos.products import describe, registry
-from xr_geos.products.model import Collection
+from xr_geos.products.model import Collection, Variable
 
 
 def add_parser(commands: Commands) -> None:
@@ -21,8 +21,8 @@ def add_parser(commands: Commands) -> None:
     showing.add_argument("esdt", metavar="ESDT", help="short name or name of a collection")
     showing.set_defaults(run=_show)
 
+    keys = ", ".join(product.key for product in registry.products())
     for parser in (listing, searching, showing):
-        keys = ", ".join(product.key for product in registry.products())
         parser.add_argument("--product", help=f"look in one product only: {keys}")
         add_json_argument(parser)
 
@@ -32,10 +32,8 @@ def _list(args: argparse.Namespace) -> int:
     if args.json:
         print_json([_as_json(collection) for collection in found])
         return 0
-    print_table(
-        ("esdt", "name", "product", "levels", "title"),
-        ((c.esdt, c.name, c.product, describe.levels_text(c), _headline(c)) for c in found),
-    )
+    rows = [_collection_row(collection) for collection in found]
+    print_table(("esdt", "name", "product", "levels", "title"), rows)
     return 0
 
 
@@ -60,30 +58,30 @@ def _show(args: argparse.Namespace) -> int:
     collection = registry.collection(args.esdt, args.product)
     variables = collection.variables.values()
     if args.json:
-        print_json(
-            {**_as_json(collection), "variables": [dataclasses.asdict(v) for v in variables]}
-        )
+        in_full = [dataclasses.asdict(variable) for variable in variables]
+        print_json({**_as_json(collection), "variables": in_full})
         return 0
     print_fields(describe.facts(collection))
     print()
-    print_table(
-        ("variable", "dimensions", "units", "description"),
-        (
-            (v.name, ",".join(v.dims), v.units, _joined(v.description, describe.remarks(v)))
-            for v in variables
-        ),
-    )
+    rows = [_variable_row(variable) for variable in variables]
+    print_table(("variable", "dimensions", "units", "description"), rows)
     return 0
 
 
 def _as_json(collection: Collection) -> dict[str, object]:
-    plain = dataclasses.asdict(dataclasses.replace(collection, variables={}))
-    return {**plain, "variables": list(collection.variables)}
+    """Return a collection's attributes, with only the names of its variables."""
+    without_variables = dataclasses.replace(collection, variables={})
+    return {**dataclasses.asdict(without_variables), "variables": list(collection.variables)}
 
 
-def _headline(collection: Collection) -> str:
-    return f"{collection.title} ({describe.cadence_text(collection.cadence)})"
+def _collection_row(collection: Collection) -> tuple[str, ...]:
+    levels = describe.levels_text(collection)
+    title = f"{collection.title} ({describe.cadence_text(collection.cadence)})"
+    return collection.esdt, collection.name, collection.product, levels, title
 
 
-def _joined(description: str, remarks: str) -> str:
-    return f"{description}. {remarks}" if remarks else description
+def _variable_row(variable: Variable) -> tuple[str, ...]:
+    description = variable.description
+    if remarks := describe.remarks(variable):
+        description += f". {remarks}"
+    return variable.name, ",".join(variable.dims), variable.units, description

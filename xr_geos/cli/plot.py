@@ -3,15 +3,15 @@
 import argparse
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from xr_geos.cli.shared import Commands, looks_like_file
-from xr_geos.errors import BadRequestError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_DOTS_PER_INCH = 130
+#: The flags that are keywords of `ds.geos.plot`.
+_PLOT_KEYWORDS = ("time", "level", "lat", "lon", "log", "vmin", "vmax", "cmap")
 
 
 def add_parser(commands: Commands) -> None:
@@ -55,44 +55,33 @@ def add_parser(commands: Commands) -> None:
     parser.takes_strays = "file"
 
 
-def save_plot(
-    dataset: "xr.Dataset", variable: str, output: Path, *, overwrite: bool, **chosen: Any
-) -> None:
-    from xr_geos.common.output import atomic_output
-    from xr_geos.plotting.plots import FIGURE, matplotlib_module
-
-    # A figure of its own, not pyplot's, needs no display.
-    figure = matplotlib_module("figure").Figure(**FIGURE)
-    extension = output.suffix.lower().removeprefix(".")
-    if extension not in figure.canvas.get_supported_filetypes():
-        raise BadRequestError(
-            f"The extension of {output} does not name a kind of picture. Use .png, .pdf or .svg."
-        )
-    dataset.geos.plot(variable, ax=figure.subplots(), **chosen)
-    with atomic_output(output, overwrite=overwrite) as scratch:
-        figure.savefig(scratch, format=extension, dpi=_DOTS_PER_INCH, bbox_inches="tight")
-
-
 def _run(args: argparse.Namespace) -> int:
-    import xarray as xr
+    from xr_geos.plotting.plots import save_plot
+    from xr_geos.plotting.slicing import only_variable
 
-    import xr_geos
-    from xr_geos.plotting.plots import only_variable
-
-    files, variable = args.file, args.variable
+    files = args.file
+    variable = args.variable
+    # argparse gives every word to FILE, which takes any number, so VAR is usually the last of them.
     if variable is None and len(files) > 1 and not looks_like_file(files[-1]):
         *files, variable = files
-    if len(files) == 1 and not (
-        args.start or args.end or os.path.isdir(files[0]) or "*" in files[0]
-    ):
-        dataset = xr.open_dataset(files[0], engine="geos", collection=args.collection)
-    else:
-        dataset = xr_geos.open_granules(files, args.start, args.end, collection=args.collection)
-    keywords = ("time", "level", "lat", "lon", "log", "vmin", "vmax", "cmap")
-    chosen = {name: value for name in keywords if (value := getattr(args, name)) is not None}
-    with dataset:
+    flags = vars(args)
+    keywords = {name: flags[name] for name in _PLOT_KEYWORDS if flags[name] is not None}
+
+    with _open(files, args) as dataset:
         variable = variable or only_variable(dataset)
         output = args.output or Path(f"{variable}.png")
-        save_plot(dataset, variable, output, overwrite=args.overwrite, **chosen)
+        save_plot(dataset, variable, output, overwrite=args.overwrite, **keywords)
     print(f"Wrote {output}")
     return 0
+
+
+def _open(files: list[str], args: argparse.Namespace) -> "xr.Dataset":
+    """Open one whole file by itself, since it need not fit a series, and anything else as one."""
+    import xarray as xr
+
+    from xr_geos.opening import open_granules
+
+    is_one_file = len(files) == 1 and not os.path.isdir(files[0]) and "*" not in files[0]
+    if is_one_file and not (args.start or args.end):
+        return xr.open_dataset(files[0], engine="geos", collection=args.collection)
+    return open_granules(files, args.start, args.end, collection=args.collection)

@@ -11,8 +11,9 @@ from xr_geos.common.arrays import Array
 from xr_geos.common.units import units_of
 from xr_geos.errors import BadRequestError
 
-#: The first that matches a field's description and units gives its colour map.
-_KINDS = (
+#: The first that matches a field's description and units gives its colour map. None is
+#: matplotlib's default.
+_COLOUR_MAPS = (
     (r"tendency|anomaly", None),
     (r"precip|rain|snowfall|runoff", "YlGnBu"),
     (r"temperature|\[(?:k|degc)\]", "RdYlBu_r"),
@@ -25,62 +26,97 @@ _KINDS = (
 )
 #: A field is skewed if its peak is this many times its typical value.
 _SKEW = 10
+#: A logarithmic scale spans at most this many powers of ten, unless the user sets its bottom.
 _MOST_DECADES = 3
+#: Values of the other sign are taken for noise while they stay below this share of the peak.
+_NOISE = 0.05
+#: A skewed field's scale ends at this quantile, so that a few cells do not set it.
+_TOP_QUANTILE = 0.999
 
 
 def colour_style(
     field: xr.DataArray, values: Array, log: bool | None, style: dict[str, Any]
 ) -> dict[str, Any]:
-    """The keywords for `pcolormesh`. Whatever the user's `style` gives is kept."""
-    from matplotlib import colormaps, colors
+    """Return the keywords for `pcolormesh`. Whatever the user's `style` gives is kept.
 
-    if isinstance(name := style.get("cmap"), str) and name not in colormaps:
-        raise BadRequestError(
-            f"{name!r} is not one of matplotlib's colour maps, such as viridis or RdBu_r."
-        )
-    low, high = style.get("vmin"), style.get("vmax")
-    if low is not None and high is not None and low >= high:
-        raise BadRequestError(f"vmin ({low:g}) must be below vmax ({high:g}).")
+    If `log` is None, the scale is logarithmic where the values are skewed.
+    """
+    _check_style(style)
     if fields.is_direction(field.variable):
-        return {
-            "cmap": "twilight",
-            **({} if "norm" in style else {"vmin": 0, "vmax": 360}),
-            **style,
-        }
-    text = (
-        f"{field.attrs.get('long_name', '')} {field.attrs.get('standard_name', '')} "
-        f"[{units_of(field)}]"
-    )
-    cmap = next(
-        (name for pattern, name in _KINDS if re.search(pattern, text.lower().replace("_", " "))),
-        None,
-    )
-    finite, chosen = values[np.isfinite(values)], {"cmap": cmap, **style}
-    is_scaled = not style.keys().isdisjoint({"vmin", "vmax", "norm"})
-    if not finite.size or "norm" in style or (is_scaled and not log):
-        return chosen
+        # A cyclic map, in which 359 degrees looks like 1.
+        limits = {} if "norm" in style else {"vmin": 0, "vmax": 360}
+        return {"cmap": "twilight", **limits, **style}
 
-    smaller, larger = sorted([-float(finite.min()), float(finite.max())])
-    # Zero is the natural middle of a field of both signs, except on the Celsius scale.
-    if not log and smaller > 0.05 * larger and units_of(field) != "degC":
-        return {"cmap": "RdBu_r", "vmin": -larger, "vmax": larger, **style}
+    keywords = {"cmap": _colour_map_for(field), **style}
+    finite = values[np.isfinite(values)]
+    if not finite.size or "norm" in style:
+        return keywords
     positive = finite[finite > 0]
-    if not positive.size or log is False:
-        if log:
+    if log:
+        if not positive.size:
             raise BadRequestError(
                 f"{field.name} has no value above zero, so it has no logarithmic scale."
             )
-        return chosen
-    top = float(np.quantile(positive, 0.999))
-    if not log and (positive.max() < _SKEW * np.median(positive) or finite.min() < -0.05 * top):
-        return chosen
-    if low is not None and low < 0:
+        return _with_log_scale(keywords, finite, default_top=float(positive.max()))
+    if "vmin" in style or "vmax" in style:
+        return keywords
+
+    # Zero is the natural middle of a field of both signs, except on the Celsius scale.
+    smaller_reach, larger_reach = sorted([-float(finite.min()), float(finite.max())])
+    if smaller_reach > _NOISE * larger_reach and units_of(field) != "degC":
+        return {"cmap": "RdBu_r", "vmin": -larger_reach, "vmax": larger_reach, **style}
+    if log is None and positive.size:
+        top = float(np.quantile(positive, _TOP_QUANTILE))
+        is_skewed = positive.max() >= _SKEW * np.median(positive)
+        if is_skewed and finite.min() >= -_NOISE * top:
+            return _with_log_scale(keywords, finite, default_top=top)
+    return keywords
+
+
+def _check_style(style: dict[str, Any]) -> None:
+    from matplotlib import colormaps
+
+    cmap = style.get("cmap")
+    if isinstance(cmap, str) and cmap not in colormaps:
         raise BadRequestError(
-            f"A logarithmic scale cannot start at {low:g}. Give a vmin from zero up."
+            f"{cmap!r} is not one of matplotlib's colour maps, such as viridis or RdBu_r."
         )
-    top = chosen.pop("vmax", None) or float(positive.max() if log else top)
-    bottom = chosen.pop("vmin", None) or max(float(positive.min()), top / 10**_MOST_DECADES)
-    if low == 0 or (low is None and finite.min() < bottom):
+    vmin = style.get("vmin")
+    vmax = style.get("vmax")
+    if vmin is not None and vmax is not None and vmin >= vmax:
+        raise BadRequestError(f"vmin ({vmin:g}) must be below vmax ({vmax:g}).")
+
+
+def _colour_map_for(field: xr.DataArray) -> str | None:
+    long_name = field.attrs.get("long_name", "")
+    standard_name = field.attrs.get("standard_name", "")
+    text = f"{long_name} {standard_name} [{units_of(field)}]".lower().replace("_", " ")
+    for expression, cmap in _COLOUR_MAPS:
+        if re.search(expression, text):
+            return cmap
+    return None
+
+
+def _with_log_scale(keywords: dict[str, Any], finite: Array, default_top: float) -> dict[str, Any]:
+    """Return the keywords with a logarithmic `norm` in place of any `vmin` and `vmax`."""
+    from matplotlib import colors
+
+    keywords = dict(keywords)
+    vmin = keywords.pop("vmin", None)
+    vmax = keywords.pop("vmax", None)
+    if vmin is not None and vmin < 0:
+        raise BadRequestError(
+            f"A logarithmic scale cannot start at {vmin:g}.", advice=["Give a vmin from zero up."]
+        )
+    top = vmax or default_top
+    least_positive = float(finite[finite > 0].min())
+    bottom = vmin or max(least_positive, top / 10**_MOST_DECADES)
+
+    reaches_zero = vmin == 0 or (vmin is None and finite.min() < bottom)
+    if reaches_zero:
         # A logarithm would leave dry places blank, like missing ones. This is linear down to zero.
-        return chosen | {"norm": colors.SymLogNorm(10 ** np.ceil(np.log10(bottom)), 0.5, 0, top)}
-    return chosen | {"norm": colors.LogNorm(bottom, top, clip=True)}
+        linear_below = 10 ** np.ceil(np.log10(bottom))
+        keywords["norm"] = colors.SymLogNorm(linear_below, linscale=0.5, vmin=0, vmax=top)
+    else:
+        keywords["norm"] = colors.LogNorm(bottom, top, clip=True)
+    return keywords

@@ -1,11 +1,13 @@
 """The words on a plot: what is shown, in which units, where and when."""
 
 import re
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 from xr_geos.analysis import fields, times
+from xr_geos.common.arrays import Times
 from xr_geos.common.dates import as_times
 from xr_geos.common.units import units_of
 
@@ -14,69 +16,110 @@ _EXPONENT = re.compile(r"(?<=[A-Za-z])[+-]?\d+\b")
 
 
 def quantity(field: xr.DataArray) -> str:
-    """Such as ``U10M (m s⁻¹)``."""
+    """Return a field's name and units, such as ``U10M (m s⁻¹)``."""
     units = _EXPONENT.sub(lambda match: match[0].translate(_SUPERSCRIPTS), units_of(field))
     return f"{field.name} ({units})" if units not in ("", "1") else str(field.name)
 
 
 def heading(ds: xr.Dataset, field: xr.DataArray) -> str:
-    """The description, the collection, and whether the values are an area mean."""
+    """Return the first line of the title: what the field is, and where it comes from."""
     text = str(field.attrs.get("long_name", field.name)).replace("_", " ").strip()
     if "area: mean" in field.attrs.get("cell_methods", ""):
         text += ", area mean"
     collection = fields.collection_of(ds[[field.name]] if field.name in ds else ds)
-    origin = ["synthetic"] * ("synthetic" in ds.attrs) + ([collection.esdt] if collection else [])
+    origin = []
+    if "synthetic" in ds.attrs:
+        origin.append("synthetic")
+    if collection:
+        origin.append(collection.esdt)
     return f"{text} ({' '.join(origin)})" if origin else text
 
 
 def context(ds: xr.Dataset, field: xr.DataArray) -> str:
-    """The place, level and period that the whole plot shares."""
-    single = {name: c for name, c in field.coords.items() if not c.ndim}
-    place = [degrees(float(single[dim]), dim) for dim in ("lat", "lon") if dim in single]
-    level = [_level(single[dim]) for dim in ("lev", "lev_edge", "height") if dim in single]
-    member = [f"{name} {single[name].values}" for name in ("member", "station") if name in single]
-    parts = [*member, " ".join(place), *level, _period(ds, field)]
-    if (run := single.get("forecast_reference_time")) is not None and run.dtype.kind in "MO":
-        parts.append(f"run of {_text(as_times(run.values, 'The run').flat[0])}")
-    return ", ".join(filter(None, parts))
+    """Return the second line of the title: the place, level and period of the whole plot."""
+    scalars = {name: coordinate for name, coordinate in field.coords.items() if not coordinate.ndim}
+    names = [f"{name} {scalars[name].values}" for name in ("member", "station") if name in scalars]
+    place = [degrees(float(scalars[dim]), dim) for dim in ("lat", "lon") if dim in scalars]
+    levels = [_level(scalars[dim]) for dim in ("lev", "lev_edge", "height") if dim in scalars]
+    phrases = [*names, " ".join(place), *levels, _period(ds, field)]
+
+    run = scalars.get("forecast_reference_time")
+    if run is not None and run.dtype.kind in "MO":
+        started = as_times(run.values, "The run").flat[0]
+        phrases.append(f"run of {_to_the_minute(started)}")
+    return ", ".join(phrase for phrase in phrases if phrase)
+
+
+def line_names(ds: xr.Dataset, dim: Hashable) -> list[str]:
+    """Return the legend's entry for each item along `dim`: its name, its place or its index."""
+    if dim in ds.coords:
+        return [str(name) for name in ds[dim].values]
+    if all(name in ds.coords and ds[name].dims == (dim,) for name in ("lat", "lon")):
+        places = zip(ds["lat"].values, ds["lon"].values, strict=True)
+        return [f"{degrees(lat, 'lat')} {degrees(lon, 'lon')}" for lat, lon in places]
+    return [f"{dim} {index}" for index in range(ds.sizes[dim])]
 
 
 def degrees(value: float, dim: str) -> str:
-    """Such as ``97.5°W``."""
-    value = round(value if dim == "lat" else (value + 180) % 360 - 180, 4)
-    letters = "NS" if dim == "lat" else "EW"
-    return f"{abs(value):g}°{'' if value in (0, -180) else letters[int(value < 0)]}"
+    """Write a "lat" or a "lon" with its hemisphere, as ``97.5°W``."""
+    if dim == "lon":
+        value = (value + 180) % 360 - 180
+    value = round(value, 4)
+    if value in (0, -180):
+        hemisphere = ""
+    elif dim == "lat":
+        hemisphere = "S" if value < 0 else "N"
+    else:
+        hemisphere = "W" if value < 0 else "E"
+    return f"{abs(value):g}°{hemisphere}"
 
 
 def _level(coordinate: xr.DataArray) -> str:
-    kind, value = coordinate.attrs.get("geos_vertical"), float(coordinate)
+    value = float(coordinate)
     if coordinate.name == "height":
         return f"{value:g} m above ground"
+    kind = coordinate.attrs.get("geos_vertical")
     if kind == "pressure":
         return f"{value:g} {units_of(coordinate) or 'hPa'}"
     return f"{kind or 'level'} {value:g}"
 
 
 def _period(ds: xr.Dataset, field: xr.DataArray) -> str:
+    """Say when the values are from: their instants, or the whole time that they average over."""
     if "time" not in field.coords or field["time"].dtype.kind not in "MO":
         return ""
-    spans = times.intervals(ds)
-    moments = times.stamps(ds) if spans is None else spans
+    intervals = times.intervals(ds)
+    moments = times.stamps(ds) if intervals is None else intervals
     moments = moments[~np.isnat(moments)]
     if not moments.size:
         return ""
-    first, last = (_text(moment) for moment in (moments.min(), moments.max()))
-    if spans is None:
-        return f"{first} UTC" if first == last else f"{first} to {last} UTC"
-    several = ds["time"].size > 1
+    first = _to_the_minute(moments.min())
+    last = _to_the_minute(moments.max())
+    if intervals is None:
+        return f"{_from_to(first, last)} UTC"
+
+    is_one_step = ds["time"].size == 1
+    first_day, first_clock = first.split()
+    last_day, last_clock = last.split()
     if times.is_diurnal(ds):
-        months = dict.fromkeys(_text(start)[:7] for start in np.sort(spans[..., 0], None)[[0, -1]])
-        hours = "" if several else " to ".join(dict.fromkeys([first[11:], last[11:]])) + " UTC, "
-        return f"{hours}diurnal mean of {' to '.join(months)}"
-    if not several and first[:10] == last[:10]:
-        last = last[11:]
-    return f"{'averages' if several else 'over'} {first} to {last} UTC"
+        months = f"diurnal mean of {_months(intervals[..., 0])}"
+        return f"{_from_to(first_clock, last_clock)} UTC, {months}" if is_one_step else months
+    if not is_one_step:
+        return f"averages {first} to {last} UTC"
+    if first_day == last_day:
+        return f"over {first} to {last_clock} UTC"
+    return f"over {first} to {last} UTC"
 
 
-def _text(moment: np.datetime64) -> str:
+def _months(moments: Times) -> str:
+    """Name the month of the `moments`, or the first and the last if there are several."""
+    first, last = np.sort(moments, axis=None)[[0, -1]].astype("M8[M]")
+    return _from_to(str(first), str(last))
+
+
+def _from_to(first: str, last: str) -> str:
+    return first if first == last else f"{first} to {last}"
+
+
+def _to_the_minute(moment: np.datetime64) -> str:
     return str(np.datetime_as_string(moment, unit="m")).replace("T", " ")
