@@ -3,13 +3,15 @@ import subprocess
 import sys
 import time
 
+import netCDF4
 import numpy as np
 import pytest
 
 import xr_geos
-from tests.support.files import geos, plain_values
+from tests.support.files import geos, plain_values, rewrite
 from tests.support.servers import LOGIN_PAGE, FileServer
-from xr_geos import samples
+from xr_geos import BadRequestError, MissingGranuleError, OutputExistsError, samples
+from xr_geos.saving.download import plan_downloads
 
 SPAN = ("M2T1NXSLV", "2020-08-30", "2020-09-02")
 DAY = ("M2T1NXSLV", "2020-08-30", "2020-08-30")
@@ -186,3 +188,85 @@ def test_the_command_and_its_dry_run(server, days, dest, arguments, cli):
 def test_progress_is_shown_when_asked(server, dest, capsys):
     xr_geos.download(*SPAN, dest, root=server.url, progress=True)
     assert "4.0/4 granules" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "cut",
+    [lambda ds: ds.drop_vars("PHIS"), lambda ds: ds.isel(lat=slice(9))],
+    ids=["field", "rows"],
+)
+def test_a_cut_file_under_a_granules_name_does_not_pass_for_whole(tmp_path, dest, cut):
+    whole = samples.write_granule("M2C0NXASM", None, tmp_path / "source", full_size=True)
+    dest.mkdir()
+    rewrite(whole, dest / whole.name, lambda ds: cut(ds).drop_encoding())
+    with pytest.raises(OutputExistsError):
+        xr_geos.download("M2C0NXASM", dest=dest, root=whole.parent)
+
+
+def test_a_dry_run_counts_bad_files_and_other_selections_as_still_to_come(tree, dest):
+    def needed(variable):
+        (job,) = plan_downloads(SPAN[0], dest, "raise", *SPAN[1:], variables=variable, root=tree)
+        return job.estimate(False)[0]
+
+    paths = xr_geos.download(*SPAN, dest, root=tree, variables="T2M")
+    assert (needed("T2M"), needed("PS")) == (0, 4)
+    paths[0].write_text("not data")
+    assert needed("T2M") == 1
+
+
+def test_a_bad_link_is_not_skipped_as_a_gap(tree, days, dest):
+    days[1].unlink()
+    days[1].symlink_to("nowhere")
+    with pytest.raises(MissingGranuleError, match="does not exist"):
+        xr_geos.download(*SPAN, dest, root=tree, missing="skip")
+
+
+def test_the_error_of_a_later_granule_is_not_hidden_by_those_that_it_stopped(server, days, dest):
+    with netCDF4.Dataset(days[1], "a") as file:
+        file.ShortName = "M2T1NXFLX"
+    usual = server.answer
+
+    def answer(request):
+        if days[0].name in request.path:
+            server.stopping.wait(1)
+        usual(request)
+
+    server.answer = answer
+    with pytest.raises(xr_geos.GranuleMismatchError):
+        xr_geos.download(*SPAN, dest, root=server.url)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"missing": "nan"}, "neither"),
+        ({"workers": 0}, "from 1 up"),
+        ({"workers": 2.5}, "from 1 up"),
+    ],
+)
+def test_bad_arguments(tree, dest, keywords, words):
+    with pytest.raises(BadRequestError, match=words):
+        xr_geos.download(*DAY, dest, root=tree, **keywords)
+
+
+@pytest.mark.parametrize("flags", [(), ("--dry-run",)], ids=["real", "dry run"])
+@pytest.mark.parametrize("subset", [(), ("--variables", "T2M")], ids=["whole", "subset"])
+def test_the_advice_on_a_gap_is_to_skip_it(days, arguments, cli, flags, subset):
+    days[1].unlink()
+    code, _, errors = cli(*arguments, *flags, *subset)
+    assert code == 1
+    assert "--missing skip" in errors
+    assert "--missing nan" not in errors
+
+
+def test_a_skipped_gap_brings_no_advice_to_skip_it(server, days, dest):
+    days[1].unlink()
+    with pytest.warns(xr_geos.GeosWarning, match="2020-08-31 is missing") as caught:
+        xr_geos.download(*SPAN, dest, root=server.url, missing="skip")
+    assert "missing=" not in str(caught[0].message)
+
+
+def test_a_subset_of_a_short_granule_has_its_steps_and_no_error(tree, days, dest):
+    rewrite(days[0], tree / "short", lambda ds: ds.isel(time=[0, 1, 5])).replace(days[0])
+    (saved,) = xr_geos.download(*DAY, dest, root=tree, variables="T2M")
+    assert geos(saved).time.size == 3

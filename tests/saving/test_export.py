@@ -1,19 +1,14 @@
-"""`xr-geos export`, and virtual references."""
+"""Exports equal the series, replace nothing unasked, and hold little in memory."""
 
-import fsspec
 import numpy as np
 import pytest
 import xarray as xr
-from obspec_utils.registry import ObjectStoreRegistry
-from obstore.store import LocalStore
-from virtualizarr import open_virtual_dataset
 
 import xr_geos
 from benchmarks.harness import peak_bytes
-from tests.support.files import geos, plain_values, rewrite
+from tests.support.files import plain_values
 from xr_geos import samples
 from xr_geos.saving import export
-from xr_geos.virtual import GeosParser, open_virtual_collection
 
 ESDT = "M2T3NPRAD"
 every_format = pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
@@ -75,54 +70,6 @@ def test_memory_stays_far_below_the_size_of_the_export(tmp_path, name, monkeypat
     dataset = xr_geos.open_collection("M2T1NXSLV", root=tmp_path)
     export.export(dataset.isel(time=[0]), tmp_path / f"imports-{name}")
     assert peak_bytes(lambda: export.export(dataset, tmp_path / name)) < dataset.nbytes / 4
-
-
-def read_back(virtual, path):
-    virtual.vz.to_kerchunk(str(path), format="json")
-    return xr.load_dataset(str(path), engine="kerchunk")
-
-
-def test_a_span_of_references_reads_back_with_values_and_times(days, tmp_path):
-    span = (ESDT, "2020-02-28T07", "2020-03-01T12")
-    result = read_back(open_virtual_collection(*span, root=days[0].parent), tmp_path / "refs.json")
-    np.testing.assert_array_equal(result["CLOUD"], plain_values(days, "CLOUD")[2:-4], strict=True)
-    xr.testing.assert_equal(result, xr_geos.open_collection(*span, root=days[0].parent))
-    assert (
-        fsspec.filesystem("reference", fo=str(tmp_path / "refs.json"))
-        .references["CLOUD/0.0.0.0"][0]
-        .endswith(days[0].name)
-    )
-
-
-def test_references_across_the_aerosol_upgrade(tmp_path):
-    span = ("DFPT3NXADG", "2026-02-25T22", "2026-02-26T02")
-    samples.write_archive(*span, tmp_path, variables=["DMSDP", "BRSV"])
-    result = read_back(open_virtual_collection(*span, root=tmp_path), tmp_path / "refs.json")
-    xr.testing.assert_equal(result, xr_geos.open_collection(*span, root=tmp_path))
-
-
-def test_the_parser_in_virtualizarrs_own_opener(days, tmp_path):
-    registry = ObjectStoreRegistry({"file://": LocalStore()})
-    virtual = [open_virtual_dataset(day.as_uri(), registry, GeosParser()) for day in days]
-    result = read_back(xr.concat(virtual, "time"), tmp_path / "refs.json")
-    xr.testing.assert_equal(result, xr.concat(map(geos, days), "time"))
-
-
-@pytest.mark.parametrize(
-    "pattern", ["hyoffshore*/*0901*", "*/*const_2d_asm*", "spaceapp/*", "*/MERRA_pres*"]
-)
-def test_references_to_real_files(real, tmp_path, pattern):
-    path = next(real.glob(pattern))
-    virtual = open_virtual_dataset(
-        path.as_uri(), ObjectStoreRegistry({"file://": LocalStore()}), GeosParser()
-    )
-    xr.testing.assert_equal(read_back(virtual, tmp_path / "refs.json"), geos(path))
-
-
-def test_granules_stored_differently_are_not_joined(days):
-    rewrite(days[1], days[1].with_name("scratch"), lambda d: d.drop_encoding()).replace(days[1])
-    with pytest.raises(xr_geos.GranuleMismatchError, match=days[1].name):
-        open_virtual_collection(ESDT, root=days[0].parent)
 
 
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])

@@ -1,26 +1,16 @@
-"""What a download keeps, replaces and resumes, one fault at a time."""
+"""A copy resumes, never mixes two versions of a file, and is named only when it is whole."""
 
 import os
 
-import netCDF4
 import pytest
 
 import xr_geos
-from tests.support.files import rewrite
 from xr_geos import (
     BadFileError,
-    BadRequestError,
-    MissingGranuleError,
     NetworkError,
-    OutputExistsError,
-    samples,
 )
 from xr_geos.saving import transfer
-from xr_geos.saving.download import plan_downloads
 from xr_geos.sources.access import Access
-
-SPAN = ("M2T1NXSLV", "2020-08-30", "2020-09-02")
-DAY = ("M2T1NXSLV", "2020-08-30", "2020-08-30")
 
 
 @pytest.fixture
@@ -132,62 +122,3 @@ def test_a_copy_is_told_by_its_start_and_its_size(url, days, differs_in):
     else:
         days[0].write_bytes(days[0].read_bytes() + b"\0")
     assert not transfer.is_copy_of(days[0], original)
-
-
-@pytest.mark.parametrize(
-    "cut",
-    [lambda ds: ds.drop_vars("PHIS"), lambda ds: ds.isel(lat=slice(9))],
-    ids=["field", "rows"],
-)
-def test_a_cut_file_under_a_granules_name_does_not_pass_for_whole(tmp_path, dest, cut):
-    whole = samples.write_granule("M2C0NXASM", None, tmp_path / "source", full_size=True)
-    dest.mkdir()
-    rewrite(whole, dest / whole.name, lambda ds: cut(ds).drop_encoding())
-    with pytest.raises(OutputExistsError):
-        xr_geos.download("M2C0NXASM", dest=dest, root=whole.parent)
-
-
-def test_a_dry_run_counts_bad_files_and_other_selections_as_still_to_come(tree, dest):
-    def needed(variable):
-        (job,) = plan_downloads(SPAN[0], dest, "raise", *SPAN[1:], variable, root=tree)
-        return job.estimate(False)[0]
-
-    paths = xr_geos.download(*SPAN, dest, root=tree, variables="T2M")
-    assert (needed("T2M"), needed("PS")) == (0, 4)
-    paths[0].write_text("not data")
-    assert needed("T2M") == 1
-
-
-def test_a_bad_link_is_not_skipped_as_a_gap(tree, days, dest):
-    days[1].unlink()
-    days[1].symlink_to("nowhere")
-    with pytest.raises(MissingGranuleError, match="does not exist"):
-        xr_geos.download(*SPAN, dest, root=tree, missing="skip")
-
-
-def test_the_error_of_a_later_granule_is_not_hidden_by_those_that_it_stopped(server, days, dest):
-    with netCDF4.Dataset(days[1], "a") as file:
-        file.ShortName = "M2T1NXFLX"
-    usual = server.answer
-
-    def answer(request):
-        if days[0].name in request.path:
-            server.stopping.wait(1)
-        usual(request)
-
-    server.answer = answer
-    with pytest.raises(xr_geos.GranuleMismatchError):
-        xr_geos.download(*SPAN, dest, root=server.url)
-
-
-@pytest.mark.parametrize(
-    ("keywords", "words"),
-    [
-        ({"missing": "nan"}, "neither"),
-        ({"workers": 0}, "from 1 up"),
-        ({"workers": 2.5}, "from 1 up"),
-    ],
-)
-def test_bad_arguments(tree, dest, keywords, words):
-    with pytest.raises(BadRequestError, match=words):
-        xr_geos.download(*DAY, dest, root=tree, **keywords)

@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import asdict
+from typing import TYPE_CHECKING
 
 from xr_geos.cli.shared import (
     Commands,
@@ -13,7 +14,9 @@ from xr_geos.cli.shared import (
     series_keywords,
     size_in_words,
 )
-from xr_geos.errors import MissingGranuleError
+
+if TYPE_CHECKING:
+    from xr_geos.check import Audit
 
 
 def add_parser(commands: Commands) -> None:
@@ -39,21 +42,24 @@ def _check(args: argparse.Namespace) -> int:
     from xr_geos.check import audit_folder
 
     audit = audit_folder(args.folder, reads_values=args.values)
-    if not audit.checked and not audit.problems:
-        raise MissingGranuleError(f"There is no data file under {args.folder}. Check the path.")
     if args.json:
         print_json(asdict(audit))
-        return int(bool(audit.problems))
+    else:
+        _print_audit(audit)
+    return 1 if audit.problems else 0
+
+
+def _print_audit(audit: "Audit") -> None:
     if audit.series:
-        print_table(list(audit.series[0]), [list(row.values()) for row in audit.series])
+        rows = [(each.series, each.granules, each.first, each.last) for each in audit.series]
+        print_table(("series", "granules", "first", "last"), rows)
         print()
     if audit.problems:
-        print_table(("problem", "detail"), [(p.kind, p.message) for p in audit.problems])
+        print_table(("problem", "detail"), [(each.kind, each.message) for each in audit.problems])
         print()
     for what in audit.unchecked:
         print(f"Not checked: {what}")
     print(f"Files checked: {audit.checked}. Problems: {len(audit.problems) or 'none'}.")
-    return int(bool(audit.problems))
 
 
 def _add_download(commands: Commands) -> None:
@@ -81,17 +87,18 @@ def _download(args: argparse.Namespace) -> int:
     from xr_geos.saving.download import plan_downloads
 
     for job in plan_downloads(args.esdt, dest=args.dest, **series_keywords(args)):
+        folder = job.destination.folder
         if args.dry_run:
             count, size = job.estimate(args.overwrite)
-            amount = "before compression" if job.subset else "in all"
+            amount = "before compression" if job.destination.subset else "in all"
             print(
-                f"Would fetch {count} of {len(job.granules)} granules into {job.folder}: "
+                f"Would fetch {count} of {len(job.granules)} granules into {folder}: "
                 f"about {size_in_words(size)} {amount}."
             )
         else:
             paths = job.run(overwrite=args.overwrite, workers=args.workers, progress=None)
             size = sum(path.stat().st_size for path in paths)
-            print(f"{len(paths)} granules, {size_in_words(size)}, are in {job.folder}.")
+            print(f"{len(paths)} granules, {size_in_words(size)}, are in {folder}.")
     return 0
 
 
@@ -110,18 +117,11 @@ def _add_export(commands: Commands) -> None:
 
 
 def _export(args: argparse.Namespace) -> int:
-    from tqdm import tqdm
-
     from xr_geos.opening import open_collection
-    from xr_geos.saving.export import export, exported_bytes, with_grid_mapping
+    from xr_geos.saving.export import export_with_progress, with_grid_mapping
 
-    with (
-        open_collection(args.esdt, vertical=args.vertical, **series_keywords(args)) as dataset,
-        tqdm(total=exported_bytes(dataset), unit="B", unit_scale=True, disable=None) as bar,
-    ):
-        export(
-            with_grid_mapping(dataset), args.output, overwrite=args.overwrite, on_written=bar.update
-        )
+    with open_collection(args.esdt, vertical=args.vertical, **series_keywords(args)) as dataset:
+        export_with_progress(with_grid_mapping(dataset), args.output, overwrite=args.overwrite)
     shape = ", ".join(f"{dim} {length}" for dim, length in dataset.sizes.items() if dim != "bnds")
     print(f"Wrote {args.output}: {len(dataset.data_vars)} variables on {shape}.")
     return 0

@@ -1,10 +1,12 @@
 """Saves the granules of a span, whole or as subsets."""
 
 import json
+import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,41 +18,31 @@ from tqdm import tqdm
 
 from xr_geos.common.dates import DateLike
 from xr_geos.common.threads import abandon_pauses, interruptible
-from xr_geos.conventions.granule import Granule
-from xr_geos.conventions.identity import Hint
 from xr_geos.errors import (
-    BadFileError,
+    Advice,
     BadRequestError,
-    GranuleMismatchError,
+    GeosError,
     MissingGranuleError,
+    Option,
     OutputExistsError,
     warn,
 )
 from xr_geos.formats import open_raw
-from xr_geos.formats.raw import RawFile
 from xr_geos.opening import open_granules
 from xr_geos.products import registry
-from xr_geos.products.calendar import campaign_starts, only_campaign, stamp_offsets
+from xr_geos.products.calendar import campaign_starts, only_campaign
 from xr_geos.products.model import Collection
-from xr_geos.products.registry import archive_paths, parse_name
 from xr_geos.saving import transfer
+from xr_geos.saving.destination import SUBSET_ATTR, Destination, Start, read_header
 from xr_geos.saving.export import export
 from xr_geos.series import gaps
-from xr_geos.series.checks import check_collection, check_date
 from xr_geos.series.finding import find_granules
-from xr_geos.series.folders import best_by_start, granules_under
 from xr_geos.series.request import Request, parse_request
-from xr_geos.sources.files import LocalFile
 from xr_geos.sources.locations import Location, Root, Url, absolute_path, file_name
 
-#: The time in a granule's name; None for constants.
-Start = np.datetime64 | None
-
-#: Records in a subset what it was cut to, so that a second run can tell it from another's.
-SUBSET_ATTR = "geos_subset"
-_SUBSET_SUFFIX = ".SUB.nc"
 # How many granules a dry run asks about; the rest are taken to be of their average size.
-_SAMPLED = 10
+_MOST_SAMPLED = 10
+_SKIP_ADVICE = Advice("Or pass ", Option("missing", "skip"), " to go without what is missing.")
 
 
 def download(
@@ -106,275 +98,328 @@ def download(
     >>> saved[0].name
     'MERRA2_400.tavg1_2d_slv_Nx.20200101.SUB.nc'
     """
-    keywords = {
-        "root": root,
-        "init": init,
-        "cache_dir": cache_dir,
-        "storage_options": storage_options,
-    }
-    jobs = plan_downloads(esdt, dest, missing, start, end, variables, bbox, levels, **keywords)
-    return [
-        p for job in jobs for p in job.run(overwrite=overwrite, workers=workers, progress=progress)
-    ]
+    jobs = plan_downloads(
+        esdt,
+        dest,
+        missing,
+        start,
+        end,
+        variables=variables,
+        bbox=bbox,
+        levels=levels,
+        root=root,
+        init=init,
+        cache_dir=cache_dir,
+        storage_options=storage_options,
+    )
+    paths = []
+    for job in jobs:
+        paths += job.run(overwrite=overwrite, workers=workers, progress=progress)
+    return paths
 
 
 def plan_downloads(
-    esdt: str | Collection, dest: str | os.PathLike[str], missing: str, *asked: Any, **keywords: Any
+    esdt: str | Collection,
+    dest: str | os.PathLike[str],
+    missing: str,
+    start: DateLike | None,
+    end: DateLike | None,
+    **keywords: Any,
 ) -> list["Download"]:
-    """One download, or one for each member of an ensemble. The rest is for `parse_request`."""
+    """Find the granules, and return one download, or one for each member of an ensemble.
+
+    `keywords` are the other arguments of `download` that say what is wanted, and from where.
+    """
     if missing not in ("raise", "skip"):
         raise BadRequestError(f'missing={missing!r} is neither "raise" nor "skip".')
-    # Gaps are reported at the end, once the other granules are saved.
-    collection, request = (
-        registry.collection(esdt),
-        parse_request(*asked, **keywords, missing="nan"),
-    )
+    collection = registry.collection(esdt)
+    # With "nan", a gap does not stop the search. Gaps are reported once the rest is saved.
+    request = parse_request(start, end, missing="nan", **keywords)
     is_open_ended = request.first is None or request.last is None
     if collection.has_dated_files and request.init is None and is_open_ended:
         raise BadRequestError("A download needs both start and end: a whole record is terabytes.")
-    parts = [collection]
+
+    collections = [collection]
     if collection.members:
-        starts = campaign_starts(collection, request.first, request.last)
-        parts = registry.members_of(collection, only_campaign(collection, starts))
+        campaigns = campaign_starts(collection, request.first, request.last)
+        collections = registry.members_of(collection, only_campaign(collection, campaigns))
 
-    def plan(part: Collection) -> Download:
-        inventory = find_granules(part, request)
-        granules = list(zip(list(inventory.starts) or [None], inventory.locations, strict=True))
-        return Download(part, request, granules, Path(absolute_path(dest)), missing == "skip")
+    folder = Path(absolute_path(dest))
+    jobs = []
+    for each in collections:
+        with _no_advice_to_fill():
+            inventory = find_granules(each, request)
+        starts = list(inventory.starts) or [None]  # Constants have one granule, with no date.
+        granules = list(zip(starts, inventory.locations, strict=True))
+        destination = Destination(folder, each, request.init, _subset_text(request))
+        jobs.append(Download(request, granules, destination, skips_missing=missing == "skip"))
+    return jobs
 
-    return [plan(part) for part in parts]
+
+def _subset_text(request: Request) -> str | None:
+    """Return the selection as text that is the same for the same selection; None for all."""
+    variables = None
+    if request.variables:
+        variables = sorted(name.lower() for name in request.variables)
+    selection = {"variables": variables, "bbox": request.bbox, "levels": request.levels}
+    return json.dumps(selection) if any(selection.values()) else None
+
+
+@contextmanager
+def _no_advice_to_fill() -> Iterator[None]:
+    """Take out of errors the reader's advice to fill gaps with NaN, which a download refuses."""
+    try:
+        yield
+    except GeosError as error:
+        if not any(gaps.FILL_WITH_NAN in advice.parts for advice in error.advice):
+            raise
+        raise type(error)(error.problem, advice=_advice_for_download(error)) from None
+
+
+def _advice_for_download(error: GeosError) -> list[Advice]:
+    return [advice for advice in error.advice if gaps.FILL_WITH_NAN not in advice.parts]
 
 
 class _Stopped(Exception):
     """Another granule has failed, or the user has interrupted."""
 
 
+class _DownloadProgress:
+    """What the workers of one download share: the bar, the gaps, and the signal to stop."""
+
+    def __init__(self, bar: "tqdm[Any]", granule_count: int) -> None:
+        self.stop = threading.Event()
+        #: The archive's answer for each granule that turned out to be missing.
+        self.gap_errors: list[MissingGranuleError] = []
+        self._bar = bar
+        self._granule_count = granule_count
+        self._lock = threading.Lock()
+
+    def raise_if_stopped(self) -> None:
+        if self.stop.is_set():
+            raise _Stopped
+
+    def advance(self, granules: float) -> None:
+        """Count a granule, or a fraction of one. A long transfer is stopped here."""
+        self.raise_if_stopped()
+        with self._lock:
+            # Fractions can add up to a little more than the whole, at which tqdm would warn.
+            self._bar.update(min(granules, self._granule_count - self._bar.n))
+
+
 @dataclass
 class Download:
-    collection: Collection
+    """The granules of one collection that are to be saved."""
+
     request: Request
     #: A location of None is known to be missing.
     granules: list[tuple[Start, Location | None]]
-    folder: Path
+    destination: Destination
     skips_missing: bool
 
-    @property
-    def subset(self) -> str | None:
-        """The selection, as text that is the same for the same selection."""
-        request = self.request
-        parts = {
-            "variables": request.variables and sorted(name.lower() for name in request.variables),
-            "bbox": request.bbox,
-            "levels": request.levels,
-        }
-        return json.dumps(parts) if any(parts.values()) else None
-
     def run(self, *, overwrite: bool, workers: int, progress: bool | None) -> list[Path]:
+        """Save every granule that the archive has, then report any that it lacks."""
         if not isinstance(workers, int) or workers < 1:
             raise BadRequestError(f"workers={workers!r} is not a whole number from 1 up.")
-        present, stop, counting = self._present(), threading.Event(), threading.Lock()
-        causes: list[MissingGranuleError] = []
-        bar = tqdm(
+        existing = self.destination.existing_files()
+        with tqdm(
             total=len(self.granules),
-            desc=self.collection.esdt,
+            desc=self.destination.collection.esdt,
             bar_format="{l_bar}{bar}| {n:.1f}/{total} granules [{elapsed}<{remaining}]",
             disable=None if progress is None else not progress,
-        )
+        ) as bar:
+            shared = _DownloadProgress(bar, len(self.granules))
+            with _no_advice_to_fill():
+                results = self._obtain_all(existing, overwrite, workers, shared)
 
-        def advance(granules: float) -> None:
-            if stop.is_set():
-                raise _Stopped
-            with counting:
-                bar.update(min(granules, len(self.granules) - bar.n))
+        saved = [path for path in results if path]
+        transfer.remove_stale_parts(self.destination.folder, saved)
+        absent = [
+            start for (start, _), path in zip(self.granules, results, strict=True) if not path
+        ]
+        if absent:
+            self._report_gaps(absent, shared.gap_errors)
+        return saved
 
-        def save(start: Start, location: Location | None) -> Path | None:
-            advance(0)
-            path = None if overwrite else present.get(start)
+    def _obtain_all(
+        self, existing: dict[Start, Path], overwrite: bool, workers: int, shared: _DownloadProgress
+    ) -> list[Path | None]:
+        """Run `_obtain` for each granule on a pool of threads. The first failure stops them all."""
+
+        def obtain(start: Start, location: Location | None) -> Path | None:
             try:
-                if path and self._is_good(path, start):
-                    advance(1)
-                    return path
-                if location:
-                    return self._save(start, location, overwrite, advance)
-            except MissingGranuleError as error:
-                if location and location.is_known_to_exist:
-                    stop.set()
-                    raise
-                causes.append(error)
+                return self._obtain(start, location, existing.get(start), overwrite, shared)
             except BaseException:
-                stop.set()
+                shared.stop.set()
                 raise
-            advance(1)
-            return None
 
-        with bar, ThreadPoolExecutor(workers) as pool:
+        # A subset's first granule goes alone. If two downloads of different subsets race for one
+        # folder, the loser then stops there, before the two have mixed their files.
+        alone = 1 if self.destination.subset else 0
+        futures: list[Future[Path | None]] = []
+        with ThreadPoolExecutor(workers) as pool:
             try:
-                futures: list[Future[Path | None]] = []
-                # A subset's first granule goes alone: of two rival downloads, one then stops there.
-                alone = 1 if self.subset else 0
                 for batch in (self.granules[:alone], self.granules[alone:]):
-                    futures += [pool.submit(interruptible(save), *pair) for pair in batch]
+                    for start, location in batch:
+                        futures.append(pool.submit(interruptible(obtain), start, location))
                     # Windows cannot interrupt a wait that has no time limit.
                     while wait(futures, timeout=0.5).not_done:
                         pass
             except KeyboardInterrupt:
-                stop.set()
+                shared.stop.set()
                 abandon_pauses()
                 raise
-        errors = (future.exception() for future in futures)
-        if error := next((e for e in errors if e and not isinstance(e, _Stopped)), None):
-            raise error
-        paths = [future.result() for future in futures]
-        absent = [start for (start, _), path in zip(self.granules, paths, strict=True) if not path]
-        transfer.remove_stale_parts(self.folder, [path for path in paths if path])
-        if absent:
-            self._report(absent, causes)
-        return [path for path in paths if path]
 
-    def estimate(self, overwrite: bool) -> tuple[int, int]:
-        """How many granules are still to be fetched, and about how many bytes they come to."""
-        present = {} if overwrite else self._present()
-        needed = [
-            location
-            for start, location in self.granules
-            if location and not (start in present and self._is_of_this_selection(present[start]))
-        ]
-        sizes = []
-        for location in needed[:: -(-len(needed) // _SAMPLED) or 1]:
+        # Raise the failure itself, not the `_Stopped` of an earlier granule that it cut short.
+        for future in futures:
+            error = future.exception()
+            if error and not isinstance(error, _Stopped):
+                raise error
+        return [future.result() for future in futures]
+
+    def _obtain(
+        self,
+        start: Start,
+        location: Location | None,
+        existing: Path | None,
+        overwrite: bool,
+        shared: _DownloadProgress,
+    ) -> Path | None:
+        """Return the granule's file, fetching it if need be, or None if the archive lacks it."""
+        shared.raise_if_stopped()
+        if existing and not overwrite and self.destination.is_good(existing, start):
+            shared.advance(1)
+            return existing
+        if location:
             try:
-                if self.subset:
-                    sizes.append(sum(field.nbytes for field in self._cut(location).values()))
-                else:
-                    sizes.append(
-                        location.visit(partial(transfer.ask_about, access=location.access)).size
-                        or 0
-                    )
-            except MissingGranuleError:
-                if not self.skips_missing:
+                return self._fetch(start, location, overwrite, shared)
+            except MissingGranuleError as error:
+                if location.is_known_to_exist:  # Such as a broken link, which is no gap.
                     raise
-        return len(needed), round(sum(sizes) / max(len(sizes), 1) * len(needed))
+                shared.gap_errors.append(error)
+        shared.advance(1)
+        return None
 
-    def _present(self) -> dict[Start, Path]:
-        """The files of this kind, whole or subset, that the folder has and none has superseded."""
-        if not self.folder.is_dir():
-            return {}
-        top = [str(path) for path in self.folder.iterdir()]
-        found = granules_under(self.collection, str(self.folder), None, None, lambda _: ([], top))
-        alike = [
-            file
-            for file in found
-            if file.name.init == self.request.init
-            and file.path.endswith(_SUBSET_SUFFIX) == bool(self.subset)
-            and file.name.version >= self._usual_version(file.name.start)
-        ]
-        return {start: Path(file.path) for start, file in best_by_start(alike).items()}
-
-    def _usual_version(self, start: Start) -> int:
-        name = parse_name(archive_paths(self.collection, start, self.request.init)[0])
-        return name.version if name else 0
-
-    def _is_of_this_selection(self, path: Path) -> bool:
-        raw = _header(path)
-        return raw is not None and raw.attrs.get(SUBSET_ATTR) == self.subset
-
-    def _is_good(self, path: Path, start: Start) -> bool:
-        """Whether the file itself shows that it is what would be saved."""
-        raw = _header(path)
-        if raw is None or raw.attrs.get(SUBSET_ATTR) != self.subset:
-            return False
-        try:
-            granule = self._checked(raw, start)
-        except (BadFileError, GranuleMismatchError):
-            return False
-        return bool(self.subset) or _is_whole(granule, self.collection)
-
-    def _checked(self, raw: RawFile, start: Start) -> Granule:
-        granule = Granule(raw, Hint(self.collection))
-        check_collection(granule, self.collection)
-        check_date(raw.name, granule.stamps, self.collection, start)
-        return granule
-
-    def _save(
-        self, start: Start, location: Location, overwrite: bool, advance: Callable[[float], None]
+    def _fetch(
+        self, start: Start, location: Location, overwrite: bool, shared: _DownloadProgress
     ) -> Path:
-        original = location.visit(partial(transfer.ask_about, access=location.access))
-        name = file_name(original.url)
-        stem = name.removesuffix(".nc4").removesuffix(_SUBSET_SUFFIX)
-        target = self.folder / (stem + _SUBSET_SUFFIX if self.subset else name)
+        """Ask the archive about a granule, and save it unless the folder has just that file."""
+        original = _ask_about(location)
+        target = self.destination.path_for(file_name(original.url))
         # The name is looked at first, so that a file which appears meanwhile is never replaced.
         is_taken = os.path.lexists(target)
-        if is_taken and not overwrite and _header(target):
-            is_same = (
-                self._is_good(target, start)
-                if self.subset
-                else transfer.is_copy_of(target, original)
-            )
-            if not is_same:
-                raise OutputExistsError(
-                    f"{target} is there already, with other contents. Choose another dest, or ask "
-                    "to overwrite it (--overwrite)."
-                )
-            advance(1)
-        elif self.subset:
-            place = Url(original.url, location.access) if location.is_remote else location
-            self._checked(open_raw(place.open()), start)
-            identity = {"GranuleID": name, "Filename": name, SUBSET_ATTR: self.subset}
-            try:
-                export(
-                    self._cut(place).assign_attrs(identity), target, overwrite=overwrite or is_taken
-                )
-            except OutputExistsError:
-                if not self._is_good(target, start):  # Otherwise the same download got there first.
-                    raise
-            advance(1)
+        if is_taken and not overwrite and read_header(target):
+            self._require_same_contents(target, start, original)
+            shared.advance(1)
+        elif self.destination.subset:
+            # A remote granule may have several addresses. Read from the one that has answered.
+            found = Url(original.url, location.access) if location.is_remote else location
+            name = file_name(original.url)
+            self._save_subset(found, name, start, target, replaces=overwrite or is_taken)
+            shared.advance(1)
         else:
-            share = 1 / original.size if original.size else 0
-            check = partial(self._checked, start=start)
-            transfer.transfer(original, target, check, lambda count: advance(count * share))
-            advance(not share)
+            self._save_whole(original, start, target, shared)
         return target
 
-    def _cut(self, location: Location) -> xr.Dataset:
+    def _require_same_contents(
+        self, target: Path, start: Start, original: transfer.Original
+    ) -> None:
+        """Raise unless the readable file at `target` is what would be saved there."""
+        if self.destination.subset:
+            is_same = self.destination.is_good(target, start)
+        else:
+            is_same = transfer.is_copy_of(target, original)
+        if not is_same:
+            raise OutputExistsError(
+                f"{target} is there already, with other contents.",
+                advice=[
+                    "Choose another dest.",
+                    Advice("Or pass ", Option("overwrite", True), " to replace it."),
+                ],
+            )
+
+    def _save_whole(
+        self, original: transfer.Original, start: Start, target: Path, shared: _DownloadProgress
+    ) -> None:
+        def count_bytes(count: int) -> None:
+            shared.advance(count / original.size if original.size else 0)
+
+        check = partial(self.destination.checked_granule, start=start)
+        transfer.transfer(original, target, check, count_bytes)
+        if not original.size:  # With no size, the bar could not move during the transfer.
+            shared.advance(1)
+
+    def _save_subset(
+        self, location: Location, name: str, start: Start, target: Path, *, replaces: bool
+    ) -> None:
+        """Save the selected part of the granule that the archive calls `name`."""
+        self.destination.checked_granule(open_raw(location.open()), start)
+        identity = {"GranuleID": name, "Filename": name, SUBSET_ATTR: self.destination.subset}
+        subset = self._open_subset(location).assign_attrs(identity)
+        try:
+            export(subset, target, overwrite=replaces)
+        except OutputExistsError:
+            # It is no fault if another run of the same download got there first.
+            if not self.destination.is_good(target, start):
+                raise
+
+    def _open_subset(self, location: Location) -> xr.Dataset:
         request = self.request
         return open_granules(
             [location], variables=request.variables, bbox=request.bbox, levels=request.levels
         )
 
-    def _report(self, absent: list[Start], causes: list[MissingGranuleError]) -> None:
-        starts = np.array([start for start in absent if start is not None], "M8[s]")
-        dates = f" ({gaps.dates_text(self.collection, starts)})" if starts.size else ""
-        cause = f" {min(map(str, causes))}".replace('"nan" to fill it', '"skip"') if causes else ""
-        message = (
-            f"{len(absent)} of the granules are missing{dates}; any others were saved in "
-            f"{self.folder}.{cause}"
-        )
+    def _report_gaps(self, absent: list[Start], errors: list[MissingGranuleError]) -> None:
+        """Raise, or only warn if that was asked for, of the granules that the archive lacks."""
+        problem = f"{len(absent)} of the granules are missing"
+        dates = np.array([start for start in absent if start is not None], "M8[s]")
+        if dates.size:
+            problem += f" ({gaps.dates_text(self.destination.collection, dates)})"
+        problem += f"; any others were saved in {self.destination.folder}."
+        advice = [Advice("Change the dates.")]
+        if errors:
+            # One example, and the same one whichever thread finished first.
+            example = min(errors, key=lambda error: error.problem)
+            problem += f" {example.problem}"
+            advice = _advice_for_download(example)
         if not self.skips_missing:
-            raise MissingGranuleError(message)
-        warn(message)
+            raise MissingGranuleError(problem, advice=[*advice, _SKIP_ADVICE])
+        warn(problem)
+
+    def estimate(self, overwrite: bool) -> tuple[int, int]:
+        """Return how many granules are still to be fetched, and about how many bytes they are."""
+        existing = {} if overwrite else self.destination.existing_files()
+        needed = []
+        for start, location in self.granules:
+            is_saved = start in existing and self.destination.has_selection(existing[start])
+            if location and not is_saved:
+                needed.append(location)
+        if not needed:
+            return 0, 0
+
+        stride = math.ceil(len(needed) / _MOST_SAMPLED)
+        sizes = []
+        for location in needed[::stride]:
+            try:
+                with _no_advice_to_fill():
+                    sizes.append(self._size_of(location))
+            except MissingGranuleError as error:
+                if self.skips_missing:
+                    continue
+                if location.is_known_to_exist:  # The download itself would not skip it.
+                    raise
+                advice = [*error.advice, _SKIP_ADVICE]
+                raise MissingGranuleError(error.problem, advice=advice) from None
+        mean_size = sum(sizes) / len(sizes) if sizes else 0
+        return len(needed), round(mean_size * len(needed))
+
+    def _size_of(self, location: Location) -> int:
+        """Return the bytes of a whole granule, or those of its subset before compression."""
+        if self.destination.subset:
+            return sum(field.nbytes for field in self._open_subset(location).values())
+        return _ask_about(location).size or 0
 
 
-def _header(path: Path) -> RawFile | None:
-    try:
-        return open_raw(LocalFile(path))
-    except (BadFileError, MissingGranuleError):
-        return None
-
-
-def _is_whole(granule: Granule, collection: Collection) -> bool:
-    grid, sizes = collection.grid, granule.raw.sizes
-    lengths = {axis: sizes.get(name) for axis, name in granule.axes.items()}
-    is_dated = collection.has_dated_files
-    expected = {
-        "lat": grid.lat_count if grid else None,
-        "lon": grid.lon_count if grid else None,
-        "lev": len(collection.levels) or None,
-        "time": len(stamp_offsets(collection)) if is_dated else lengths.get("time"),
-    }
-    always = [
-        v.name
-        for v in collection.variables.values()
-        if not (v.added or v.removed or v.renamed or v.variance_of)
-    ]
-    return all(lengths.get(axis) == length for axis, length in expected.items()) and all(
-        name in granule.raw.variables for name in always
-    )
+def _ask_about(location: Location) -> transfer.Original:
+    """Ask about the granule at the first of its addresses that has it."""
+    return location.visit(partial(transfer.ask_about, access=location.access))

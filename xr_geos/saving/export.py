@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from tqdm import tqdm
 
 from xr_geos.common.arrays import Array
 from xr_geos.common.constants import UNDEFINED
@@ -18,6 +19,7 @@ from xr_geos.common.output import atomic_output
 from xr_geos.errors import BadRequestError
 
 Block = tuple[slice, ...]
+#: Writes values into a block of the field with that name.
 Writer = Callable[[str, Block, Array], None]
 
 # The most that is read at once, unless a single time step is larger.
@@ -47,77 +49,98 @@ def export(
     """Write `dataset` in the format that the target's suffix names, reporting bytes written."""
     suffix = Path(target).suffix.lower()
     if suffix not in (".zarr", ".nc", ".nc4"):
-        raise BadRequestError(f"{target} does not say its format. End it in .zarr, .nc or .nc4.")
+        raise BadRequestError(
+            f"{target} does not say its format.", advice=["End it in .zarr, .nc or .nc4."]
+        )
     dataset = dataset.assign_attrs(
         Conventions=_CONVENTIONS,
         history=f"{np.datetime64('now')}Z: written by xr-geos",
     )
-    large = {str(name): field.variable for name, field in dataset.items() if _is_streamed(field)}
-    begin = _zarr_writer if suffix == ".zarr" else _netcdf_writer
+    streamed = _streamed_fields(dataset)
+    steps = _steps_per_block(streamed)
+    open_writer = _zarr_writer if suffix == ".zarr" else _netcdf_writer
     with (
         atomic_output(target, overwrite=overwrite) as scratch,
-        begin(dataset, large, scratch) as write,
+        open_writer(dataset, streamed, steps, scratch) as write,
     ):
-        steps = _steps_per_block(large)
-        # Time is the outer loop, so that a remote granule is visited while it is still cached.
-        for start in range(0, dataset.sizes.get("time", 1), steps):
-            for name, field in large.items():
-                if "time" in field.dims or not start:
-                    span = slice(start, min(start + steps, dataset.sizes.get("time", 1)))
-                    block = tuple(span if dim == "time" else slice(None) for dim in field.dims)
-                    values = field[block].values
-                    write(name, block, values)
-                    on_written(values.nbytes)
+        for name, block in _blocks(streamed, dataset.sizes.get("time", 1), steps):
+            values = streamed[name][block].values
+            write(name, block, values)
+            on_written(values.nbytes)
+
+
+def export_with_progress(
+    dataset: xr.Dataset, target: str | os.PathLike[str], *, overwrite: bool
+) -> None:
+    """Export `dataset`, with a progress bar if there is a terminal to show it."""
+    total = sum(field.nbytes for field in _streamed_fields(dataset).values())
+    with tqdm(total=total, unit="B", unit_scale=True, disable=None) as bar:
+        export(dataset, target, overwrite=overwrite, on_written=bar.update)
 
 
 def with_grid_mapping(dataset: xr.Dataset) -> xr.Dataset:
-    """With the coordinate `crs`, from which GIS programs learn that the grid is in degrees."""
-    fields = {
-        name: field.assign_attrs(grid_mapping="crs").variable
-        for name, field in dataset.items()
-        if {"lat", "lon"} <= set(field.dims) and "grid_mapping" not in field.attrs
-    }
-    if not fields or "crs" in dataset.variables:
+    """Add the coordinate `crs`, from which GIS programs learn that the grid is in degrees."""
+    maps = {}
+    for name, field in dataset.items():
+        if "lat" in field.dims and "lon" in field.dims and "grid_mapping" not in field.attrs:
+            maps[name] = field.assign_attrs(grid_mapping="crs").variable
+    if not maps or "crs" in dataset.variables:
         return dataset
-    return dataset.assign(fields).assign_coords(crs=((), np.int32(0), _WGS84))
+    return dataset.assign(maps).assign_coords(crs=((), np.int32(0), _WGS84))
 
 
-def exported_bytes(dataset: xr.Dataset) -> int:
-    return sum(field.nbytes for field in dataset.values() if _is_streamed(field))
-
-
-def _is_streamed(field: xr.DataArray) -> bool:
-    return field.dtype.kind == "f" and field.ndim > 0 and field.size > 0
+def _streamed_fields(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """Return the arrays of floats, which we write in blocks. xarray writes the little else."""
+    return {
+        str(name): field.variable
+        for name, field in dataset.items()
+        if field.dtype.kind == "f" and field.ndim > 0 and field.size > 0
+    }
 
 
 def _steps_per_block(fields: dict[str, xr.Variable]) -> int:
-    step_bytes = [v.nbytes // v.sizes["time"] for v in fields.values() if "time" in v.dims]
-    steps = min(max(_BLOCK_BYTES // max(step_bytes, default=1), 1), _MOST_STEPS)
+    """Return how many time steps to read and write at once."""
+    step_sizes = [_step_bytes(field) for field in fields.values() if "time" in field.dims]
+    fitting = min(_BLOCK_BYTES // max(step_sizes, default=1), _MOST_STEPS)
     # Whole days, or even parts of one, so that a granule is not cut at odd places.
-    return steps // 24 * 24 or max(part for part in (1, 2, 4, 8) if part <= steps)
+    if fitting >= 24:
+        return fitting - fitting % 24
+    return next((steps for steps in (8, 4, 2) if steps <= fitting), 1)
+
+
+def _step_bytes(field: xr.Variable) -> int:
+    return field.nbytes // field.sizes.get("time", 1)
+
+
+def _blocks(
+    fields: dict[str, xr.Variable], step_count: int, steps_per_block: int
+) -> Iterator[tuple[str, Block]]:
+    """Yield each block of each field, with the field's name. One without time is a single block."""
+    # Time is the outer loop, so that all of a remote granule is read while it is still cached.
+    for start in range(0, step_count, steps_per_block):
+        steps = slice(start, min(start + steps_per_block, step_count))
+        for name, field in fields.items():
+            if "time" in field.dims or start == 0:
+                yield name, tuple(steps if dim == "time" else slice(None) for dim in field.dims)
 
 
 @contextmanager
 def _zarr_writer(
-    dataset: xr.Dataset, large: dict[str, xr.Variable], path: Path
+    dataset: xr.Dataset, streamed: dict[str, xr.Variable], steps: int, path: Path
 ) -> Iterator[Writer]:
+    """Write a store in which the `streamed` fields are empty, and yield a function to fill them."""
     zarr = require("zarr", extra="zarr", purpose="Writing Zarr")
     import dask.array
 
-    steps, empty = _steps_per_block(large), {}
-    for name, field in large.items():
-        whole = (
-            {"lat", "lon"} if field.nbytes // field.sizes.get("time", 1) > _BLOCK_BYTES else None
-        )
-        chunks = tuple(
-            min(steps, length) if dim == "time" else length if not whole or dim in whole else 1
-            for dim, length in field.sizes.items()
-        )
-        placeholder = dask.array.empty(field.shape, dtype=field.dtype, chunks=-1)
-        empty[name] = xr.Variable(field.dims, placeholder, field.attrs, {"chunks": chunks})
-    # This writes the coordinates and the description of every array, but none of the fields.
+    placeholders = {}
+    for name, field in streamed.items():
+        empty = dask.array.empty(field.shape, dtype=field.dtype, chunks=-1)
+        encoding = {"chunks": _zarr_chunks(field, steps)}
+        placeholders[name] = xr.Variable(field.dims, empty, field.attrs, encoding)
+    # With compute=False, xarray describes a dask array but writes none of its values.
     # Format 2 is the one whose consolidated metadata every Zarr reader knows.
-    dataset.assign(empty).to_zarr(path, mode="w-", compute=False, safe_chunks=False, zarr_format=2)
+    outline = dataset.assign(placeholders)
+    outline.to_zarr(path, mode="w-", compute=False, safe_chunks=False, zarr_format=2)
     group = zarr.open_group(path, mode="r+")
 
     def write(name: str, block: Block, values: Array) -> None:
@@ -126,30 +149,44 @@ def _zarr_writer(
     yield write
 
 
+def _zarr_chunks(field: xr.Variable, steps: int) -> tuple[int, ...]:
+    """Return the shape of a block, or of one map of it if even a single step is too large."""
+    is_step_too_large = _step_bytes(field) > _BLOCK_BYTES
+    chunks = []
+    for dim, length in field.sizes.items():
+        if dim == "time":
+            chunks.append(min(steps, length))
+        elif is_step_too_large and dim not in ("lat", "lon"):
+            chunks.append(1)
+        else:
+            chunks.append(length)
+    return tuple(chunks)
+
+
 @contextmanager
 def _netcdf_writer(
-    dataset: xr.Dataset, large: dict[str, xr.Variable], path: Path
+    dataset: xr.Dataset, streamed: dict[str, xr.Variable], steps: int, path: Path
 ) -> Iterator[Writer]:
-    def write(name: str, block: Block, values: Array) -> None:
-        stored = np.where(np.isnan(values), values.dtype.type(UNDEFINED), values)
-        with netcdf_call():
-            file[name][block] = stored
-
-    write_netcdf(dataset.drop_vars(large), path)
+    """Write a file in which the `streamed` fields are empty, and yield a function to fill them."""
+    write_netcdf(dataset.drop_vars(streamed), path)
     with netcdf_file(path, "a") as file:
         with netcdf_call():
-            for name in large:
-                _define(file, dataset[name], _steps_per_block(large))
+            for name in streamed:
+                _add_netcdf_variable(file, dataset[name], steps)
+
+        def write(name: str, block: Block, values: Array) -> None:
+            stored = np.where(np.isnan(values), values.dtype.type(UNDEFINED), values)
+            with netcdf_call():
+                file[name][block] = stored
+
         yield write
 
 
-def _define(file: Any, field: xr.DataArray, steps: int) -> None:
+def _add_netcdf_variable(file: Any, field: xr.DataArray, steps: int) -> None:
+    """Define `field` in an open netCDF file, with its attributes but no values."""
     for dim, length in field.sizes.items():
         if dim not in file.dimensions:
             file.createDimension(dim, length)
-    plane = {str(dim): length for dim, length in field.sizes.items() if dim in ("lat", "lon")}
-    room = max(_NETCDF_CHUNK_BYTES // (math.prod(plane.values()) * field.dtype.itemsize), 1)
-    sizes = {"time": steps if room >= steps else 1, **plane}
     variable = file.createVariable(
         field.name,
         field.dtype,
@@ -157,11 +194,24 @@ def _define(file: Any, field: xr.DataArray, steps: int) -> None:
         zlib=True,
         complevel=2,
         shuffle=True,
-        chunksizes=[min(sizes.get(str(dim), 1), length) for dim, length in field.sizes.items()],
+        chunksizes=_netcdf_chunks(field, steps),
         fill_value=field.dtype.type(UNDEFINED),
     )
     variable.set_auto_maskandscale(False)
     # Blocks are whole chunks, and a cache for each of a hundred fields would add up.
     variable.set_var_chunk_cache(size=0)
-    auxiliary = " ".join(str(name) for name in field.coords if name not in field.dims)
-    variable.setncatts({**field.attrs, **({"coordinates": auxiliary} if auxiliary else {})})
+
+    attrs = dict(field.attrs)
+    auxiliary_coords = [str(name) for name in field.coords if name not in field.dims]
+    if auxiliary_coords:
+        attrs["coordinates"] = " ".join(auxiliary_coords)
+    variable.setncatts(attrs)
+
+
+def _netcdf_chunks(field: xr.DataArray, steps: int) -> list[int]:
+    """Return the shape of one map, over all the steps of a block if that stays small."""
+    chunk = {str(dim): length for dim, length in field.sizes.items() if dim in ("lat", "lon")}
+    map_bytes = math.prod(chunk.values()) * field.dtype.itemsize
+    if steps * map_bytes <= _NETCDF_CHUNK_BYTES:
+        chunk["time"] = steps
+    return [min(chunk.get(str(dim), 1), length) for dim, length in field.sizes.items()]

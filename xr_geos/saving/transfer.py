@@ -25,28 +25,32 @@ class Original:
 
     url: str
     size: int | None
+    #: Whatever changes when the file does, such as its ETag.
     version: str | None
+    #: Its first bytes.
     head: bytes
     access: Access
 
 
 def ask_about(url: str, access: Access) -> Original:
-    """Raises if the file is missing, or is a web page."""
+    """Fetch a file's size, version and first bytes. Raise if it is missing or a web page."""
     transport = transport_for(url, access)
 
     def attempt() -> Original:
         with transport.request(0, HEAD_BYTES) as reply:
-            pieces = checked_pieces(url, reply)
-            head = b"".join(pieces) if reply.is_ranged else next(pieces)
+            blocks = checked_pieces(url, reply)
+            # A server that ignores ranges is sending the whole file, so stop after one block.
+            head = b"".join(blocks) if reply.is_ranged else next(blocks)
             return Original(url, reply.size, reply.version, head[:HEAD_BYTES], access)
 
     return with_retries(url, attempt)
 
 
 def is_copy_of(path: Path, original: Original) -> bool:
+    """Whether the file at `path` has the original's first bytes, and its size if that is known."""
     with path.open("rb") as file:
-        is_alike = file.read(len(original.head)) == original.head
-    return is_alike and original.size in (None, path.stat().st_size)
+        starts_alike = file.read(len(original.head)) == original.head
+    return starts_alike and original.size in (None, path.stat().st_size)
 
 
 def transfer(
@@ -55,109 +59,141 @@ def transfer(
     check: Callable[[RawFile], object],
     on_bytes: Callable[[int], object],
 ) -> None:
-    """`check` sees the whole copy before it gets its name, and raises if it is the wrong one."""
+    """Copy `original` to `target`, and tell `on_bytes` of each count of bytes that arrives.
+
+    `check` sees the whole copy before it gets its name, and raises if it is the wrong one.
+    """
     copier = _Copier(original, target, on_bytes)
     with explained_write(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
-            while not asking_again(lambda: with_retries(original.url, copier.advance)):
-                pass
+            # Each round that makes progress starts a new count of retries.
+            is_complete = False
+            while not is_complete:
+                is_complete = asking_again(lambda: with_retries(original.url, copier.fetch_more))
             copier.finish(check)
         except BaseException:
             if not copier.can_resume:
-                copier.part.unlink(missing_ok=True)
+                copier.scratch.unlink(missing_ok=True)
             raise
 
 
 def remove_stale_parts(folder: Path, saved: list[Path]) -> None:
-    """Parts of other versions of files that are whole now. The folder is listed once for all."""
-    labels = {_digest(path.name) for path in saved}
-    for part in folder.glob(".*-*.part"):
-        if part.name[1:].partition("-")[0] in labels:
+    """Delete the scratch files that attempts at other versions of the `saved` files have left."""
+    name_digests = {_digest(path.name) for path in saved}
+    for scratch in folder.glob(".*-*.part"):
+        name_digest, _, _ = scratch.name.removeprefix(".").partition("-")
+        if name_digest in name_digests:
             with contextlib.suppress(OSError):
-                part.unlink()
+                scratch.unlink()
 
 
 class _Copier:
-    """The scratch file is named for the version, and each byte is written at its own offset. So
-    bytes of two versions never mix, and two processes that share it write the same thing."""
+    """Fills a hidden scratch file from the original, and then gives it the target's name.
+
+    The scratch file is named for the original's version, and each byte is written at its own
+    offset. So two versions never mix, and two processes that share the file write the same thing.
+    """
 
     def __init__(self, original: Original, target: Path, on_bytes: Callable[[int], object]) -> None:
-        self._url, self._target, self._on_bytes = original.url, target, on_bytes
+        self._url = original.url
+        self._target = target
+        self._on_bytes = on_bytes
         self._transport = transport_for(original.url, original.access)
-        self._reported, self._ended_cleanly = 0, False
+        self._reported_bytes = 0
+        self._last_reply_was_whole = False
         self._expect(original.size, original.version)
 
-    def advance(self) -> bool:
-        """Fetch what is still needed. False means that more is; progress renews the retries."""
-        goes_on, self._ended_cleanly = self.can_resume or self._ended_cleanly, False
-        start = self._length() if goes_on else 0
+    def _expect(self, size: int | None, version: str | None) -> None:
+        """Choose the scratch file for the original of that size and version."""
+        self._size = size
+        self._version = version
+        # Without both, nothing would show that bytes fetched earlier are of the same file.
+        self.can_resume = size is not None and version is not None
+        tag = _digest(f"{size} {version}") if self.can_resume else uuid.uuid4().hex[:16]
+        # Nothing in the name looks like a granule, to us or to a user's glob.
+        self.scratch = self._target.with_name(f".{_digest(self._target.name)}-{tag}.part")
+
+    def fetch_more(self) -> bool:
+        """Make one request for what is still needed, and return whether the copy is complete.
+
+        Raise `PassingFault` if the request has brought nothing that can be kept.
+        """
+        # Some servers cap the length of a range. After such a reply, go on even with no version.
+        continues = self.can_resume or self._last_reply_was_whole
+        self._last_reply_was_whole = False
+        start = self._scratch_length() if continues else 0
         if self._size is not None and start >= self._size:
             return True
+
         with self._transport.request(start, None) as reply:
             if (reply.size, reply.version) != (self._size, self._version):
-                self.part.unlink(missing_ok=True)
+                # The original has been replaced, so what has been fetched is of no use.
+                self.scratch.unlink(missing_ok=True)
                 self._expect(reply.size, reply.version)
                 if start and reply.is_ranged:
                     raise PassingFault("the file keeps changing on the server")
             try:
                 end = self._write(reply, start if reply.is_ranged else 0)
             except PassingFault:
-                if self.can_resume and reply.is_ranged and self._length() > start:
+                has_progressed = reply.is_ranged and self._scratch_length() > start
+                if self.can_resume and has_progressed:
                     return False
                 raise
-        if self._size not in (None, end) and end == start:
+
+        is_complete = self._size is None or end == self._size
+        if not is_complete and end == start:
             raise PassingFault("the server sent less than the whole file")
-        # Some servers cap the length of a range.
-        self._ended_cleanly = True
-        return self._size in (None, end)
+        self._last_reply_was_whole = True
+        return is_complete
 
     def finish(self, check: Callable[[RawFile], object]) -> None:
+        """Check the complete copy and give it its name. A bad copy is deleted."""
         try:
-            copy = LocalFile(self.part, name=self._url)
-            if self._size not in (None, copy.size):
-                raise BadFileError(f"{self._url} came out longer than it is. Download it again.")
+            copy = LocalFile(self.scratch, name=self._url)
+            if self._size is not None and copy.size != self._size:
+                raise BadFileError(
+                    f"{self._url} came out longer than it is.", advice=["Download it again."]
+                )
             check(open_raw(copy))
             self._report(copy.size)
-            os.replace(self.part, self._target)
+            os.replace(self.scratch, self._target)
         except (BadFileError, GranuleMismatchError):
-            self.part.unlink(missing_ok=True)
+            self.scratch.unlink(missing_ok=True)
             raise
         except FileNotFoundError:
             if not self._target.exists():  # Otherwise another process has finished it.
                 raise
 
-    def _expect(self, size: int | None, version: str | None) -> None:
-        self._size, self._version = size, version
-        self.can_resume = size is not None and version is not None
-        tag = _digest(f"{size} {version}") if self.can_resume else uuid.uuid4().hex[:16]
-        # Nothing in the name looks like a granule, to us or to a user's glob.
-        self.part = self._target.with_name(f".{_digest(self._target.name)}-{tag}.part")
-
     def _write(self, reply: Reply, position: int) -> int:
-        pieces = reply.pieces if position else checked_pieces(self._url, reply)
-        if not position:
-            self.part.touch()
-        elif self._length() < position:
-            raise PassingFault("another process has taken the part that was fetched")
-        with self.part.open("r+b") as file:
+        """Write the reply's body into the scratch file from `position`, and return its end."""
+        if position == 0:
+            # Only the start of a file can show that it is a web page and no data.
+            blocks = checked_pieces(self._url, reply)
+            self.scratch.touch()
+        else:
+            blocks = reply.pieces
+            if self._scratch_length() < position:
+                raise PassingFault("another process has taken the part that was fetched")
+        with self.scratch.open("r+b") as file:
             file.seek(position)
-            for piece in pieces:
-                position += file.write(piece)
-                file.flush()
+            for block in blocks:
+                position += file.write(block)
+                file.flush()  # So that a killed download can resume from here.
                 self._report(position)
             os.fsync(file.fileno())
         return position
 
-    def _length(self) -> int:
+    def _scratch_length(self) -> int:
         try:
-            return self.part.stat().st_size
+            return self.scratch.stat().st_size
         except FileNotFoundError:
             return 0
 
     def _report(self, position: int) -> None:
-        self._on_bytes(position - self._reported)
-        self._reported = position
+        """Report the bytes gained since the last report: a negative count after a restart."""
+        self._on_bytes(position - self._reported_bytes)
+        self._reported_bytes = position
 
 
 def _digest(text: str) -> str:
