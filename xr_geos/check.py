@@ -54,7 +54,7 @@ _GAP_RATIO = 1.5
 
 
 @dataclass(frozen=True)
-class Problem:
+class AuditProblem:
     #: "gap", "short", "duplicate", "mismatch", "page", "truncated", "empty", "damaged" or
     #: "unreadable".
     kind: str
@@ -79,12 +79,12 @@ class Audit:
 
     checked: int = 0
     series: list[SeriesSummary] = field(default_factory=list)
-    problems: list[Problem] = field(default_factory=list)
+    problems: list[AuditProblem] = field(default_factory=list)
     #: What could not be checked, and why.
     unchecked: list[str] = field(default_factory=list)
 
     def add_problem(self, kind: str, message: str, *files: str) -> None:
-        self.problems.append(Problem(kind, message, files))
+        self.problems.append(AuditProblem(kind, message, files))
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ def _recording_problems(audit: Audit, path: str) -> Iterator[None]:
         audit.add_problem(kind, str(error), path)
     for warning in caught:
         if issubclass(warning.category, GeosWarning):
-            problem = Problem("mismatch", str(warning.message), (path,))
+            problem = AuditProblem("mismatch", str(warning.message), (path,))
             # A file that is opened again gives its warnings again.
             if problem not in audit.problems:
                 audit.problems.append(problem)
