@@ -5,18 +5,25 @@ import xarray as xr
 
 from xr_geos.common.constants import GRAVITY
 from xr_geos.common.units import is_reversed, units_of
-from xr_geos.errors import BadRequestError
-from xr_geos.varanal.fields import in_units, pressure_levels, require_axes
+from xr_geos.varanal.fields import convert_units, pressure_levels, require_axes, require_two_times
 from xr_geos.varanal.layout import describe_variable
 from xr_geos.varanal.physics import DRY_LAPSE_RATE, HEAT_CAPACITY, LATENT_WARMING
 
+# Any one of these variables tells which kind of file a dataset is from.
 _VARANAL3D_ONLY = ("Lprecip", "m_dsrldt", "m_Dps_dt", "Qrad", "precip", "evapor")
 _ONE_COLUMN_ONLY = ("prec_srf", "evap_srf", "p_srf_aver", "rad_heat_col", "T_adv_h")
 #: What the one-column forcing calls each variable of VARANAL3D.
 _ONE_COLUMN_NAMES = {
     **{name: name for name in ("T", "q", "u", "v", "s", "omega", "div", "T_skin")},
-    **{f"{way}_adv{name}": f"{name}_adv_{way}" for way in "hv" for name in "Tqs"},
-    **{f"cld{part}": f"cld_{part}" for part in ("low", "mid", "tot")},
+    "h_advT": "T_adv_h",
+    "h_advq": "q_adv_h",
+    "h_advs": "s_adv_h",
+    "v_advT": "T_adv_v",
+    "v_advq": "q_adv_v",
+    "v_advs": "s_adv_v",
+    "cldlow": "cld_low",
+    "cldmid": "cld_mid",
+    "cldtot": "cld_tot",
     "cldhgh": "cld_high",
     "cldtz": "cld_top",
     "ds_dt": "dsdt",
@@ -36,7 +43,7 @@ _ONE_COLUMN_NAMES = {
     "srfswdn": "sw_dn_srf",
     "srfswup": "sw_up_srf",
 }
-#: These it gives in W m-2, where VARANAL3D divides by Cp.
+#: The same for the terms that one-column forcing gives in W m-2, where VARANAL3D divides by Cp.
 _ONE_COLUMN_HEATING = {"Lprecip": "LH_col", "radiation": "rad_heat_col", "shf": "SH"}
 
 
@@ -49,61 +56,90 @@ def is_one_column(ds: xr.Dataset) -> bool:
 
 
 def column_as_varanal3d(ds: xr.Dataset, who: str) -> xr.Dataset:
-    """One-column forcing under the names of VARANAL3D, with a single `lat` and `lon`."""
+    """Return one-column forcing under the names of VARANAL3D, with a scalar `lat` and `lon`."""
     require_axes(ds, ("time",), who)
-    if ds.sizes["time"] < 2:
-        raise BadRequestError(f"There is only one time in {who}. A tendency needs two.")
+    require_two_times(ds, who)
     # Some of ARM's files keep dimensions of length one for the place.
     ds = ds.squeeze([dim for dim in ("lat", "lon", "x", "y") if ds.sizes.get(dim) == 1])
     ds = ds.sortby("time")
+
     fields = {new: ds[old] for new, old in _ONE_COLUMN_NAMES.items() if old in ds}
-
-    def add(name: str, field: xr.DataArray) -> None:
+    for name, field in _derived_variables(ds).items():
         fields[name] = field.drop_attrs(deep=False).assign_attrs(describe_variable(name))
-
-    def tendency(field: xr.DataArray) -> xr.DataArray:
-        return field.differentiate("time", datetime_unit="s")
-
-    for name, source in _ONE_COLUMN_HEATING.items():
-        if source in ds:
-            add(name, in_units(ds[source], "W m-2") / HEAT_CAPACITY)
-    if "liq" in fields:
-        add("m_dsrldt", -LATENT_WARMING * tendency(in_units(ds["LWP"], "kg m-2", water=True)))
-    elif "shf" in fields:
-        add("m_dsrldt", 0 * fields["shf"])
-    if "shf" in fields:
-        add("shf", fields["shf"] - fields["m_dsrldt"])
-    if "ps" in fields:
-        add("m_Dps_dt", -tendency(in_units(fields["ps"], "Pa")) / GRAVITY)
-    if "s" in fields and "T" in fields:
-        add("z", (in_units(ds["s"], "K") - in_units(ds["T"], "K")) / DRY_LAPSE_RATE)
-    if "phis" in ds:
-        add("zs", in_units(ds["phis"], "m2 s-2").broadcast_like(ds["time"]) / GRAVITY)
     column = xr.Dataset(
         {name: field.reset_coords(drop=True) for name, field in fields.items()}, attrs=ds.attrs
     )
     return column.assign_coords({axis: _degrees(ds[axis]) for axis in ("lat", "lon") if axis in ds})
 
 
-def _degrees(place: xr.DataArray) -> float:
-    """Degrees north or east, also of a file that engine="geos" has not put right."""
-    return -abs(float(place)) if is_reversed(units_of(place)) else float(place)
+def _derived_variables(column: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Compute the variables of VARANAL3D that one-column forcing holds only indirectly."""
+    derived = {}
+    for name, column_name in _ONE_COLUMN_HEATING.items():
+        if column_name in column:
+            derived[name] = convert_units(column[column_name], "W m-2") / HEAT_CAPACITY
+
+    if "LWP" in column:
+        cloud_liquid = convert_units(column["LWP"], "kg m-2", water=True)
+        derived["m_dsrldt"] = -LATENT_WARMING * _tendency(cloud_liquid)
+    elif "shf" in derived:
+        derived["m_dsrldt"] = 0 * derived["shf"]
+    if "shf" in derived:
+        # In VARANAL3D, shf includes the heat that cloud water gives off as it forms.
+        derived["shf"] = derived["shf"] - derived["m_dsrldt"]
+
+    if "p_srf_aver" in column:
+        derived["m_Dps_dt"] = -_tendency(convert_units(column["p_srf_aver"], "Pa")) / GRAVITY
+    if "s" in column and "T" in column:
+        potential_energy = convert_units(column["s"], "K") - convert_units(column["T"], "K")
+        derived["z"] = potential_energy / DRY_LAPSE_RATE
+    if "phis" in column:
+        geopotential = convert_units(column["phis"], "m2 s-2")
+        derived["zs"] = geopotential.broadcast_like(column["time"]) / GRAVITY
+    return derived
 
 
-def cloud_top_pressure(ds: xr.Dataset) -> xr.DataArray | None:
-    """In Pa, and NaN for a clear sky, from a dataset with the names of VARANAL3D."""
+def _tendency(field: xr.DataArray) -> xr.DataArray:
+    return field.differentiate("time", datetime_unit="s")
+
+
+def _degrees(coordinate: xr.DataArray) -> float:
+    """Return degrees north or east, also where the units say south or west.
+
+    engine="geos" puts that right, but the file may have been opened without it.
+    """
+    if is_reversed(units_of(coordinate)):
+        return -abs(float(coordinate))
+    return float(coordinate)
+
+
+def as_constraints(forcing: xr.Dataset) -> xr.Dataset:
+    """Return a copy of VARANAL3D forcing with `cloud_top` added, and `lwt` counted upwards."""
+    forcing = forcing.copy()
+    cloud_top = _cloud_top_pressure(forcing)
+    if cloud_top is not None:
+        forcing["cloud_top"] = cloud_top
+    if "lwt" in forcing:
+        # The report does not say which way it counts, but it only ever goes up.
+        forcing["lwt"] = forcing["lwt"].copy(data=abs(forcing["lwt"].data))
+    return forcing
+
+
+def _cloud_top_pressure(ds: xr.Dataset) -> xr.DataArray | None:
+    """Return the cloud top in Pa, with NaN for a clear sky, or None if `ds` does not tell it."""
     if "lev" not in ds.dims:
         return None
     pressure = xr.DataArray(pressure_levels(ds), dims="lev")
     if "Qrad" in ds:
-        # Our own result has Qrad down to the last level that was above the cloud.
+        # Our own result has Qrad down to the last level that was above the cloud. Put the top
+        # 1 Pa below that level.
         top = pressure.where(ds["Qrad"].notnull(), 0).max("lev") + 1
     elif "cldtz" in ds and "z" in ds:
-        cloud = in_units(ds["cldtz"], "m").compute()
+        cloud_height = convert_units(ds["cldtz"], "m").compute()
         top = xr.apply_ufunc(
             _pressure_at,
-            cloud.where(cloud > 0),
-            in_units(ds["z"], "m").compute(),
+            cloud_height.where(cloud_height > 0),
+            convert_units(ds["z"], "m").compute(),
             pressure,
             input_core_dims=[[], ["lev"], ["lev"]],
             vectorize=True,
@@ -114,8 +150,13 @@ def cloud_top_pressure(ds: xr.Dataset) -> xr.DataArray | None:
 
 
 def _pressure_at(height: float, heights: np.ndarray, pressures: np.ndarray) -> float:
-    order = np.argsort(heights)[: np.isfinite(heights).sum()]
+    """Interpolate ln p to a cloud's `height` in one column."""
     if np.isnan(height):
         return np.nan
-    # With no heights, the cloud may be at any of them.
-    return np.exp(np.interp(height, heights[order], np.log(pressures[order]))) if len(order) else 0
+    known_count = np.isfinite(heights).sum()
+    if known_count == 0:
+        # With no heights, the cloud may be at any level.
+        return 0.0
+    # NaN sorts last, so this leaves it out.
+    upwards = np.argsort(heights)[:known_count]
+    return float(np.exp(np.interp(height, heights[upwards], np.log(pressures[upwards]))))

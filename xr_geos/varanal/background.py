@@ -1,7 +1,6 @@
 """Builds the background state on the adjusted C-grid from GEOS, another reanalysis or ARM."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,27 +10,22 @@ from xr_geos.common.constants import FREEZING_POINT, GRAVITY
 from xr_geos.errors import BadRequestError
 from xr_geos.varanal import domain
 from xr_geos.varanal.cf_names import derive_missing, with_geos_names
-from xr_geos.varanal.domain import Axis, apply, to_seconds, used_by
 from xr_geos.varanal.fields import (
+    convert_units,
     find,
-    in_units,
     label,
     layers_to_levels,
     pressure_levels,
     refuse_where,
     require_axes,
+    without_arm_air_temperature,
 )
-from xr_geos.varanal.grid import Grid, to_bounds
+from xr_geos.varanal.grid import StaggeredGrid, to_bounds
 from xr_geos.varanal.layout import synthetic_mark, to_dataset
 from xr_geos.varanal.physics import DRY_LAPSE_RATE, Array, relative_humidity
-from xr_geos.varanal.state import (
-    Background,
-    Columns,
-    common_grid,
-    fill_below_ground,
-    read_background,
-    to_levels,
-)
+from xr_geos.varanal.profiles import Profiles, fill_below_ground, to_levels
+from xr_geos.varanal.regridding import SourceAxis, apply_weights, points_used, to_seconds
+from xr_geos.varanal.state import Background, common_grid, read_background, read_surface_pressure
 
 _AXES = ("time", "lev", "lat", "lon")
 _UNITS = {"u": "m s-1", "v": "m s-1", "q": "1", "T": "K", "z": "m", "s": "K", "ps": "Pa"}
@@ -44,7 +38,14 @@ _GEOS_NAMES = {
     "z": ("H", "HGHT"),
     "ps": ("PS",),
 }
-_ARM_NAMES = {"u": "u", "v": "v", "q": "q", "s": "s", "z": "z", "ps": "psfc"}
+_ARM_NAMES: dict[str, tuple[str, ...]] = {
+    "u": ("u",),
+    "v": ("v",),
+    "q": ("q",),
+    "s": ("s",),
+    "z": ("z",),
+    "ps": ("psfc",),
+}
 
 
 def build_background(
@@ -94,187 +95,247 @@ def build_background(
     (10, 9, 37)
     """
     who = label(ds, "the background")
-    if "u_xstag" in ds:
+    if _is_staggered(ds):
         raise BadRequestError(
-            f"Staggered winds show that {who} is on an analysis grid already. Analyse it as it "
-            "is, without a box, resolution, levels, period or humidity floor."
+            f"Staggered winds show that {who} is on an analysis grid already.",
+            advice=[
+                "Analyse it as it is, without a box, resolution, levels, period or humidity floor."
+            ],
         )
     for name, value in (("resolution", resolution), ("humidity_floor", humidity_floor)):
         if value is not None and not 0 < value < np.inf:
             raise BadRequestError(f"{name}={value} must be above zero.")
-    ds, is_arm = with_known_names(ds, who), "psfc" in ds
+    is_arm = _is_arm_input(ds)
+    ds = with_known_names(ds, who)
     require_axes(ds, _AXES, who)
+
+    # Choose the levels, times and cells of the analysis.
     if levels is not None:
         target_levels = domain.check_levels(levels)
     elif is_arm:
         target_levels = domain.check_levels(pressure_levels(ds) / 100)
     else:
         target_levels = domain.DEFAULT_LEVELS
-
-    time = Axis.of(ds, "time", who)
-    times = domain.analysis_times(time, start, end, step)
-    in_time = time.interpolation(to_seconds(times))
+    source_time = SourceAxis.of(ds, "time", who)
+    times = domain.analysis_times(source_time, start, end, step)
+    time_weights = source_time.interpolation(to_seconds(times))
     if is_arm and bbox is None and resolution is None:
-        lon, lat = _own_cells(ds, "lon", who), _own_cells(ds, "lat", who)
+        lon = _own_cells(ds, "lon", who)
+        lat = _own_cells(ds, "lat", who)
     else:
         lon, lat = _chosen_cells(ds, bbox, resolution, who)
     domain.check_cell_count(lon.bounds, lat.bounds)
+    grid = StaggeredGrid(lon.bounds, lat.bounds, 100 * target_levels, times)
 
-    ds = derive_missing(ds.isel(time=used_by(in_time), lat=lat.used, lon=lon.used))
+    # Read only the points that the grid draws on, and put them on its levels.
+    times_used = points_used(time_weights)
+    ds = derive_missing(ds.isel(time=times_used, lat=lat.used, lon=lon.used))
     names = _source_names(ds, who, is_arm)
-    in_time = in_time[:, used_by(in_time)]
-    surface_pressure = _surface_pressure(ds[names.pop("ps")], who)
-    columns = _read_columns(ds, names, target_levels, surface_pressure, who)
-    columns = fill_below_ground(columns, surface_pressure, who, humidity_floor)
-    columns = fill_below_ground(to_levels(columns, target_levels), surface_pressure, who)
+    surface_pressure = read_surface_pressure(
+        ds[names.pop("ps")], who, "Fill the hole, or choose a box and period that the data cover."
+    )
+    profiles = _read_profiles(ds, names, target_levels, surface_pressure, who)
+    profiles = fill_below_ground(profiles, surface_pressure, who, humidity_floor)
+    # Levels below the source's lowest come out as NaN, and so need filling too.
+    profiles = fill_below_ground(to_levels(profiles, target_levels), surface_pressure, who)
 
-    def regrid(field: Array, in_lat: Array, in_lon: Array) -> Array:
-        return apply(in_lon, apply(in_lat, apply(in_time, field, 0), -2), -1)
-
-    fields: dict[str, Array] = {}
-    values = {name: field.values for name, field in columns.items()}
-    to_faces: dict[tuple[str, str], Callable[[Array], Array]] = {
-        ("u", "xstag"): partial(regrid, in_lat=lat.to_cells, in_lon=lon.to_bounds),
-        ("v", "ystag"): partial(regrid, in_lat=lat.to_bounds, in_lon=lon.to_cells),
-    }
-    for (wind, faces), move in to_faces.items():
-        fields[f"{wind}_{faces}"] = move(values[wind])
-        fields[f"q_{faces}"] = np.exp(move(np.log(values["q"])))
-        fields[f"s_{faces}"] = move(values["T"] + DRY_LAPSE_RATE * values["z"])
-        fields[f"z_{faces}"] = move(values["z"])
-    surface = {"ps": surface_pressure / 100} | _surface_fields(ds, surface_pressure)
-    fields |= {name: regrid(field, lat.to_cells, lon.to_cells) for name, field in surface.items()}
-    background = to_dataset(Grid(lon.bounds, lat.bounds, 100 * target_levels, times), fields)
+    surface = _surface_fields(ds, surface_pressure)
+    fields = _regrid(profiles, surface, time_weights[:, times_used], lat, lon)
+    background = to_dataset(grid, fields)
     background.attrs = synthetic_mark(ds)
-    background.encoding = {key: ds.encoding[key] for key in ("source",) if key in ds.encoding}
+    if "source" in ds.encoding:
+        # So that later messages can name the file.
+        background.encoding["source"] = ds.encoding["source"]
     return background
 
 
-def read_backgrounds(datasets: Sequence[xr.Dataset]) -> tuple[Grid, list[Background]]:
-    """The members of an ensemble, each built with the defaults unless it is built already."""
+def read_backgrounds(datasets: Sequence[xr.Dataset]) -> tuple[StaggeredGrid, list[Background]]:
+    """Read the members of an ensemble. Any that is not on a grid yet is built with the defaults."""
     labels = [label(ds, f"background {number}") for number, ds in enumerate(datasets, 1)]
-    staggered = [ds if "u_xstag" in ds else build_background(ds) for ds in datasets]
+    staggered = [ds if _is_staggered(ds) else build_background(ds) for ds in datasets]
     grid = common_grid(staggered, labels)
-    return grid, [read_background(ds, grid, who) for ds, who in zip(staggered, labels, strict=True)]
+    members = [read_background(ds, grid, who) for ds, who in zip(staggered, labels, strict=True)]
+    return grid, members
 
 
 def with_known_names(ds: xr.Dataset, who: str) -> xr.Dataset:
-    """`ds` itself if it is GEOS's, ARM's or our own; otherwise what its standard names give."""
+    """Rename another centre's dataset by its standard names. GEOS's, ARM's and ours are kept."""
     found = [key for key, names in _GEOS_NAMES.items() if find(ds, *names)]
-    is_geos = set(_AXES) <= set(ds.dims) and len(found) == len(_GEOS_NAMES)
-    if is_geos or "psfc" in ds or "u_xstag" in ds or ds.geos.collection is not None:
+    has_geos_names = set(_AXES) <= set(ds.dims) and len(found) == len(_GEOS_NAMES)
+    if has_geos_names or _is_arm_input(ds) or _is_staggered(ds) or ds.geos.collection is not None:
         return ds
     renamed = with_geos_names(ds, who)
+    # If no standard name helped, later errors should speak of the dataset as it came.
     return renamed if renamed.data_vars else ds
 
 
-class _Cells:
-    """The cells along one axis, with weights from the source points that they use."""
+def _is_staggered(ds: xr.Dataset) -> bool:
+    return "u_xstag" in ds
 
-    def __init__(self, bounds: Array, to_bounds: Array, to_cells: Array) -> None:
+
+def _is_arm_input(ds: xr.Dataset) -> bool:
+    """Recognise ARM's output_3d.nc (Appendix A)."""
+    return "psfc" in ds
+
+
+class _CellAxis:
+    """The cells along one axis, with the weights from the source points that they use."""
+
+    def __init__(self, bounds: Array, to_faces: Array, to_cells: Array) -> None:
         self.bounds = bounds
-        self.used = used_by(to_bounds, to_cells)
-        self.to_bounds, self.to_cells = to_bounds[:, self.used], to_cells[:, self.used]
+        #: The source points to read. The weights have a column for each of them only.
+        self.used = points_used(to_faces, to_cells)
+        self.to_faces = to_faces[:, self.used]
+        self.to_cells = to_cells[:, self.used]
 
 
-def _own_cells(ds: xr.Dataset, name: str, who: str) -> _Cells:
-    axis = Axis.of(ds, name, who, around=float(ds[name][0]))
+def _own_cells(ds: xr.Dataset, name: str, who: str) -> _CellAxis:
+    """Make cells that are centred on the dataset's own points along one axis."""
+    axis = SourceAxis.of(ds, name, who, around=float(ds[name][0]))
+    step = axis.step
     centres = np.sort(axis.values)
-    if np.ptp(np.diff(centres, append=centres[-1] + axis.step)) > 0.01 * axis.step:
-        raise BadRequestError(f"The {name} of {who} is not evenly spaced. Regrid it first.")
-    in_order = np.eye(len(centres))[np.argsort(axis.values)]
-    return _Cells(to_bounds(centres), to_bounds(in_order), in_order)
+    if np.diff(centres).max() - step > 0.01 * step:
+        raise BadRequestError(
+            f"The {name} of {who} is not evenly spaced.", advice=["Regrid it first."]
+        )
+    sorting = np.eye(len(centres))[np.argsort(axis.values)]
+    return _CellAxis(to_bounds(centres), to_faces=to_bounds(sorting), to_cells=sorting)
 
 
 def _chosen_cells(
     ds: xr.Dataset, bbox: Sequence[float] | None, resolution: float | None, who: str
-) -> tuple[_Cells, _Cells]:
+) -> tuple[_CellAxis, _CellAxis]:
+    """Make the cells along lon and along lat that fill `bbox`, or else all that `ds` covers."""
     if bbox is None:
-        lons, lats = ds["lon"].values, ds["lat"].values
-        west, south, east, north = lons.min(), lats.min(), lons.max(), lats.max()
+        west, east = ds["lon"].values.min(), ds["lon"].values.max()
+        south, north = ds["lat"].values.min(), ds["lat"].values.max()
     else:
         west, south, east, north = domain.check_box(bbox)
-    lon, lat = Axis.of(ds, "lon", who, around=(west + east) / 2), Axis.of(ds, "lat", who)
+    lon = SourceAxis.of(ds, "lon", who, around=(west + east) / 2)
+    lat = SourceAxis.of(ds, "lat", who)
     lon_bounds = domain.cell_bounds(west, east, resolution, lon)
     lat_bounds = domain.cell_bounds(south, north, resolution, lat)
+    # Checked before the weights are made, which for too many cells could be huge.
     domain.check_cell_count(lon_bounds, lat_bounds)
     return (
-        _Cells(lon_bounds, lon.interpolation(lon_bounds), lon.mean_between(lon_bounds)),
-        _Cells(lat_bounds, lat.interpolation(lat_bounds), lat.mean_between(lat_bounds)),
+        _CellAxis(lon_bounds, lon.interpolation(lon_bounds), lon.mean_between(lon_bounds)),
+        _CellAxis(lat_bounds, lat.interpolation(lat_bounds), lat.mean_between(lat_bounds)),
     )
 
 
 def _source_names(ds: xr.Dataset, who: str, is_arm: bool) -> dict[str, str]:
-    wanted = {key: (name,) for key, name in _ARM_NAMES.items()} if is_arm else _GEOS_NAMES
-    found = {key: name for key, names in wanted.items() if (name := find(ds, *names))}
-    if absent := [names[0] for key, names in wanted.items() if key not in found]:
-        raise BadRequestError(
-            f"There is no {', '.join(absent)} in {who}. A background needs U, V, T, QV, H and "
-            "PS, as in M2I3NPASM and M2I3NVASM; or the standard names eastward_wind, "
-            "northward_wind, air_temperature, specific_humidity, geopotential and "
-            "surface_air_pressure (for ERA5, add sp from the single levels); or the variables of "
-            "ARM's output_3d.nc."
+    """Map our name for each variable that a background needs to the dataset's name for it."""
+    wanted = _ARM_NAMES if is_arm else _GEOS_NAMES
+    found = {}
+    absent = []
+    for key, spellings in wanted.items():
+        name = find(ds, *spellings)
+        if name is None:
+            absent.append(spellings[0])
+        else:
+            found[key] = name
+    if absent:
+        needs = (
+            "A background needs U, V, T, QV, H and PS, as in M2I3NPASM and M2I3NVASM; or the "
+            "standard names eastward_wind, northward_wind, air_temperature, specific_humidity, "
+            "geopotential and surface_air_pressure (for ERA5, add sp from the single levels); or "
+            "the variables of ARM's output_3d.nc."
         )
+        raise BadRequestError(f"There is no {', '.join(absent)} in {who}.", advice=[needs])
     return found
 
 
-def _surface_pressure(field: xr.DataArray, who: str) -> Array:
-    pressure = in_units(field, "Pa").transpose("time", "lat", "lon").compute()
-    refuse_where(
-        ~np.isfinite(pressure.values),
-        pressure,
-        f"The surface pressure of {who} is missing",
-        "Fill the hole, or choose a box and period that the data cover.",
-    )
-    return np.asarray(pressure.values)
-
-
-def _read_columns(
+def _read_profiles(
     ds: xr.Dataset, names: dict[str, str], levels: Array, surface_pressure: Array, who: str
-) -> Columns:
-    """The source's own pressure levels up to the analysis top, or layers put on `levels`."""
+) -> Profiles:
+    """Read profiles on the dataset's own pressure levels, or its model layers onto `levels`."""
     ds = layers_to_levels(ds, names.values(), levels)
     source = pressure_levels(ds) / 100
-    top = source[source <= levels[0] * (1 + 1e-6)].max(initial=0)
-    order = np.argsort(source)[np.sort(source) >= top]
-    coords = {axis: ds[axis].values for axis in _AXES} | {"lev": source[order]}
+    # Above the top of the analysis, interpolation needs only the nearest level.
+    is_at_or_above_top = source <= levels[0] * (1 + 1e-6)
+    highest_needed = source[is_at_or_above_top].max(initial=0)
+    top_down = np.argsort(source)
+    needed = top_down[source[top_down] >= highest_needed]
+    coords = {axis: ds[axis].values for axis in _AXES}
+    coords["lev"] = source[needed]
     # Whatever a file holds below the ground, it is no measurement.
-    underground = 100 * source[order, None, None] > surface_pressure[:, None]
+    is_underground = 100 * source[needed, None, None] > surface_pressure[:, None]
 
     def read(name: str, units: str) -> xr.DataArray:
-        values = in_units(ds[name].isel(lev=order), units).transpose(*_AXES).values
-        return xr.DataArray(np.where(underground, np.nan, values), coords, _AXES)
+        values = convert_units(ds[name].isel(lev=needed), units).transpose(*_AXES).values
+        return xr.DataArray(np.where(is_underground, np.nan, values), coords, _AXES)
 
-    columns = {key: read(name, _UNITS[key]) for key, name in names.items()}
-    if "s" in columns:
-        columns["T"] = columns.pop("s") - DRY_LAPSE_RATE * columns["z"]
+    profiles = {key: read(name, _UNITS[key]) for key, name in names.items()}
+    if "s" in profiles:
+        # ARM's file gives s. Its T, if it has one, serves only as a check.
+        profiles["T"] = profiles.pop("s") - DRY_LAPSE_RATE * profiles["z"]
         if "T" in ds:
             refuse_where(
-                np.abs(columns["T"].values - read("T", "K").values) > 1,
-                columns["T"],
+                np.abs(profiles["T"].values - read("T", "K").values) > 1,
+                profiles["T"],
                 f"In {who}, s is over 1 K from T + g z / Cp",
                 "Correct s, T or z: temperature is recovered from the other two.",
             )
-    return columns
+    return profiles
 
 
 def _surface_fields(ds: xr.Dataset, surface_pressure: Array) -> dict[str, Array]:
-    """Those of Appendix B's surface variables that the background determines."""
+    """Read those of Appendix B's surface variables that the background determines."""
 
     def read(name: str, units: str) -> Array:
-        field = in_units(ds[name], units).broadcast_like(ds["time"])
+        field = convert_units(ds[name], units).broadcast_like(ds["time"])
         return np.asarray(field.transpose("time", "lat", "lon").values)
 
-    plain = {"zs": ("zsfc", "m"), "us": ("usfc", "m s-1"), "vs": ("vsfc", "m s-1")}
-    fields = {key: read(name, units) for key, (name, units) in plain.items() if name in ds}
-    if geopotential := find(ds, "PHIS"):
-        fields["zs"] = read(geopotential, "m2 s-2") / GRAVITY
-    # Ts, in other letter case, would be the air's temperature.
-    if skin := find(ds.drop_vars("Ts", errors="ignore"), "TS", "TSKIN"):
-        fields["T_skin"] = read(skin, "degC")
+    fields = {"ps": surface_pressure / 100}
+
+    # ARM's names.
+    if "zsfc" in ds:
+        fields["zs"] = read("zsfc", "m")
+    if "usfc" in ds:
+        fields["us"] = read("usfc", "m s-1")
+    if "vsfc" in ds:
+        fields["vs"] = read("vsfc", "m s-1")
     if "tsfc" in ds:
         temperature = read("tsfc", "K")
         fields["Ts"] = temperature - FREEZING_POINT
         if "qsfc" in ds:
             fields["rhs"] = relative_humidity(read("qsfc", "1"), temperature, surface_pressure)
+
+    # GEOS's names.
+    if geopotential := find(ds, "PHIS"):
+        fields["zs"] = read(geopotential, "m2 s-2") / GRAVITY
+    if skin := find(without_arm_air_temperature(ds), "TS", "TSKIN"):
+        fields["T_skin"] = read(skin, "degC")
+    return fields
+
+
+def _regrid(
+    profiles: Profiles,
+    surface: dict[str, Array],
+    time_weights: Array,
+    lat: _CellAxis,
+    lon: _CellAxis,
+) -> dict[str, Array]:
+    """Move the profiles to the faces and the surface fields to the cells, at the analysis times."""
+
+    def move(field: Array, lat_weights: Array, lon_weights: Array) -> Array:
+        field = apply_weights(time_weights, field, axis=0)
+        field = apply_weights(lat_weights, field, axis=-2)
+        return apply_weights(lon_weights, field, axis=-1)
+
+    height = profiles["z"].values
+    energy = profiles["T"].values + DRY_LAPSE_RATE * height
+    log_humidity = np.log(profiles["q"].values)
+    fields = {}
+    # A face's value is interpolated across the face, and averaged along it.
+    for wind, faces, lat_weights, lon_weights in (
+        ("u", "xstag", lat.to_cells, lon.to_faces),
+        ("v", "ystag", lat.to_faces, lon.to_cells),
+    ):
+        fields[f"{wind}_{faces}"] = move(profiles[wind].values, lat_weights, lon_weights)
+        fields[f"q_{faces}"] = np.exp(move(log_humidity, lat_weights, lon_weights))
+        fields[f"s_{faces}"] = move(energy, lat_weights, lon_weights)
+        fields[f"z_{faces}"] = move(height, lat_weights, lon_weights)
+    for name, field in surface.items():
+        fields[name] = move(field, lat.to_cells, lon.to_cells)
     return fields

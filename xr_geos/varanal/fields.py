@@ -1,4 +1,7 @@
-"""Taking numbers out of the user's datasets: in SI units, and with faults named by place."""
+"""Takes numbers out of the user's datasets, converts their units, and says where they are faulty.
+
+Throughout the package, an argument `who` is what a message calls a dataset. `label` makes it.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePath
@@ -10,7 +13,7 @@ import xarray as xr
 from xr_geos.common.constants import FREEZING_POINT
 from xr_geos.common.names import find_name
 from xr_geos.common.units import conversion, factor_to, respell, units_of
-from xr_geos.errors import BadRequestError
+from xr_geos.errors import Advice, BadRequestError
 from xr_geos.varanal.physics import Array, Mask
 
 #: Coordinates closer than this are the same: float32 holds degrees and hPa to about 3e-5.
@@ -29,67 +32,98 @@ _CELSIUS = (
 
 
 def label(ds: xr.Dataset, role: str) -> str:
-    """What to call a dataset in a message."""
+    """Name a dataset for messages by its role and file, as in "background 1 (era5.nc)"."""
     source = ds.encoding.get("source")
-    return f"{role} ({PurePath(source).name})" if isinstance(source, str) else role
+    if isinstance(source, str):
+        return f"{role} ({PurePath(source).name})"
+    return role
 
 
 def find(ds: xr.Dataset, *names: str) -> str | None:
-    """The dataset's spelling of the first of `names` that it has, in any letter case."""
+    """Return the dataset's spelling of the first of `names` that it has, in any letter case."""
     name = find_name(ds.variables, *names)
     return None if name is None else str(name)
 
 
+def without_arm_air_temperature(ds: xr.Dataset) -> xr.Dataset:
+    """Drop ARM's `Ts`, which a search in any letter case would take for GEOS's skin `TS`."""
+    return ds.drop_vars("Ts", errors="ignore")
+
+
 def layers_to_levels(ds: xr.Dataset, names: Iterable[str], levels: Array) -> xr.Dataset:
-    """Interpolate variables from model layers to `levels` in hPa; pressure levels stay."""
+    """Interpolate variables to `levels` in hPa if they are on model layers; else return `ds`."""
     if "lev" not in ds.coords or ds["lev"].attrs.get("geos_vertical") != "layer":
         return ds
     on_levels: xr.Dataset = ds.geos.to_pressure_levels(levels, variables=list(names))
     return on_levels.compute()
 
 
-def in_units(field: xr.DataArray, units: str, *, water: bool = False) -> xr.DataArray:
-    """`field` as float64 in `units`. With `water`, a depth may stand for a mass per area."""
-    if not (stated := units_of(field)):
-        raise BadRequestError(f"{field.name} has no units. Set its 'units' attribute.")
-    is_celsius = respell(stated) in _CELSIUS
-    if units == "degC" or (units == "K" and is_celsius):
-        kelvin = field.astype(np.float64) + FREEZING_POINT if is_celsius else in_units(field, "K")
-        return kelvin if units == "K" else kelvin - FREEZING_POINT
-    as_depth = water and conversion(stated, f"{units} m3 kg-1")
-    factor = as_depth * _WATER_DENSITY if as_depth else factor_to(field, units)
+def convert_units(field: xr.DataArray, units: str, *, water: bool = False) -> xr.DataArray:
+    """Return `field` as float64 in `units`.
+
+    Inputs come from any producer, so a field without units is refused, and Celsius is understood.
+    With `water`, a depth may stand for a mass per area: mm/h for kg m-2 s-1, for example.
+    """
+    stated = units_of(field)
+    if not stated:
+        raise BadRequestError(f"{field.name} has no units.", advice=["Set its 'units' attribute."])
+    if units == "degC":
+        return convert_units(field, "K") - FREEZING_POINT
+    if units == "K" and respell(stated) in _CELSIUS:
+        return field.astype(np.float64) + FREEZING_POINT
+    if water:
+        factor_to_depth = conversion(stated, f"{units} m3 kg-1")
+        if factor_to_depth:
+            return field.astype(np.float64) * (factor_to_depth * _WATER_DENSITY)
+    factor = factor_to(field, units)
     return field.astype(np.float64) * factor
 
 
 def pressure_levels(ds: xr.Dataset | xr.DataArray) -> Array:
-    """The `lev` coordinate in Pa."""
-    return np.asarray(in_units(ds["lev"], "Pa").values)
+    """Return the `lev` coordinate in Pa."""
+    return np.asarray(convert_units(ds["lev"], "Pa").values)
 
 
 def require_axes(ds: xr.Dataset, axes: tuple[str, ...], who: str) -> None:
+    """Refuse a dataset unless each of `axes` has a coordinate without repeats."""
     for axis in axes:
         if axis not in ds.indexes or not ds.sizes[axis]:
             raise BadRequestError(
-                f"There is no {axis} axis in {who}, or it is empty. "
-                f"It needs the dimensions {', '.join(axes)}, each with its coordinate."
+                f"There is no {axis} axis in {who}, or it is empty.",
+                advice=[f"It needs the dimensions {', '.join(axes)}, each with its coordinate."],
             )
         if not ds.indexes[axis].is_unique:
             repeated = ds[axis].values[ds.indexes[axis].duplicated()][0]
             raise BadRequestError(
-                f"{describe({axis: repeated})} occurs twice in {who}. Drop one of the two."
+                f"{describe({axis: repeated})} occurs twice in {who}.",
+                advice=["Drop one of the two."],
             )
     if "time" in axes and ds["time"].dtype.kind != "M":
         raise BadRequestError(
-            f"The times of {who} are not numpy dates. Open it with the default time decoding."
+            f"The times of {who} are not numpy dates.",
+            advice=["Open it with the default time decoding."],
         )
 
 
+def require_variables(ds: xr.Dataset, names: Iterable[str], who: str, advice: str) -> None:
+    """Refuse a dataset that lacks any of `names`, in that exact spelling."""
+    absent = [name for name in names if name not in ds]
+    if absent:
+        raise BadRequestError(f"There is no {', '.join(absent)} in {who}.", advice=[advice])
+
+
+def require_two_times(ds: xr.Dataset, who: str) -> None:
+    if ds.sizes["time"] < 2:
+        raise BadRequestError(f"There is only one time in {who}. A tendency needs two.")
+
+
 def describe(place: Mapping[Any, Any]) -> str:
-    """A position in words, such as ``2011-04-22T03:00, 850 hPa, lat 36.25, lon -97.75``."""
+    """Put a position in words, such as ``2011-04-22T03:00, 850 hPa, lat 36.25, lon -97.75``."""
     words = []
     for axis, value in place.items():
         if axis == "time":
-            words.append(str(np.datetime_as_string(value, unit="s")).removesuffix(":00"))
+            to_the_second = str(np.datetime_as_string(value, unit="s"))
+            words.append(to_the_second.removesuffix(":00"))
         elif axis == "lev":
             words.append(f"{value:g} hPa")
         else:
@@ -97,43 +131,54 @@ def describe(place: Mapping[Any, Any]) -> str:
     return ", ".join(words)
 
 
-def refuse_where(bad: Mask, field: xr.DataArray, problem: str, advice: str) -> None:
-    """Raise, naming the first point of `field` that is `bad` and how many more there are."""
+def describe_extent(values: Any, axis: str) -> str:
+    """Say how many values an axis has, and between which two they lie."""
+    first = describe({axis: values.min()})
+    last = describe({axis: values.max()})
+    return f"its {len(values)} values run from {first} to {last}"
+
+
+def refuse_where(bad: Mask, field: xr.DataArray, problem: str, advice: str | Advice) -> None:
+    """Raise if any point of `field` is `bad`, naming the first and counting the others."""
     if not bad.any():
         return
     first = np.unravel_index(np.argmax(bad), bad.shape)
     place = {axis: field[axis].values[i] for axis, i in zip(field.dims, first, strict=True)}
+    where = describe(place)
     others = int(bad.sum()) - 1
-    more = f" and at {others} more point{'s' * (others > 1)}" if others else ""
-    raise BadRequestError(f"{problem} at {describe(place)}{more}. {advice}")
+    if others == 1:
+        where += " and at 1 more point"
+    elif others > 1:
+        where += f" and at {others} more points"
+    raise BadRequestError(f"{problem} at {where}.", advice=[advice])
 
 
-def match_axis(have: Any, want: Any, axis: str, who: str, advice: str) -> Any:
-    """Where in `have` each value of `want` is. Longitudes match in either convention."""
-    difference = have[None, :] - want[:, None]
+def match_axis(available: Any, wanted: Any, axis: str, who: str, advice: str) -> Any:
+    """Return the index in `available` of each wanted coordinate, or refuse if one is absent.
+
+    Longitudes match in either convention.
+    """
+    difference = available[None, :] - wanted[:, None]
+    if axis.startswith("lon"):
+        difference = (difference + 180) % 360 - 180
     if axis == "time":
-        same = np.abs(difference) < np.timedelta64(1, "s")
+        is_same = np.abs(difference) < np.timedelta64(1, "s")
     else:
-        if axis.startswith("lon"):
-            difference = (difference + 180) % 360 - 180
-        same = np.abs(difference) <= COORDINATE_TOLERANCE
-    absent = ~same.any(axis=1)
-    if absent.any():
+        is_same = np.abs(difference) <= COORDINATE_TOLERANCE
+    absent = wanted[~is_same.any(axis=1)]
+    if len(absent):
         raise BadRequestError(
-            f"Nothing in {who} is at {describe({axis: want[absent][0]})}: "
-            f"{extent(have, axis)}. {advice}"
+            f"Nothing in {who} is at {describe({axis: absent[0]})}: "
+            f"{describe_extent(available, axis)}.",
+            advice=[advice],
         )
-    return same.argmax(axis=1)
-
-
-def extent(values: Any, axis: str) -> str:
-    first, last = describe({axis: values.min()}), describe({axis: values.max()})
-    return f"its {len(values)} values run from {first} to {last}"
+    return is_same.argmax(axis=1)
 
 
 def as_list(datasets: xr.Dataset | Sequence[xr.Dataset], argument: str) -> list[xr.Dataset]:
-    listed = list(datasets) if isinstance(datasets, list | tuple) else [datasets]
-    found = [ds for ds in listed if isinstance(ds, xr.Dataset)]
-    if not found or len(found) < len(listed):
+    """Return a list of datasets, from an `argument` that may be one dataset or several."""
+    given = list(datasets) if isinstance(datasets, list | tuple) else [datasets]
+    opened = [ds for ds in given if isinstance(ds, xr.Dataset)]
+    if not opened or len(opened) < len(given):
         raise BadRequestError(f"{argument} must be an opened xarray Dataset, or a list of them.")
-    return found
+    return opened

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from xr_geos.varanal.grid import Grid
+from xr_geos.varanal.grid import StaggeredGrid
 from xr_geos.varanal.physics import Array
 
-_MISSING = -9999.0
-_MASS, _HEAT, _FLUX = "kg m-2 s-1", "kg K m-2 s-1", "W m-2"
+ARM_MISSING_VALUE = -9999.0
+_MASS = "kg m-2 s-1"
+_HEAT = "kg K m-2 s-1"
+_FLUX = "W m-2"
 _ENERGY = "dry static energy over Cp"
 
 #: Units, long name and CF standard name.
@@ -101,12 +103,13 @@ _LEVEL = {
 
 
 def synthetic_mark(*inputs: xr.Dataset) -> dict[str, str]:
-    """What is made from synthetic data says so too."""
-    is_synthetic = any("synthetic" in ds.attrs for ds in inputs)
-    return {"synthetic": "Made from synthetic data: not observations"} if is_synthetic else {}
+    """Return the attribute that marks a result as synthetic, if any of its inputs has it."""
+    if any("synthetic" in ds.attrs for ds in inputs):
+        return {"synthetic": "Made from synthetic data: not observations"}
+    return {}
 
 
-def field_on(grid: Grid, values: Array) -> xr.DataArray:
+def field_on(grid: StaggeredGrid, values: Array) -> xr.DataArray:
     """Label (time, [level,] lat, lon) values, whose levels run from the top down."""
     coords = {"time": grid.times, "lev": grid.pressure / 100, "lat": grid.lat, "lon": grid.lon}
     if values.ndim == 3:
@@ -114,10 +117,8 @@ def field_on(grid: Grid, values: Array) -> xr.DataArray:
     return xr.DataArray(values, coords, tuple(coords))
 
 
-def to_dataset(grid: Grid, fields: Mapping[str, Array]) -> xr.Dataset:
-    """Lay out (time, [level,] y, x) fields, turning their levels to run from the ground up."""
-    start = grid.times[0]
-    midnight = np.datetime_as_string(start, unit="D")
+def to_dataset(grid: StaggeredGrid, fields: Mapping[str, Array]) -> xr.Dataset:
+    """Make a dataset of (time, [level,] y, x) fields, with the levels turned to run upwards."""
     ds = xr.Dataset(
         coords={
             "time": ("time", grid.times, {"standard_name": "time"}),
@@ -128,34 +129,42 @@ def to_dataset(grid: Grid, fields: Mapping[str, Array]) -> xr.Dataset:
             "lon_stag": ("lon_stag", grid.lon_bounds, _LONGITUDE),
         }
     )
+    # Like every file of ARM's, it gives the times twice: also as base_time plus time_offset.
+    start = grid.times[0]
     ds["base_time"] = (), start, {"long_name": "first time"}
     ds["time_offset"] = "time", grid.times, {"long_name": "time, counted from base_time"}
+    for variable in ds.variables.values():
+        variable.encoding = {"_FillValue": None}
     epochs = {
         "base_time": "1970-01-01",
-        "time": midnight,
+        "time": np.datetime_as_string(start, unit="D"),
         "time_offset": np.datetime_as_string(start, unit="s"),
     }
-    for name, variable in ds.variables.items():
-        variable.encoding = {"_FillValue": None}
-        if name in epochs:
-            variable.encoding |= {"units": f"seconds since {epochs[str(name)]}", "dtype": "float64"}
-    for name in sorted(fields, key=list(_VARIABLES).index):
+    for name, epoch in epochs.items():
+        ds.variables[name].encoding |= {"units": f"seconds since {epoch}", "dtype": "float64"}
+
+    table_order = list(_VARIABLES)
+    for name in sorted(fields, key=table_order.index):
         ds[name] = _variable(name, fields[name])
     return ds
 
 
 def describe_variable(name: str) -> dict[str, str]:
-    """The attributes of one of the result's variables."""
+    """Return the attributes of one of the result's variables."""
     units, long_name, standard_name = _VARIABLES[name]
     attrs = {"long_name": long_name, "units": units}
-    return attrs | {"standard_name": standard_name} if standard_name else attrs
+    if standard_name:
+        attrs["standard_name"] = standard_name
+    return attrs
 
 
 def _variable(name: str, values: Array) -> xr.Variable:
+    """Give a field its attributes, and the dimensions that its name's ending calls for."""
     attrs = describe_variable(name)
     y = "lat_stag" if name.endswith("_ystag") else "lat"
     x = "lon_stag" if name.endswith("_xstag") else "lon"
-    encoding = {"_FillValue": _MISSING}
+    encoding = {"_FillValue": ARM_MISSING_VALUE}
     if values.ndim == 3:
         return xr.Variable(("time", y, x), values, attrs, encoding)
-    return xr.Variable(("time", "lev", y, x), values[:, ::-1], attrs, encoding)
+    from_ground_up = values[:, ::-1]
+    return xr.Variable(("time", "lev", y, x), from_ground_up, attrs, encoding)

@@ -21,32 +21,41 @@ LATENT_WARMING = LATENT_HEAT / HEAT_CAPACITY
 DRY_LAPSE_RATE = GRAVITY / HEAT_CAPACITY
 #: Metres per kelvin: a layer is ``SCALE_HEIGHT_PER_KELVIN * T * dlnp`` thick.
 SCALE_HEIGHT_PER_KELVIN = GAS_CONSTANT_DRY_AIR / GRAVITY
+#: The fall of temperature with height in the standard atmosphere, in kelvin per metre.
+STANDARD_LAPSE_RATE = 0.0065
 SECONDS_PER_HOUR = 3600.0
+SECONDS_PER_DAY = 86400.0
 
 
 def apparent_heat_source(tendency: Array, horizontal: Array, vertical: Array) -> Array:
-    """Q1 over Cp (equation 5). The advections are signed as tendencies: -V.grad(s), -w ds/dp."""
+    """Return Q1 over Cp (equation 5), from the tendency and the two advections of s.
+
+    The advections are signed as tendencies: -V.grad(s) and -omega ds/dp.
+    """
     return tendency - horizontal - vertical
 
 
 def apparent_moisture_sink(tendency: Array, horizontal: Array, vertical: Array) -> Array:
-    """Q2 over Cp (equation 6), from the tendency and advections of humidity in kg/kg."""
+    """Return Q2 over Cp (equation 6), from the tendency and advections of humidity in kg/kg."""
     return -LATENT_WARMING * (tendency - horizontal - vertical)
 
 
 def relative_humidity(humidity: Array, temperature: Array, pressure: Array) -> Array:
-    """Percent of saturation over liquid water, from specific humidity, K and Pa."""
+    """Return the percent of saturation over liquid water, from specific humidity, K and Pa."""
     vapor_pressure = humidity * pressure / (EPSILON + (1 - EPSILON) * humidity)
     return 100 * vapor_pressure / _saturation_over_water(temperature)
 
 
 def humidity_from_relative(percent: Array, temperature: Array, pressure: Array) -> Array:
-    """The inverse of `relative_humidity`."""
+    """Return specific humidity. This is the inverse of `relative_humidity`."""
     vapor_pressure = percent / 100 * _saturation_over_water(temperature)
     return EPSILON * vapor_pressure / (pressure - (1 - EPSILON) * vapor_pressure)
 
 
 def _saturation_over_water(temperature: Array) -> Array:
-    """In Pa (Bolton, 1980). GEOS's own function, in common/humidity.py, turns to ice when cold."""
+    """Return the saturation vapour pressure over liquid water in Pa (Bolton, 1980).
+
+    GEOS's own function, in common/humidity.py, would not do: it changes to ice in the cold.
+    """
     celsius = temperature - FREEZING_POINT
     return 611.2 * np.exp(17.67 * celsius / (celsius + 243.5))
