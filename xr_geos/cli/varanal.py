@@ -1,14 +1,21 @@
 """`xr-geos varanal`: the 3-D constrained variational analysis."""
 
 import argparse
+import sys
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from xr_geos.cli.shared import Commands, Once
 from xr_geos.common.output import atomic_output
 
+# The analysis is imported only inside functions: it needs scipy, which other commands do not.
+if TYPE_CHECKING:
+    import xarray as xr
+
+#: The options that are passed to `build_background`.
 _GRID_OPTIONS = ("bbox", "resolution", "levels", "start", "end", "step", "humidity_floor")
 
 
@@ -56,6 +63,12 @@ def add_parser(commands: Commands) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
+    _add_grid_options(parser)
+    _add_method_options(parser)
+    parser.set_defaults(run=partial(_run, parser))
+
+
+def _add_grid_options(parser: argparse.ArgumentParser) -> None:
     grid = parser.add_argument_group("analysis grid (default: that of the background)")
     grid.add_argument(
         "--bbox",
@@ -78,6 +91,8 @@ def add_parser(commands: Commands) -> None:
     grid.add_argument("--end", help="last time; a date is included whole")
     grid.add_argument("--step", help="time step, as 3h")
 
+
+def _add_method_options(parser: argparse.ArgumentParser) -> None:
     method = parser.add_argument_group("method")
     method.add_argument(
         "--errors",
@@ -96,60 +111,101 @@ def add_parser(commands: Commands) -> None:
         "--humidity-floor", type=float, metavar="KG/KG", help="raise smaller humidities to this"
     )
     method.add_argument("--max-steps", type=int, default=20, help="most Newton steps (default: 20)")
-    parser.set_defaults(run=partial(_run, parser))
 
 
 def _run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
-    grid = {name: value for name in _GRID_OPTIONS if (value := getattr(args, name)) is not None}
-    _check_usage(parser, args, grid)
+    _check_usage(parser, args)
+    from tqdm import tqdm
+
     from xr_geos import varanal
-    from xr_geos.cli.varanal_files import open_backgrounds, open_constraints
     from xr_geos.common.netcdf import write_netcdf
 
     def say(line: str) -> None:
         if not args.quiet:
-            print(line, flush=True)
+            # Unlike print, this keeps the line clear of the progress bar.
+            tqdm.write(line)
+            sys.stdout.flush()
 
+    targets = [name for name in (args.output, args.scam) if name]
     with ExitStack() as stack:
         # Entered first, so that an existing file is refused before the work and not after it.
-        targets = [name for name in (args.output, args.scam) if name]
-        scratch = [stack.enter_context(atomic_output(t, overwrite=args.overwrite)) for t in targets]
-        if args.sample:
-            say("Using synthetic data")
-            is_ensemble = args.members or args.errors in ("spread", "differences")
-            backgrounds, observed = varanal.sample_case(members=2 if is_ensemble else 1)
-            constraints = [observed]
-        else:
-            backgrounds = []
-            for number, (ds, paths) in enumerate(open_backgrounds(args.backgrounds, stack), 1):
-                more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
-                say(f"Reading background {number}: {paths[0]}{more}")
-                backgrounds.append(varanal.build_background(ds, **grid) if grid else ds)
-            constraints = [ds for ds, _ in open_constraints(args.constraints, stack)]
+        scratch = {
+            target: stack.enter_context(atomic_output(target, overwrite=args.overwrite))
+            for target in targets
+        }
+        backgrounds, constraints = _open_inputs(args, stack, say)
         if args.rrtmg:
             say("Running RRTMG")
+            # First in the list, so that it wins over any heating that the files have.
             constraints.insert(0, varanal.clear_sky_heating(backgrounds))
-        result = varanal.analyze(
-            backgrounds,
-            constraints,
-            errors=varanal.ErrorModel(source=args.errors),
-            radiative=args.radiative,
-            precipitation=args.precipitation,
-            average=not args.members,
-            max_steps=args.max_steps,
-            progress=say,
-        )
-        write_netcdf(result, scratch[0])
+        result = _analyze(args, backgrounds, constraints, say)
+        write_netcdf(result, scratch[args.output])
         if args.scam:
-            write_netcdf(varanal.single_column(result), scratch[1], "NETCDF3_64BIT")
+            write_netcdf(varanal.single_column(result), scratch[args.scam], "NETCDF3_64BIT")
     say(f"Wrote {' and '.join(targets)}")
     return 0
 
 
-def _check_usage(
-    parser: argparse.ArgumentParser, args: argparse.Namespace, grid: dict[str, Any]
-) -> None:
-    if args.sample and (args.backgrounds or args.constraints or grid):
+def _open_inputs(
+    args: argparse.Namespace, stack: ExitStack, say: Callable[[str], None]
+) -> "tuple[list[xr.Dataset], list[xr.Dataset]]":
+    """Return the backgrounds and the constraints. `stack` closes their files."""
+    from xr_geos import varanal
+    from xr_geos.cli.varanal_files import open_backgrounds, open_constraints
+
+    if args.sample:
+        say("Using synthetic data")
+        is_ensemble = args.members or args.errors in ("spread", "differences")
+        backgrounds, observed = varanal.sample_case(members=2 if is_ensemble else 1)
+        return backgrounds, [observed]
+
+    grid_options = _grid_options(args)
+    backgrounds = []
+    for number, (ds, paths) in enumerate(open_backgrounds(args.backgrounds, stack), 1):
+        more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
+        say(f"Reading background {number}: {paths[0]}{more}")
+        # Without options it is left as it is, because it may be on an analysis grid already.
+        backgrounds.append(varanal.build_background(ds, **grid_options) if grid_options else ds)
+    constraints = [joined.ds for joined in open_constraints(args.constraints, stack)]
+    return backgrounds, constraints
+
+
+def _analyze(
+    args: argparse.Namespace,
+    backgrounds: "list[xr.Dataset]",
+    constraints: "list[xr.Dataset]",
+    say: Callable[[str], None],
+) -> "xr.Dataset":
+    """Run the analysis, with a bar that counts the backgrounds."""
+    from tqdm import tqdm
+
+    from xr_geos.varanal import ErrorModel
+    from xr_geos.varanal.variational import run_analysis
+
+    # With None, tqdm draws only on a terminal.
+    disable = True if args.quiet else None
+    with tqdm(total=len(backgrounds), unit="background", leave=False, disable=disable) as bar:
+        return run_analysis(
+            backgrounds,
+            constraints,
+            errors=ErrorModel(source=args.errors),
+            radiative=args.radiative,
+            precipitation=args.precipitation,
+            average=not args.members,
+            max_steps=args.max_steps,
+            say=say,
+            after_each_member=bar.update,
+        )
+
+
+def _grid_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Return those of the options for `build_background` that were given."""
+    return {name: getattr(args, name) for name in _GRID_OPTIONS if getattr(args, name) is not None}
+
+
+def _check_usage(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
+    """Exit if the options contradict each other."""
+    if args.sample and (args.backgrounds or args.constraints or _grid_options(args)):
         parser.error("--sample brings its own backgrounds, constraints and grid")
     if not args.sample and not (args.backgrounds and args.constraints):
         parser.error("give BACKGROUND files and then --constraints FILE, or try --sample")
