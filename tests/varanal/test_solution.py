@@ -11,7 +11,7 @@ from tests.varanal.reference import CP, FACE_FIELDS, LV, RADIUS, Equations, G, f
 from xr_geos import varanal
 from xr_geos.errors import BadRequestError, ConvergenceError, GeosWarning
 from xr_geos.varanal.covariance import member_covariances
-from xr_geos.varanal.newton import Iterate, Problem
+from xr_geos.varanal.newton import Iterate, Minimization
 from xr_geos.varanal.variational import build_budgets, read_inputs
 
 #: The fields whose errors are correlated with each other.
@@ -216,7 +216,7 @@ def test_an_implausible_adjustment_is_pointed_out(case):
 def test_a_newton_step_solves_equation_22_with_its_second_derivatives(case):
     grid, (member,), fixed = read_inputs([case[0]], [case[1]], True)
     (covariance,) = member_covariances(varanal.ErrorModel(humidity=0.3), grid, [member.state])
-    problem = Problem(build_budgets(grid, fixed), covariance, member.state)
+    problem = Minimization(build_budgets(grid, fixed), covariance, member.state)
     here = Iterate(problem, problem.start().newton_step())
     step = here.newton_step(tolerance=1e-5)
     ahead, behind = (Iterate(problem, here.unknowns + share * step) for share in (1e-3, -1e-3))

@@ -36,7 +36,7 @@ _SMALLEST_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Minimization:
     """The task for one background: close `budgets` at the least cost (equation 14)."""
 
     budgets: Budgets
@@ -71,7 +71,7 @@ class Problem:
 class Iterate:
     """One estimate of the solution, and equation 22 linearised about it."""
 
-    def __init__(self, problem: Problem, unknowns: Array) -> None:
+    def __init__(self, problem: Minimization, unknowns: Array) -> None:
         self.problem = problem
         self.unknowns = unknowns
         self.adjustment, self.scaled_multipliers = problem.split(unknowns)
@@ -217,7 +217,7 @@ class Iterate:
         return _join(without_hessian + from_hessian, self.jacobian(change))
 
 
-def newton_iterates(problem: Problem) -> Iterator[Iterate]:
+def newton_iterates(problem: Minimization) -> Iterator[Iterate]:
     """Yield the background, then each Newton step, as long as every two steps halve the defect."""
     current: Iterate | None = problem.start()
     defect_one_step_ago = np.inf
@@ -245,5 +245,9 @@ def _line_search(current: Iterate, step: Array) -> Iterate | None:
 
 
 def _join(state_part: Array, constraint_part: Array) -> Array:
-    """Make one vector of the two. `Problem.split` is the inverse."""
+    """Make one vector of the two. `Minimization.split` is the inverse."""
     return np.concatenate([state_part.ravel(), constraint_part.ravel()])
+
+
+#: The name under which benchmarks/varanal.py imports it.
+Problem = Minimization

@@ -8,7 +8,7 @@ import numpy as np
 from xr_geos.errors import Advice, ConvergenceError, Term, warn
 from xr_geos.varanal.budgets import RADIATION, largest_by_budget
 from xr_geos.varanal.fields import describe
-from xr_geos.varanal.newton import Iterate, Problem, newton_iterates
+from xr_geos.varanal.newton import Iterate, Minimization, newton_iterates
 from xr_geos.varanal.physics import HEAT_CAPACITY, LATENT_HEAT, SECONDS_PER_DAY, Array
 from xr_geos.varanal.trust_region import safeguarded_iterates
 
@@ -34,7 +34,7 @@ _SHOWN = (
 
 
 def solve(
-    problem: Problem, max_steps: int, tolerance: float, who: str, say: Callable[[str], object]
+    problem: Minimization, max_steps: int, tolerance: float, who: str, say: Callable[[str], object]
 ) -> Array:
     """Return the analysed state. `say` is given the residuals of each step as a row of a table."""
     shown = _SHOWN if problem.budgets.radiative.any() else _SHOWN[:RADIATION]
@@ -65,7 +65,7 @@ def solve(
 
 
 def _iterates(
-    problem: Problem, tolerance: float, say: Callable[[str], object]
+    problem: Minimization, tolerance: float, say: Callable[[str], object]
 ) -> Iterator[Iterate]:
     """Yield plain Newton steps while they make headway, and then safeguarded ones."""
     yield from newton_iterates(problem)
@@ -128,7 +128,7 @@ def _describe_worst_budget(iterate: Iterate) -> str:
     )
 
 
-def _where_largest(problem: Problem, field: Array) -> tuple[str, str]:
+def _where_largest(problem: Minimization, field: Array) -> tuple[str, str]:
     """Name the variable and the place at which an array shaped like a state is largest."""
     grid = problem.budgets.grid
     variable, face, time, level = np.unravel_index(np.argmax(np.abs(field)), field.shape)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import norm
 
-from xr_geos.varanal.newton import Iterate, Problem
+from xr_geos.varanal.newton import Iterate, Minimization
 from xr_geos.varanal.physics import Array
 
 _PROJECTION_TOLERANCE = 0.02
@@ -42,7 +42,7 @@ class _TrialStep(NamedTuple):
     reaches_radius: bool
 
 
-def safeguarded_iterates(problem: Problem, tolerance: float) -> Iterator[Iterate]:
+def safeguarded_iterates(problem: Minimization, tolerance: float) -> Iterator[Iterate]:
     """Yield an iterate for each step without end, starting again from the background."""
     position = np.zeros((2, *problem.background.shape))
     position, current = _tighten_budgets(position, problem.start())

@@ -17,7 +17,7 @@ from xr_geos.varanal.diagnostics import Fields, diagnose, source_terms
 from xr_geos.varanal.fields import as_list
 from xr_geos.varanal.grid import StaggeredGrid
 from xr_geos.varanal.layout import synthetic_mark, to_dataset
-from xr_geos.varanal.newton import Problem
+from xr_geos.varanal.newton import Minimization
 from xr_geos.varanal.physics import LATENT_WARMING
 from xr_geos.varanal.solver import solve
 from xr_geos.varanal.state import Background
@@ -124,7 +124,7 @@ def run_analysis(
     results: list[Fields] = []
     for member, covariance in zip(members, covariances, strict=True):
         say(f"Analysing {member.who}. Largest residuals:")
-        problem = Problem(budgets, covariance, member.state)
+        problem = Minimization(budgets, covariance, member.state)
         state = solve(problem, max_steps, tolerance, member.who, say)
         results.append(diagnose(budgets, gathered, member, state))
         if average and len(results) == 2:
