@@ -24,18 +24,19 @@ def open_raw(opened: Opened, focus: Focus | None = None) -> RawFile:
         try:
             return _open_bytes(opened, focus)
         except BadFileError as error:
+            # A transfer may be to blame for a short file, and is then tried again.
             if error.kind != "truncated" or not opened.fetch_again():
                 raise
 
 
 def _open_bytes(source: Source, focus: Focus | None) -> RawFile:
     head = source.inspect(lambda file: read_exactly(file, 0, HEAD_BYTES))
-    found = detect_format(source.name, head, source.size)
-    if found == "hdf5":
+    file_format = detect_format(source.name, head, source.size)
+    if file_format == "hdf5":
         from xr_geos.formats.hdf5.header import open_hdf5
 
         return open_hdf5(source, focus)
-    if found == "classic":
+    if file_format == "classic":
         from xr_geos.formats.classic import open_classic
 
         return open_classic(source)

@@ -1,4 +1,4 @@
-"""The one form that every format yields: named arrays and attributes, as stored."""
+"""What the reader of every format returns: named arrays and attributes, as stored."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -22,18 +22,19 @@ class Storage(Protocol):
 class DeferredStorage(ABC):
     """Finds out how its values are laid out only when they are first wanted."""
 
-    #: A long series has too many granules to remember where the chunks of each are.
+    #: False in a long series, which has too many granules to remember where their chunks are.
     keeps_reader = True
-    _found: Storage | None = None
+    _reader: Storage | None = None
 
     @abstractmethod
-    def find_reader(self) -> Storage: ...
+    def find_reader(self) -> Storage:
+        """Look in the file for where the values are, and return the storage that can read them."""
 
     def reader(self) -> Storage:
-        found = self._found or self.find_reader()
+        reader = self._reader or self.find_reader()
         if self.keeps_reader:
-            self._found = found
-        return found
+            self._reader = reader
+        return reader
 
     def read(self, key: Key, out: Array, fills: Array | None = None) -> None:
         self.reader().read(key, out, fills)
@@ -43,16 +44,18 @@ class DeferredStorage(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         # Keeps dask graphs small, and their tokens the same before and after a read.
-        return {key: value for key, value in vars(self).items() if key != "_found"}
+        return {key: value for key, value in vars(self).items() if key != "_reader"}
 
 
 def reader_of(storage: Storage) -> Storage:
-    """The storage that does the reading, once the layout is known."""
+    """Return the storage that does the reading, finding out the layout if need be."""
     return storage.reader() if isinstance(storage, DeferredStorage) else storage
 
 
 @dataclass
 class RawVariable:
+    """A variable as its file describes it. Its values are not read until they are asked for."""
+
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     #: In native byte order.
@@ -63,6 +66,7 @@ class RawVariable:
     encoding: dict[str, Any] = field(default_factory=dict)
 
     def values(self) -> Array:
+        """Read all the values, neither masked nor unpacked."""
         out = np.empty(self.shape, self.dtype)
         if out.size:
             self.storage.read(tuple(range(length) for length in self.shape), out)
@@ -71,6 +75,8 @@ class RawVariable:
 
 @dataclass
 class RawFile:
+    """The header of one file."""
+
     #: The path or URL, free of credentials, for messages and for reading identity from.
     name: str
     attrs: dict[str, Any]
@@ -80,6 +86,7 @@ class RawFile:
 
     @property
     def sizes(self) -> dict[str, int]:
+        """The length of each dimension."""
         return {
             dim: length
             for variable in self.variables.values()
@@ -89,16 +96,17 @@ class RawFile:
 
 @dataclass(frozen=True)
 class Focus:
-    """The little that a caller needs of a file. A format may skip the rest, or ignore this."""
+    """What a caller needs of a header. A format may skip the rest to save time, or read it all."""
 
     #: In lower case. Their coordinates and bounds come with them.
     variables: frozenset[str]
-    #: None for all.
+    #: The attributes that are wanted, or None for all.
     variable_attrs: frozenset[str] | None = None
     global_attrs: frozenset[str] | None = None
     #: Coordinates whose values are wanted, but none of whose attributes.
     bare: frozenset[str] = frozenset()
-    #: Whether it is for the values alone, as one granule among many.
+    #: Whether the file is one granule of a series, opened to be read once. Its storage then keeps
+    #: no table of chunks.
     will_read: bool = False
 
 
@@ -107,55 +115,60 @@ def mask_in_place(values: Array, fills: Array | None) -> None:
     if fills is None or not fills.size or not values.size:
         return
     # Fills are mostly far above the data, so one pass usually shows that there are none.
-    top = np.fmax.reduce(values, axis=None)
-    for fill in fills[fills <= top]:
+    largest = np.fmax.reduce(values, axis=None)
+    for fill in fills[fills <= largest]:
         np.copyto(values, np.nan, where=values == fill)
 
 
 def attribute_value(stored: bytes | str | Array) -> Any:
-    """Text as `str`, one number as a numpy scalar, and several as an array or a list."""
+    """Convert text to `str`, one number to a numpy scalar, and several to an array or a list."""
     if isinstance(stored, str):
         # h5py passes bytes that are not UTF-8 as surrogates, which cannot be written again.
         stored = stored.encode("utf-8", "surrogateescape")
     if isinstance(stored, bytes):
         return stored.decode("utf-8", "replace").replace("\0", "")
     values = stored if stored.ndim == 1 else stored.reshape(-1)
+    is_text = values.dtype.kind in "SO"
     if len(values) == 1:
-        return attribute_value(values[0]) if values.dtype.kind in "SO" else values[0]
-    if values.dtype.kind in "SO":
+        return attribute_value(values[0]) if is_text else values[0]
+    if is_text:
         return [attribute_value(text) for text in values.tolist()]
     return values.astype(values.dtype.newbyteorder("="))
 
 
 class SlabStorage(ABC):
-    """Turns any selection into ascending slices, which is all that such libraries do well."""
+    """Storage behind a library or a server that reads only slabs: an ascending slice per axis."""
 
     @abstractmethod
     def read_slab(self, slices: tuple[slice, ...]) -> Array:
-        """The values in `slices`. Each is non-empty, in range, and has a positive step."""
+        """Read the values in `slices`. Each is non-empty, in range, and has a positive step."""
 
     def read(self, key: Key, out: Array, fills: Array | None = None) -> None:
-        if len(key) > 2 and not isinstance(key[0], range) and len(key[0]) > 1:
-            # Scattered times: what lies between them could be a whole archive.
+        """Read the smallest slab that holds the selection, and take the selection from it."""
+        has_scattered_times = len(key) > 2 and not isinstance(key[0], range) and len(key[0]) > 1
+        if has_scattered_times:
+            # One at a time, since what lies between them could be a whole archive.
             for row, position in enumerate(key[0]):
                 self.read((range(position, position + 1), *key[1:]), out[row : row + 1], fills)
             return
-        covers = [_cover(positions) for positions in key]
+        covers = [_covering_slice(positions) for positions in key]
         values = self.read_slab(tuple(cover for cover, _ in covers))
-        for axis, (_, within) in enumerate(covers):
-            values = values[(slice(None),) * axis + (within,)]
+        # An axis at a time, since numpy would pair up two arrays of positions.
+        for axis, (_, within_cover) in enumerate(covers):
+            earlier_axes = (slice(None),) * axis
+            values = values[(*earlier_axes, within_cover)]
         out[...] = values
         mask_in_place(out, fills)
 
     def read_points(self, points: Points, out: Array) -> None:
-        # One slab for each horizontal field that is touched.
-        fields = np.zeros(len(out), np.intp)
+        """Read one slab for each map, at one time and level, that has any of the points."""
+        map_numbers = np.zeros(len(out), np.intp)
         for positions in points[:-2]:
-            fields = fields * (positions.max() + 1) + positions
-        for _, members in group_by(fields):
-            chosen = [positions[members] for positions in points]
-            slab = self.read_slab(tuple(slice(int(p.min()), int(p.max()) + 1, 1) for p in chosen))
-            out[members] = slab[tuple(p - p.min() for p in chosen)]
+            map_numbers = map_numbers * (positions.max() + 1) + positions
+        for _, on_map in group_by(map_numbers):
+            covers = [_covering_slice(positions[on_map]) for positions in points]
+            slab = self.read_slab(tuple(cover for cover, _ in covers))
+            out[on_map] = slab[tuple(within_cover for _, within_cover in covers)]
 
 
 class MemoryStorage(SlabStorage):
@@ -168,11 +181,13 @@ class MemoryStorage(SlabStorage):
         return np.asarray(self.values[slices])
 
 
-def _cover(positions: AxisKey) -> tuple[slice, slice | Array]:
-    """An ascending slice that holds `positions`, and where they are within it."""
+def _covering_slice(positions: AxisKey) -> tuple[slice, slice | Array]:
+    """Return an ascending slice that holds `positions`, and where they are within it."""
     if isinstance(positions, range):
         direction = 1 if positions.step > 0 else -1
         ascending = positions[::direction]
-        return slice(ascending[0], ascending[-1] + 1, ascending.step), slice(None, None, direction)
-    low = int(positions.min())
-    return slice(low, int(positions.max()) + 1, 1), positions - low
+        cover = slice(ascending[0], ascending[-1] + 1, ascending.step)
+        return cover, slice(None, None, direction)
+    lowest = int(positions.min())
+    highest = int(positions.max())
+    return slice(lowest, highest + 1, 1), positions - lowest

@@ -9,40 +9,58 @@ import ctypes
 import os
 import pickle
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 #: numpy's type for each of HDF4's.
-TYPES = {3: "u1", 4: "S1", 5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4"}
-TYPES[25] = "u4"
+TYPES = {
+    3: "u1",  # DFNT_UCHAR8
+    4: "S1",  # DFNT_CHAR8
+    5: "f4",
+    6: "f8",
+    20: "i1",
+    21: "u1",
+    22: "i2",
+    23: "u2",
+    24: "i4",
+    25: "u4",
+}
 _TEXT_TYPES = (3, 4)
 
 
 def header(file: Any, wanted: frozenset[str] | None, most_bytes: int) -> Any:
-    """The global attributes, and each array. Fields that are not `wanted` have only their names."""
-    array_count, attribute_count = file.info()
+    """Return the global attributes, and a description of each array.
+
+    A field that is not `wanted` has only its name. No attribute may be longer than `most_bytes`.
+    """
+    array_count, global_attribute_count = file.info()
     arrays = []
     for number in range(array_count):
         array = file.select(number)
-        name, rank, lengths, code, count = array.info()
-        entry = {"name": name}
-        if rank < 2 or wanted is None or name.lower() in wanted:
-            entry |= {
+        name, rank, lengths, type_code, attribute_count = array.info()
+        description = {"name": name}
+        may_be_coordinate = rank < 2
+        if may_be_coordinate or wanted is None or name.lower() in wanted:
+            description |= {
                 "ref": array.ref(),
+                # pyhdf gives the length of a single axis as a bare number.
                 "shape": tuple(np.ravel(lengths).tolist()),
-                "dtype": _dtype(code, name),
+                "dtype": _dtype(type_code, name),
                 "dims": tuple(array.dim(axis).info()[0] for axis in range(rank)),
-                "attrs": _attributes(array, count, most_bytes),
+                "attrs": _attributes(array, attribute_count, most_bytes),
             }
-        arrays.append(entry)
+        arrays.append(description)
         array.endaccess()
-    return _attributes(file, attribute_count, most_bytes), arrays
+    return _attributes(file, global_attribute_count, most_bytes), arrays
 
 
 def slab(file: Any, number: int, slices: tuple[slice, ...]) -> Any:
-    counts = [len(range(part.start, part.stop, part.step)) for part in slices]
-    starts, steps = [int(part.start) for part in slices], [int(part.step) for part in slices]
+    """Read the values in ascending `slices` of the array at position `number`."""
+    starts = [int(axis.start) for axis in slices]
+    counts = [len(range(axis.start, axis.stop, axis.step)) for axis in slices]
+    steps = [int(axis.step) for axis in slices]
     return file.select(number).get(starts, counts, steps)
 
 
@@ -53,6 +71,7 @@ def _dtype(code: int, name: str) -> str:
 
 
 def _attributes(owner: Any, count: int, most_bytes: int) -> dict[str, Any]:
+    """Read the attributes of a file or an array: text as bytes, and numbers as arrays."""
     from pyhdf import hdfext
 
     attrs = {}
@@ -71,7 +90,11 @@ def _attributes(owner: Any, count: int, most_bytes: int) -> dict[str, Any]:
     return attrs
 
 
+_ACTIONS: dict[str, Callable[..., Any]] = {"header": header, "slab": slab}
+
+
 def _answer(action: str, path: str, arguments: tuple[Any, ...]) -> Any:
+    """Open the file at `path`, run one action on it, and close it."""
     from pyhdf.SD import SD
 
     # The library takes only short paths, and on Windows only ASCII ones.
@@ -79,50 +102,57 @@ def _answer(action: str, path: str, arguments: tuple[Any, ...]) -> Any:
     os.chdir(folder)
     try:
         file = SD(name)
-        result = (header if action == "header" else slab)(file, *arguments)
+        result = _ACTIONS[action](file, *arguments)
         file.end()
         return result
     finally:
-        os.chdir(sys.prefix)
+        os.chdir(sys.prefix)  # Windows cannot remove a folder while a process is in it.
 
 
 def _free_descriptor() -> int:
+    """Return the lowest unused file descriptor. It changes if a file is left open."""
     descriptor = os.dup(0)
     os.close(descriptor)
     return descriptor
 
 
 def _serve() -> None:
+    """Load pyhdf from the import path that is sent first, and then answer each request."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever the library prints must not pass for an answer.
     if sys.platform != "win32":
         import resource
 
+        # A crash must not leave a core file beside the user's data.
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+    def send(result: Any, *, succeeded: bool, is_spent: bool) -> None:
+        pickle.dump((succeeded, result, is_spent), answers, pickle.HIGHEST_PROTOCOL)
+        answers.flush()
+
     requests = sys.stdin.buffer
     sys.path[:] = pickle.load(requests)
     try:
         import pyhdf.SD  # noqa: F401
-
-        outcome: tuple[bool, Any] = True, None
     except ImportError as error:
-        outcome = False, str(error)
-    is_spent = not outcome[0]
+        send(str(error), succeeded=False, is_spent=True)
+        return
+    send(None, succeeded=True, is_spent=False)
+
     while True:
-        pickle.dump((*outcome, is_spent), answers, pickle.HIGHEST_PROTOCOL)
-        answers.flush()
         try:
             request = pickle.load(requests)
         except EOFError:
             return
-        free = _free_descriptor()
+        free_before = _free_descriptor()
         try:
-            outcome = True, _answer(*request)
+            result = _answer(*request)
         except Exception as error:
-            outcome = False, str(error) or type(error).__name__
-        # After some damage the library keeps a file open, and would serve it again in place of
-        # the next one of that name.
-        is_spent = not outcome[0] or _free_descriptor() != free
+            send(str(error) or type(error).__name__, succeeded=False, is_spent=True)
+        else:
+            # After some damage the library keeps a file open, and would serve it again in place of
+            # the next one of that name.
+            send(result, succeeded=True, is_spent=_free_descriptor() != free_before)
 
 
 if __name__ == "__main__":

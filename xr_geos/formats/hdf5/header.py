@@ -1,49 +1,61 @@
-"""The header of a netCDF-4 file, read through HDF5.
+"""Reads the header of a netCDF-4 file, which is an HDF5 file that follows netCDF's conventions.
 
-How netCDF-4 maps onto HDF5 is in the netCDF User's Guide, "File Format Specifications".
+A netCDF variable is an HDF5 dataset. A dimension is a dataset too, called a scale, which holds the
+coordinate if there is one. See the netCDF User's Guide, "File Format Specifications".
+
+The library can read any header, but slowly. So it opens the coordinates and whatever is out of the
+ordinary, while `structures` reads the ordinary fields and short attributes.
 """
 
 import math
 from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
 import numpy as np
-from h5py import h5, h5a, h5d, h5g, h5l, h5o, h5r, h5s, h5t, h5z
+from h5py import h5a, h5d, h5g, h5o, h5s, h5t
 
 from xr_geos.errors import BadFileError
+from xr_geos.formats.hdf5.coordinates import fetch_coordinates
 from xr_geos.formats.hdf5.library import (
     STORED_TYPES,
     attribute_names,
-    plain_attribute,
+    decode_attribute,
+    list_links,
     plain_dtype,
     read_attribute,
+    scales_of,
+    users_of,
     with_hdf5,
 )
-from xr_geos.formats.hdf5.storage import Hdf5Storage, LibraryStorage, read_layout, stored_values
-from xr_geos.formats.hdf5.structures import (
+from xr_geos.formats.hdf5.messages import (
     DATASPACE,
     DATATYPE,
+    DEFLATE_FILTER,
     EXTERNAL,
     LAYOUT,
     NO_ADDRESS,
+    SHUFFLE_FILTER,
     Attribute,
-    Structures,
     Unusual,
-    faults_as_unusual,
+    read_layout,
     shape_of,
 )
+from xr_geos.formats.hdf5.storage import H5pyStorage, Hdf5Storage
+from xr_geos.formats.hdf5.structures import Structures, faults_as_unusual
 from xr_geos.formats.raw import Focus, MemoryStorage, RawFile, RawVariable, Storage
 from xr_geos.sources.bad_files import check_shape
 from xr_geos.sources.files import Source, read_exactly
 
+#: HDF5's checksum.
 lookup3: Callable[[bytes], int] | None
 try:
     from xr_geos.formats.hdf5._checksum import lookup3
 except ImportError:  # Installed without a C compiler.
     lookup3 = None
 
+# Attributes that netCDF and HDF5 keep for themselves, and hide from users.
 _BOOKKEEPING = frozenset(
     {
         "CLASS",
@@ -57,264 +69,310 @@ _BOOKKEEPING = frozenset(
         "_Netcdf4Dimid",
     }
 )
-_DIMENSION_ONLY = "This is a netCDF dimension but not a netCDF variable"
+# Attributes whose values are the names of other variables.
 _NAMING_ATTRS = frozenset({"bounds", "climatology", "coordinates", "grid_mapping"})
 #: These say which variables are dimensions, and which belong to a field.
 STRUCTURAL_ATTRS = _NAMING_ATTRS | {"CLASS", "NAME", "DIMENSION_LIST"}
+# How the NAME of a dimension without a coordinate starts.
+_DIMENSION_ONLY = "This is a netCDF dimension but not a netCDF variable"
+# netCDF puts this before a variable that has a dimension's name but is not its coordinate.
 _CLASHING_NAME_PREFIX = "_nc4_non_coord_"
-_REFERENCE_LISTS = h5t.vlen_dtype(h5t.ref_dtype)
-# Coordinates are read with the header, since decoding needs them at once.
+# Coordinates up to this length are read with the header, since decoding needs them at once.
 _EAGER_VALUES = 100_000
-_SHORT_BYTES = 2**10
+# Longer attributes are left to the library, so that they do not fill `decode_attribute`'s cache.
+_SHORT_ATTRIBUTE_BYTES = 2**10
 
 
 def open_hdf5(source: Source, focus: Focus | None = None) -> RawFile:
+    """Read the header of a netCDF-4 file."""
     if source.is_remote:
         source.inspect(lambda file: _fetch_ahead(file, focus))
     return with_hdf5(source, lambda handle, file: _Header(source, handle, file, focus).read())
 
 
 def _fetch_ahead(file: BinaryIO, focus: Focus | None) -> None:
-    """Touch the parts of a remote header that the library will want.
+    """Read, and so cache, the blocks of a remote header that the library will want.
 
-    It cannot wait for a network, since it holds a lock. So at each absent block it would start
-    again.
+    The library must not wait for a network, since it holds a lock. So at each block that has not
+    been fetched, it would have to start again.
     """
     with suppress(Unusual), faults_as_unusual():
-        structures, coordinates = Structures(file), []
+        structures = Structures(file)
         root = structures.messages(structures.root)
         structures.attributes(root)
+        coordinates = []
         for name, address in structures.links(root).items():
-            if focus is None or name.lower() in focus.variables:
-                messages = structures.messages(address)
-                structures.attributes(messages)
-                if LAYOUT in messages and _is_eager(shape_of(messages[DATASPACE][0])):
-                    coordinates += [address] * (read_layout(messages)[1] != NO_ADDRESS)
-        stored_values(structures, coordinates)
+            if not _is_wanted(name, focus):
+                continue
+            messages = structures.messages(address)
+            structures.attributes(messages)
+            if LAYOUT in messages and _is_eager(shape_of(messages[DATASPACE][0])):
+                _, values_address = read_layout(messages)
+                if values_address != NO_ADDRESS:
+                    coordinates.append(address)
+        fetch_coordinates(structures, coordinates)
+
+
+def _is_wanted(name: str, focus: Focus | None) -> bool:
+    return focus is None or name.lower() in focus.variables
 
 
 def _is_eager(shape: tuple[int, ...]) -> bool:
+    """Say whether a variable of this shape is read along with the header."""
     return len(shape) < 2 and math.prod(shape) <= _EAGER_VALUES
 
 
 @dataclass
-class _Dataset:
-    #: None for a plain field, which the library has not had to open.
+class _Hdf5Dataset:
+    """What is known of a dataset before it becomes a `RawVariable`."""
+
+    #: The library's handle, or None for a field that was read without the library.
     handle: Any
     shape: tuple[int, ...]
-    #: As stored, if its bytes are exactly those of a numpy type.
-    plain: np.dtype[Any] | None
+    #: The type as stored, if its bytes are exactly those of a numpy type.
+    plain_dtype: np.dtype[Any] | None
     encoding: dict[str, Any]
-    attribute_names: list[str]
+    attribute_names: list[str] = field(default_factory=list)
     dims: tuple[str, ...] = ()
 
 
 class _Header:
+    """Turns the datasets of an open file's root group into a `RawFile`."""
+
     def __init__(self, source: Source, handle: Any, file: BinaryIO, focus: Focus | None) -> None:
         self._source = source
         self._focus = focus
         self._root = h5g.open(handle, b"/")
+        # Bytes before the signature shift every address, which only the library allows for.
         self._has_user_block = read_exactly(file, 0, 4) != b"\x89HDF"
         self._structures: Structures | None = None
         with suppress(Unusual):
             self._structures = Structures(file, lookup3)
-        self._names = self._list_links()
+        self._names = list_links(self._root)
         self._addresses = {name: address for address, name in self._names.items()}
-        self._datasets: dict[str, _Dataset] = {}
-        #: By a dataset's address: the dimensions known so far, by axis.
-        self._dims_of: dict[int, dict[int, str]] = {}
+        self._datasets: dict[str, _Hdf5Dataset] = {}
+        #: By a dataset's address, and then by axis: the dimensions that scales have reported.
+        self._known_dims: dict[int, dict[int, str]] = {}
 
     def read(self) -> RawFile:
-        focus = self._focus
         for name in self._names.values():
-            if focus is None or name.lower() in focus.variables:
+            if _is_wanted(name, self._focus):
                 self._open(name)
-        # Along an unlimited dimension, datasets are only as long as what was written to them.
+        sizes = self._dimension_sizes()
+        variables = {}
+        for name in self._names.values():
+            dataset = self._datasets.get(name)
+            if dataset and not self._is_dimension_only(dataset):
+                netcdf_name = name.removeprefix(_CLASHING_NAME_PREFIX)
+                variables[netcdf_name] = self._variable(name, dataset, sizes)
+        not_variables = self._datasets.keys() - variables.keys()
+        all_names = tuple(name for name in self._names.values() if name not in not_variables)
+
+        wanted = self._focus.global_attrs if self._focus else None
+        keys = attribute_names(self._root, as_written=wanted is None)
+        attrs = self._attributes(self._root, None, keys, wanted)
+        return RawFile(self._source.name, attrs, variables, all_names)
+
+    def _dimension_sizes(self) -> dict[str, int]:
+        """Along an unlimited dimension, each dataset is only as long as what was written to it."""
         sizes: dict[str, int] = {}
         for dataset in self._datasets.values():
             for dim, length in zip(dataset.dims, dataset.shape, strict=True):
                 sizes[dim] = max(length, sizes.get(dim, 0))
-        variables = {
-            name.removeprefix(_CLASHING_NAME_PREFIX): self._variable(name, found, sizes)
-            for name in self._names.values()
-            if (found := self._datasets.get(name)) and not self._has_no_values(found)
-        }
-        hollow = self._datasets.keys() - variables.keys()
-        wanted = focus.global_attrs if focus else None
-        names = attribute_names(self._root, as_written=wanted is None)
-        attrs = self._attributes(self._root, None, names, wanted)
-        return RawFile(
-            self._source.name,
-            attrs,
-            variables,
-            tuple(n for n in self._names.values() if n not in hollow),
-        )
-
-    def _list_links(self) -> dict[int, str]:
-        """Names by address, in the order written. Links to other files are not followed."""
-        found = []
-
-        def note(name: bytes, info: Any) -> None:
-            if info.type == h5l.TYPE_HARD:
-                found.append((info.corder if info.corder_valid else 0, name, info.u))
-
-        self._root.links.iterate(note, info=True, order=h5.ITER_NATIVE)
-        return {address: name.decode() for _, name, address in sorted(found)}
+        return sizes
 
     def _open(self, name: str) -> None:
+        """Add a dataset to `_datasets`, with the coordinates and bounds that it refers to."""
         if name in self._datasets:
             return
         with suppress(Unusual), faults_as_unusual():
-            self._datasets[name] = self._plain_field(name)
+            self._datasets[name] = self._open_without_library(name)
             return
+        dataset = self._open_by_library(name)
+        if dataset is None:
+            return
+        # Recorded before those that it refers to, since they may refer back to it.
+        self._datasets[name] = dataset
+        if self._is_bare_coordinate(name, dataset):
+            dataset.dims = (name,)
+            return
+        dataset.attribute_names = attribute_names(dataset.handle)
+        dataset.dims = self._dimensions(name, dataset)
+        if self._focus:  # With no focus, every dataset is opened anyway.
+            self._open_named_by(dataset)
+
+    def _open_without_library(self, name: str) -> _Hdf5Dataset:
+        """Read a field of numbers along known dimensions. Raises `Unusual` for anything else."""
+        address = self._addresses[name]
+        dims_by_axis = self._known_dims.get(address, {})
+        # The library will never see this dataset's header, so we must verify its checksums.
+        if len(dims_by_axis) < 2 or self._structures is None or lookup3 is None:
+            raise Unusual
+        messages = self._structures.messages(address)
+        shape = shape_of(messages[DATASPACE][0])
+        keys = list(self._structures.attributes(messages))
+        may_be_scale = "CLASS" in keys or "NAME" in keys
+        if EXTERNAL in messages or len(shape) != len(dims_by_axis) or may_be_scale:
+            raise Unusual
+        check_shape(self._source.name, name, shape)
+        layout, _ = read_layout(messages)
+        return _Hdf5Dataset(
+            handle=None,
+            shape=shape,
+            plain_dtype=STORED_TYPES[messages[DATATYPE][0]],
+            encoding=_compression(layout.pipeline, layout.deflate_level),
+            attribute_names=keys,
+            dims=tuple(dims_by_axis[axis] for axis in range(len(shape))),
+        )
+
+    def _open_by_library(self, name: str) -> _Hdf5Dataset | None:
+        """Read a dataset's shape, type and compression. Return None for a group or the like."""
         handle = h5o.open(self._root, name.encode())
-        if not isinstance(handle, h5d.DatasetID) or (shape := handle.shape) is None:
-            return
+        shape = handle.shape if isinstance(handle, h5d.DatasetID) else None
+        if shape is None:
+            return None
         check_shape(self._source.name, name, shape)
         settings = handle.get_create_plist()
         if settings.get_layout() == h5d.VIRTUAL or settings.get_external_count():
             raise BadFileError(
-                f"{self._source.name} keeps {name} in other files, which netCDF never does. "
-                "Copy it into one file first (h5repack)."
+                f"{self._source.name} keeps {name} in other files, which netCDF never does.",
+                advice=["Copy it into one file first (h5repack)."],
             )
-        plain, filters = plain_dtype(handle.get_type()), range(settings.get_nfilters())
-        options = {found[0]: found[2] for found in map(settings.get_filter, filters)}
-        encoding = _compression(options, *options.get(h5z.FILTER_DEFLATE, ())[:1])
-        is_bare = self._focus and name in self._focus.bare and len(shape) == 1
-        # A dimension that has no values has no units either.
-        if is_bare and h5a.exists(handle, b"CLASS") and h5a.exists(handle, b"units"):
-            self._datasets[name] = _Dataset(handle, shape, plain, encoding, [], (name,))
-            return
-        dataset = self._datasets[name] = _Dataset(
-            handle, shape, plain, encoding, attribute_names(handle)
-        )
-        dataset.dims = self._dimensions(name, dataset)
-        for key in _NAMING_ATTRS.intersection(dataset.attribute_names) if self._focus else ():
-            for named in str(read_attribute(self._source.name, handle, key)).split():
-                if named in self._addresses:
-                    self._open(named)
+        filter_options = {}
+        for number in range(settings.get_nfilters()):
+            filter_id, _, options, _ = settings.get_filter(number)
+            filter_options[filter_id] = options
+        deflate_options = filter_options.get(DEFLATE_FILTER)
+        deflate_level = deflate_options[0] if deflate_options else None
+        encoding = _compression(filter_options, deflate_level)
+        return _Hdf5Dataset(handle, shape, plain_dtype(handle.get_type()), encoding)
 
-    def _plain_field(self, name: str) -> _Dataset:
-        """An array of numbers along known dimensions. Raises `Unusual` for anything else."""
-        address, structures = self._addresses[name], self._structures
-        dims = self._dims_of.get(address, {})
-        if len(dims) < 2 or structures is None or lookup3 is None:
-            raise Unusual
-        messages = structures.messages(address)
-        shape, names = shape_of(messages[DATASPACE][0]), list(structures.attributes(messages))
-        if (
-            EXTERNAL in messages
-            or len(shape) != len(dims)
-            or not {"CLASS", "NAME"}.isdisjoint(names)
-        ):
-            raise Unusual
-        check_shape(self._source.name, name, shape)
-        layout, plain = read_layout(messages)[0], STORED_TYPES[messages[DATATYPE][0]]
-        encoding = _compression(layout.pipeline, layout.deflate_level)
-        return _Dataset(
-            None, shape, plain, encoding, names, tuple(dims[n] for n in range(len(dims)))
-        )
+    def _is_bare_coordinate(self, name: str, dataset: _Hdf5Dataset) -> bool:
+        """Say whether this is a coordinate of which the caller wants no attributes."""
+        if not self._focus or name not in self._focus.bare or len(dataset.shape) != 1:
+            return False
+        # Units show that it has values, and is not only a dimension.
+        return bool(h5a.exists(dataset.handle, b"CLASS") and h5a.exists(dataset.handle, b"units"))
 
-    def _dimensions(self, name: str, dataset: _Dataset) -> tuple[str, ...]:
+    def _open_named_by(self, dataset: _Hdf5Dataset) -> None:
+        """Open the variables that a dataset's attributes name, such as its bounds."""
+        for key in _NAMING_ATTRS.intersection(dataset.attribute_names):
+            for name in self._text_attribute(dataset, key).split():
+                if name in self._addresses:
+                    self._open(name)
+
+    def _dimensions(self, name: str, dataset: _Hdf5Dataset) -> tuple[str, ...]:
+        """Name a dataset's axes. One that has no scale is named after its length."""
         dims = [f"phony_dim_{length}" for length in dataset.shape]
+        known = self._known_dims.get(self._addresses[name], {})
         if dims and self._is_scale(dataset):
             dims[0] = name
             if self._focus is None and "REFERENCE_LIST" in dataset.attribute_names:
-                self._note_users(name, dataset)
-        elif len(known := self._dims_of.get(self._addresses[name], {})) == len(dims):
+                # A scale lists the datasets that use it: one read, in place of one for each.
+                for address, axis in users_of(dataset.handle):
+                    self._known_dims.setdefault(address, {})[axis] = name
+        elif len(known) == len(dims):
             dims = [known.get(axis, dim) for axis, dim in enumerate(dims)]
         elif "DIMENSION_LIST" in dataset.attribute_names:
-            scales = np.empty(len(dims), _REFERENCE_LISTS)
-            h5a.open(dataset.handle, b"DIMENSION_LIST").read(scales)
-            for axis, references in enumerate(scales):
-                if len(references):
-                    scale = h5r.dereference(references[-1], self._root)
-                    dims[axis] = self._names[h5g.get_objinfo(scale).objno[0]]
-                    self._open(dims[axis])
+            for axis, address in scales_of(dataset.handle, len(dims)).items():
+                dims[axis] = self._names[address]
+                self._open(dims[axis])
         return tuple(dims)
 
-    def _is_scale(self, dataset: _Dataset) -> bool:
+    def _is_scale(self, dataset: _Hdf5Dataset) -> bool:
         # Not `h5ds.is_scale`, which fails beside some of netCDF4's wheels: 1.7.3 with h5py 3.15.
-        return "CLASS" in dataset.attribute_names and (
-            str(read_attribute(self._source.name, dataset.handle, "CLASS")) == "DIMENSION_SCALE"
-        )
+        if "CLASS" not in dataset.attribute_names:
+            return False
+        return self._text_attribute(dataset, "CLASS") == "DIMENSION_SCALE"
 
-    def _note_users(self, name: str, scale: _Dataset) -> None:
-        """A dimension lists the datasets that use it: one read, in place of one for each."""
-        attribute = h5a.open(scale.handle, b"REFERENCE_LIST")
-        stored_type = attribute.get_type()
-        if not isinstance(stored_type, h5t.TypeCompoundID) or stored_type.get_nmembers() != 2:
-            return
-        members = [stored_type.get_member_type(n) for n in range(2)]
-        if members[0].equal(h5t.STD_REF_OBJ) and (axis := plain_dtype(members[1])) is not None:
-            offsets = [stored_type.get_member_offset(n) for n in range(2)]
-            layout: Any = {
-                "names": ["address", "axis"],
-                "formats": ["<u8", axis],
-                "offsets": offsets,
-            }
-            users = np.empty(attribute.shape, layout | {"itemsize": stored_type.get_size()})
-            attribute.read(users, stored_type)
-            for address, position in users.ravel().tolist():
-                self._dims_of.setdefault(address, {})[position] = name
-
-    def _has_no_values(self, dataset: _Dataset) -> bool:
+    def _is_dimension_only(self, dataset: _Hdf5Dataset) -> bool:
+        """Say whether this is a dimension that has no coordinate, and so is no variable."""
         if "NAME" not in dataset.attribute_names or "units" in dataset.attribute_names:
             return False
-        label = read_attribute(self._source.name, dataset.handle, "NAME")
-        return str(label).startswith(_DIMENSION_ONLY)
+        return self._text_attribute(dataset, "NAME").startswith(_DIMENSION_ONLY)
 
-    def _variable(self, name: str, dataset: _Dataset, sizes: dict[str, int]) -> RawVariable:
-        handle, focus = dataset.handle, self._focus
-        will_read = focus is not None and focus.will_read
+    def _text_attribute(self, dataset: _Hdf5Dataset, key: str) -> str:
+        return str(read_attribute(self._source.name, dataset.handle, key))
+
+    def _variable(self, name: str, dataset: _Hdf5Dataset, sizes: dict[str, int]) -> RawVariable:
         shape = tuple(sizes[dim] for dim in dataset.dims)
         check_shape(self._source.name, name, shape)
-        plain = dataset.plain
-        dtype = handle.get_type().dtype if plain is None else plain
-        if dtype.kind == "O" and not isinstance(handle.get_type(), h5t.TypeStringID):
+        dtype = dataset.plain_dtype
+        if dtype is None:
+            dtype = self._other_dtype(name, dataset)
+        storage = self._storage(name, dataset, shape)
+        wanted = self._focus.variable_attrs if self._focus else None
+        attrs = self._attributes(dataset.handle, name, dataset.attribute_names, wanted)
+        if dtype.kind != "V":
+            dtype = np.dtype(dtype.str)  # Drops the metadata that h5py puts on strings and enums.
+        native_dtype = dtype.newbyteorder("=")
+        return RawVariable(dataset.dims, shape, native_dtype, attrs, storage, dataset.encoding)
+
+    def _other_dtype(self, name: str, dataset: _Hdf5Dataset) -> np.dtype[Any]:
+        """Return h5py's type for values that are not plain numbers, if a variable can hold them."""
+        stored_type = dataset.handle.get_type()
+        dtype: np.dtype[Any] = stored_type.dtype
+        if dtype.kind == "O" and not isinstance(stored_type, h5t.TypeStringID):
             raise BadFileError(
                 f"{self._source.name} is not gridded GEOS data: {name} holds ragged arrays or "
-                "references. Open it with the netcdf4 engine or h5py."
+                "references.",
+                advice=["Open it with the netcdf4 engine or h5py."],
             )
-        storage: Storage
-        if plain is None or shape != dataset.shape or self._has_user_block:
-            storage = LibraryStorage(self._source, name)
-        elif _is_eager(shape):
+        return dtype
+
+    def _storage(self, name: str, dataset: _Hdf5Dataset, shape: tuple[int, ...]) -> Storage:
+        """Choose how the values are read: by the library, at once, or later by our decoder."""
+        dtype = dataset.plain_dtype
+        lacks_records = shape != dataset.shape
+        if dtype is None or lacks_records or self._has_user_block:
+            return H5pyStorage(self._source, name)
+        if _is_eager(shape):
             values = np.zeros(shape, dtype)
-            handle.read(h5s.ALL, h5s.ALL, values, handle.get_type())
-            storage = MemoryStorage(values)
-        else:
-            address = self._addresses[name]
-            storage = Hdf5Storage(self._source, name, address, shape, dtype, not will_read)
-        attrs = self._attributes(
-            handle, name, dataset.attribute_names, focus.variable_attrs if focus else None
-        )
-        native = np.dtype(dtype.str if dtype.kind != "V" else dtype).newbyteorder("=")
-        return RawVariable(dataset.dims, shape, native, attrs, storage, dataset.encoding)
+            dataset.handle.read(h5s.ALL, h5s.ALL, values, dataset.handle.get_type())
+            return MemoryStorage(values)
+        is_in_series = self._focus is not None and self._focus.will_read
+        address = self._addresses[name]
+        return Hdf5Storage(self._source, name, address, shape, dtype, keeps_reader=not is_in_series)
 
     def _attributes(
-        self, owner: Any, variable: str | None, names: list[str], wanted: Container[str] | None
+        self, handle: Any, variable: str | None, keys: list[str], wanted: Container[str] | None
     ) -> dict[str, Any]:
-        """Listing their `names` has checked them. The library is slow to give each value."""
-        names = [n for n in names if n not in _BOOKKEEPING and (wanted is None or n in wanted)]
-        stored: Mapping[str, Attribute] = {}
-        if names and (structures := self._structures):
-            with suppress(Unusual), faults_as_unusual():
-                address = structures.root if variable is None else self._addresses[variable]
-                stored = structures.attributes(structures.messages(address))
+        """Read the `wanted` attributes of a variable, or of the file if `variable` is None.
+
+        The library is slow to give each value, so short ones are decoded from their bytes. That is
+        safe, because their checksums were verified when their `keys` were listed.
+        """
+        keys = [key for key in keys if key not in _BOOKKEEPING]
+        if wanted is not None:
+            keys = [key for key in keys if key in wanted]
+        undecoded = self._undecoded_attributes(variable) if keys else {}
         attrs = {}
-        for name in names:
-            found = stored.get(name)
-            value = plain_attribute(found) if found and len(found.data) < _SHORT_BYTES else None
+        for key in keys:
+            attribute = undecoded.get(key)
+            value = None
+            if attribute and len(attribute.data) < _SHORT_ATTRIBUTE_BYTES:
+                value = decode_attribute(attribute)
             if value is None:
-                owner = owner or h5o.open(self._root, str(variable).encode())
-                value = read_attribute(self._source.name, owner, name)
+                handle = handle or h5o.open(self._root, str(variable).encode())
+                value = read_attribute(self._source.name, handle, key)
+            if isinstance(value, np.ndarray):
+                value = value.copy()  # `decode_attribute` gives every file the same array.
             if value is not None:
-                attrs[name] = value.copy() if isinstance(value, np.ndarray) else value
+                attrs[key] = value
         return attrs
 
-
-def _compression(filters: Container[int], level: int | None = None) -> dict[str, Any]:
-    if h5z.FILTER_DEFLATE not in filters or level is None:
+    def _undecoded_attributes(self, variable: str | None) -> Mapping[str, Attribute]:
+        """Return the attributes as stored, or none if only the library can find them."""
+        structures = self._structures
+        if structures is not None:
+            with suppress(Unusual), faults_as_unusual():
+                address = structures.root if variable is None else self._addresses[variable]
+                return structures.attributes(structures.messages(address))
         return {}
-    return {"zlib": True, "complevel": level, "shuffle": h5z.FILTER_SHUFFLE in filters}
+
+
+def _compression(filters: Container[int], deflate_level: int | None) -> dict[str, Any]:
+    """Describe the filters under the names of xarray's `encoding`."""
+    if DEFLATE_FILTER not in filters or deflate_level is None:
+        return {}
+    return {"zlib": True, "complevel": deflate_level, "shuffle": SHUFFLE_FILTER in filters}

@@ -1,16 +1,20 @@
-"""The calls into h5py that headers and storage share. They use its low-level interface, which is
-several times faster on the hundreds of attributes in a granule."""
+"""Calls into h5py, for what our own reader of HDF5 does not know.
 
+They use its low-level interface, which is several times faster on the hundreds of attributes in a
+granule.
+"""
+
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
-from h5py import h5, h5a, h5f, h5fd, h5p, h5t
+from h5py import h5, h5a, h5f, h5fd, h5g, h5l, h5p, h5r, h5t
 
 from xr_geos.common.threads import fork_safe_lock
 from xr_geos.errors import GeosError
-from xr_geos.formats.hdf5.structures import Attribute
+from xr_geos.formats.hdf5.messages import Attribute
 from xr_geos.formats.raw import attribute_value
 from xr_geos.sources.bad_files import check_attribute, damaged
 from xr_geos.sources.files import Source
@@ -19,31 +23,37 @@ T = TypeVar("T")
 
 # h5py lets one thread in at a time anyway; taking turns per file saves the hand-overs.
 _LOCK = fork_safe_lock()
-_PLAIN_NUMBERS = {
-    (kind, dtype.itemsize): [
-        (h5t.py_create(ordered), ordered) for ordered in (dtype, dtype.newbyteorder())
-    ]
-    for kind, codes in (("f", "248"), ("i", "1248"), ("u", "1248"))
-    for dtype in (np.dtype(kind + code) for code in codes)
-}
-# HDF5 puts two bytes of its own before the datatype message.
+# The type of a DIMENSION_LIST: for each axis, a list of references to scales.
+_REFERENCE_LISTS = h5t.vlen_dtype(h5t.ref_dtype)
+
+
+def _plain_number_types() -> dict[str, list[tuple[Any, np.dtype[Any]]]]:
+    """Pair HDF5's type with numpy's, in both byte orders, under codes such as "f4"."""
+    types = {}
+    for code in ("f2", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"):
+        native = np.dtype(code)
+        types[code] = [(h5t.py_create(dtype), dtype) for dtype in (native, native.newbyteorder())]
+    return types
+
+
+_PLAIN_NUMBERS = _plain_number_types()
+#: numpy's type for the datatype message of each plain number. `encode` gives that message after
+#: two bytes of its own.
 STORED_TYPES = {
-    known.encode()[2:]: dtype for pairs in _PLAIN_NUMBERS.values() for known, dtype in pairs
+    hdf5_type.encode()[2:]: dtype for pairs in _PLAIN_NUMBERS.values() for hdf5_type, dtype in pairs
 }
 
 
 def with_hdf5(source: Source, action: Callable[[Any, BinaryIO], T]) -> T:
-    """Run `action` on the open file's id and its bytes, and close it. HDF5's errors become ours."""
+    """Open the file, run `action` on its h5py handle and its bytes, and close it.
+
+    Whatever HDF5 raises becomes our error for a damaged file.
+    """
 
     def run(file: BinaryIO) -> T:
         with _LOCK:
             try:
-                # Through a file object, HDF5 takes no file lock and shares no cache with handles
-                # that the user has open on the same file.
-                access = h5p.create(h5p.FILE_ACCESS)
-                access.set_fileobj_driver(h5fd.fileobj_driver, file)
-                access.set_fclose_degree(h5f.CLOSE_STRONG)
-                handle = h5f.open(b"granule", h5f.ACC_RDONLY, access)
+                handle = _open_file_object(file)
                 try:
                     return action(handle, file)
                 finally:
@@ -53,25 +63,89 @@ def with_hdf5(source: Source, action: Callable[[Any, BinaryIO], T]) -> T:
             except (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError) as error:
                 raise damaged(source.name, f"HDF5 cannot read it ({error})") from error
 
+    # Waiting for a network while holding the lock would hold up every other thread.
     return source.inspect(run, may_wait=False)
 
 
+def _open_file_object(file: BinaryIO) -> Any:
+    # Through a file object, HDF5 takes no file lock and shares no cache with handles that the user
+    # has open on the same file.
+    access = h5p.create(h5p.FILE_ACCESS)
+    access.set_fileobj_driver(h5fd.fileobj_driver, file)
+    # Closing the file then closes every dataset and attribute that was opened in it.
+    access.set_fclose_degree(h5f.CLOSE_STRONG)
+    return h5f.open(b"granule", h5f.ACC_RDONLY, access)
+
+
+def list_links(group: Any) -> dict[int, str]:
+    """Return the names of a group's members by address, in the order in which they were written.
+
+    Links to other files, or to other names, are not followed.
+    """
+    links = []
+
+    def collect(name: bytes, info: Any) -> None:
+        if info.type == h5l.TYPE_HARD:
+            creation_order = info.corder if info.corder_valid else 0
+            address = info.u
+            links.append((creation_order, name, address))
+
+    group.links.iterate(collect, info=True, order=h5.ITER_NATIVE)
+    return {address: name.decode() for _, name, address in sorted(links)}
+
+
+def scales_of(dataset: Any, rank: int) -> dict[int, int]:
+    """Read a dataset's DIMENSION_LIST: the address of the scale of each axis that has one."""
+    references_by_axis = np.empty(rank, _REFERENCE_LISTS)
+    h5a.open(dataset, b"DIMENSION_LIST").read(references_by_axis)
+    addresses = {}
+    for axis, references in enumerate(references_by_axis):
+        if len(references):
+            scale = h5r.dereference(references[-1], dataset)
+            addresses[axis] = h5g.get_objinfo(scale).objno[0]
+    return addresses
+
+
+def users_of(scale: Any) -> list[tuple[int, int]]:
+    """Read a scale's REFERENCE_LIST: the address and axis of each dataset that uses it.
+
+    The list comes back empty if it is not stored in the usual way.
+    """
+    attribute = h5a.open(scale, b"REFERENCE_LIST")
+    stored_type = attribute.get_type()
+    if not isinstance(stored_type, h5t.TypeCompoundID) or stored_type.get_nmembers() != 2:
+        return []
+    axis_dtype = plain_dtype(stored_type.get_member_type(1))
+    if not stored_type.get_member_type(0).equal(h5t.STD_REF_OBJ) or axis_dtype is None:
+        return []
+    # Read as it is stored, a reference is an address, and nothing has to be opened to follow it.
+    record: Any = {
+        "names": ["address", "axis"],
+        "formats": ["<u8", axis_dtype],
+        "offsets": [stored_type.get_member_offset(0), stored_type.get_member_offset(1)],
+        "itemsize": stored_type.get_size(),
+    }
+    users = np.empty(attribute.shape, record)
+    attribute.read(users, stored_type)
+    return list(users.ravel().tolist())
+
+
 def plain_dtype(stored_type: Any) -> np.dtype[Any] | None:
-    """The numpy type whose bytes are exactly those of an HDF5 type, if there is one."""
+    """Return the numpy type whose bytes are exactly those of an HDF5 type, if there is one."""
     if isinstance(stored_type, h5t.TypeFloatID):
         kind = "f"
     elif isinstance(stored_type, h5t.TypeIntegerID):
         kind = "i" if stored_type.get_sign() else "u"
     else:
         return None
-    for known, dtype in _PLAIN_NUMBERS.get((kind, stored_type.get_size()), ()):
-        if stored_type.equal(known):
+    for hdf5_type, dtype in _PLAIN_NUMBERS.get(f"{kind}{stored_type.get_size()}", ()):
+        if stored_type.equal(hdf5_type):
             return dtype
     return None
 
 
 def attribute_names(owner: Any, *, as_written: bool = False) -> list[str]:
-    """Putting them in the order written takes longer."""
+    """List an object's attributes. Putting them in the order written takes longer."""
     names: list[bytes] = []
     if as_written and owner.get_create_plist().get_attr_creation_order():
         h5a.iterate(owner, names.append, index_type=h5.INDEX_CRT_ORDER)
@@ -81,7 +155,7 @@ def attribute_names(owner: Any, *, as_written: bool = False) -> list[str]:
 
 
 def read_attribute(file: str, owner: Any, name: str) -> Any:
-    """One attribute, or None if it is of a type that netCDF attributes do not have."""
+    """Read one attribute. Return None if it is of a type that netCDF attributes do not have."""
     attribute = h5a.open(owner, name.encode())
     try:
         length = attribute.get_storage_size()
@@ -101,7 +175,7 @@ def read_attribute(file: str, owner: Any, name: str) -> Any:
     if dtype is None:
         return None
     # Read in its own type, an attribute fills exactly its stored length.
-    values = np.empty(-(-length // dtype.itemsize), dtype)
+    values = np.empty(math.ceil(length / dtype.itemsize), dtype)
     attribute.read(values, stored_type)
     if len(values) != 1:
         return attribute_value(values)
@@ -109,10 +183,14 @@ def read_attribute(file: str, owner: Any, name: str) -> Any:
 
 
 @lru_cache(maxsize=1024)
-def plain_attribute(attribute: Attribute) -> Any:
-    """One string, or numbers, from the stored bytes. None for what `read_attribute` must read."""
-    datatype, _, data = attribute
+def decode_attribute(attribute: Attribute) -> Any:
+    """Decode one string, or numbers, from the stored bytes.
+
+    Return None for anything else, which `read_attribute` must read.
+    """
     if attribute.is_one_string:
-        return attribute_value(data)
-    dtype = STORED_TYPES.get(datatype)
-    return None if dtype is None or not data else attribute_value(np.frombuffer(data, dtype))
+        return attribute_value(attribute.data)
+    dtype = STORED_TYPES.get(attribute.datatype)
+    if dtype is None or not attribute.data:
+        return None
+    return attribute_value(np.frombuffer(attribute.data, dtype))

@@ -1,64 +1,76 @@
-"""The structures of a netCDF-4 file's header, read without the HDF5 library.
+"""Finds the groups, datasets and attributes of a netCDF-4 file without the HDF5 library.
 
 The library takes milliseconds over a header, on one thread at a time, and that is most of the cost
-of a long series. This reader takes a tenth of that, but knows only what netCDF usually writes.
-Without checksums it is trusted only for what the library has read, and for showing that another
-header says the same. Sections refer to the HDF5 File Format Specification, version 3.
+of a long series. This reader takes a tenth of that, but knows only what netCDF usually writes, and
+raises `Unusual` for the rest. Without checksums it is trusted only for what the library has read,
+and for showing that another header says the same. Section numbers refer to the HDF5 File Format
+Specification, version 3.
 """
 
 import struct
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import lru_cache
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 from xr_geos.errors import GeosError
-from xr_geos.sources.files import BLOCK_BYTES, HEAD_BLOCKS, read_exactly
+from xr_geos.formats.hdf5.heaps import (
+    CHECKSUM_BYTES,
+    IS_SHARED,
+    MOST_BLOCKS,
+    BlockReader,
+    dense_attributes,
+    dense_links,
+    global_heap,
+)
+from xr_geos.formats.hdf5.messages import (
+    ATTRIBUTE,
+    ATTRIBUTE_INFO,
+    CONTINUATION,
+    LINK,
+    LINK_INFO,
+    NO_ADDRESS,
+    Attribute,
+    Messages,
+    Unusual,
+    parse_attribute,
+    parse_link,
+    read_uint,
+)
 
-NO_ADDRESS = 2**64 - 1
+__all__ = ["Structures", "Unusual", "faults_as_unusual"]
 
-# The kinds of message in an object's header (IV.A.2).
-DATASPACE, DATATYPE, FILL, EXTERNAL, LAYOUT, FILTERS = 1, 3, 5, 7, 8, 11
-_LINK_INFO, _LINK, _ATTRIBUTE, _CONTINUATION, _ATTRIBUTE_INFO = 2, 6, 12, 16, 21
-_IS_SHARED = 2
-_STRING, _VARIABLE_LENGTH = 3, 9
+# How a superblock (II.A) starts if its addresses and lengths take eight bytes, and where it keeps
+# the base address and the address of the root group's header.
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SUPERBLOCKS = (
+    (_SIGNATURE + b"\x02\x08\x08", 12, 36),  # Version 2.
+    (_SIGNATURE + b"\0\0\0\0\0\x08\x08", 24, 64),  # Version 0.
+)
 
-# Limits far above any granule's, so that a damaged length or a loop cannot exhaust the machine.
-_MOST_BYTES, _MOST_PIECES = 2**20, 256
+# A version 2 object header (IV.A.1.b) has a signature, a version, flags, the optional fields that
+# the flags name, and the size of its first block of messages.
+_FLAGS_AT = 5
+_LONGEST_HEADER_PREFIX = 34
+_SIZE_WIDTH = 0x03
+_MESSAGES_HAVE_ORDER = 0x04
+_HAS_ATTRIBUTE_LIMITS = 0x10
+_HAS_TIMES = 0x20
+_CONTINUATION_SIGNATURE = b"OCHK"
+# What comes before the body of each message: its type, its length and its flags.
+_MESSAGE_PREFIX = struct.Struct("<BHB")
 
-_MESSAGE = struct.Struct("<BHB")
-_HEAP = struct.Struct("<5sHH101xHQQHHQH")
-_TREE = struct.Struct("<5sxIHH2xQH8x")
-
-#: The bodies of an object's messages, by their kind.
-Messages = dict[int, list[bytes]]
-
-
-class Unusual(Exception):
-    """The file is laid out in a way that only the library knows, or is damaged."""
-
-
-class Attribute(NamedTuple):
-    """As stored."""
-
-    datatype: bytes
-    dataspace: bytes
-    data: bytes
-
-    @property
-    def is_one_string(self) -> bool:
-        is_string = self.datatype[0] & 15 == _STRING
-        return is_string and len(self.data) in (0, number(self.datatype, 4, 4))
-
-    @property
-    def is_in_heap(self) -> bool:
-        """Whether `data` only says where the values are: see `Structures.items`."""
-        return self.datatype[0] & 15 == _VARIABLE_LENGTH
+# The flag of a link info or attribute info message (IV.A.2.c and v) that adds a field to it.
+_TRACKS_CREATION_ORDER = 0x01
+# A value of variable length: its length, the address of a global heap, and its index there.
+_HEAP_REFERENCE = struct.Struct("<4xQI")
 
 
 @contextmanager
 def faults_as_unusual() -> Iterator[None]:
-    """Wrap all use of `Structures` in this. It is for the library to say what is wrong."""
+    """Turn the errors of parsing bad bytes into `Unusual`. Wrap all use of `Structures` in this.
+
+    The caller then goes to the library, which says what is wrong.
+    """
     try:
         yield
     except (struct.error, LookupError, ValueError, ArithmeticError) as error:
@@ -68,228 +80,108 @@ def faults_as_unusual() -> Iterator[None]:
 
 
 class Structures:
+    """The header of one open file, read as it is asked for."""
+
     def __init__(self, file: BinaryIO, checksum: Callable[[bytes], int] | None = None) -> None:
-        self.file, self._checksum = file, checksum
-        self._headers: dict[int, Messages] = {}
-        self.head = head = read_exactly(file, 0, HEAD_BLOCKS * BLOCK_BYTES)
-        # The superblock (II.A), with addresses of eight bytes that count from the file's start.
-        if head.startswith(b"\x89HDF\r\n\x1a\n\x02\x08\x08") and not any(head[12:20]):
-            self.root = number(head, 36)
-        elif head.startswith(b"\x89HDF\r\n\x1a\n\0\0\0\0\0\x08\x08") and not any(head[24:32]):
-            self.root = number(head, 64)
-        else:
-            raise Unusual
+        self.file = file
+        self._reader = BlockReader(file, checksum)
+        self._messages_by_address: dict[int, Messages] = {}
+        #: The first bytes of the file.
+        self.head = self._reader.head
+        #: The address of the root group's header.
+        self.root = _root_address(self.head)
 
     def messages(self, address: int) -> Messages:
-        """Those of a version 2 object header (IV.A.1.b)."""
-        if address in self._headers:
-            return self._headers[address]
-        start = self.read(address, 34, b"OHDR\x02")
-        flags = start[5]
-        at = 6 + 16 * bool(flags & 0x20) + 4 * bool(flags & 0x10)
-        width = 1 << (flags & 3)
-        pieces = [self._signed(address, at + width + number(start, at, width))[at + width :]]
-        prefix = 6 if flags & 4 else 4
-        found: Messages = {}
-        for piece in pieces:
-            at, last = 0, len(piece) - prefix
-            while at <= last:
-                kind, length, marks = _MESSAGE.unpack_from(piece, at)
-                at += prefix + length
-                body = piece[at - length : at]
-                if marks & _IS_SHARED or len(pieces) > _MOST_PIECES:
+        """Read the messages of the group or dataset whose header is at `address`."""
+        if address in self._messages_by_address:
+            return self._messages_by_address[address]
+        first_block, flags = self._first_block(address)
+        prefix_bytes = _MESSAGE_PREFIX.size
+        if flags & _MESSAGES_HAVE_ORDER:
+            prefix_bytes += 2
+
+        messages: Messages = {}
+        blocks = [first_block]
+        for block in blocks:  # A continuation message adds to the list as we go.
+            at = 0
+            last_start = len(block) - prefix_bytes
+            while at <= last_start:
+                message_type, length, message_flags = _MESSAGE_PREFIX.unpack_from(block, at)
+                body_start = at + prefix_bytes
+                at = body_start + length
+                body = block[body_start:at]
+                if message_flags & IS_SHARED or len(blocks) > MOST_BLOCKS:
                     raise Unusual
-                if kind == _CONTINUATION:
-                    pieces.append(self._signed(number(body, 0), number(body, 8) - 4, b"OCHK")[4:])
+                if message_type == CONTINUATION:
+                    blocks.append(self._next_block(body))
                 else:
-                    found.setdefault(kind, []).append(body)
-        self._headers[address] = found
-        return found
+                    messages.setdefault(message_type, []).append(body)
+        self._messages_by_address[address] = messages
+        return messages
 
     def links(self, group: Messages) -> Mapping[str, int]:
-        """The address of each member of a group, by name."""
-        (info,) = group[_LINK_INFO]
-        at = 10 if info[1] & 1 else 2
-        if number(info, at) == NO_ADDRESS:
-            return dict(map(_link, group.get(_LINK, ())))
-        return _dense_links(*self._dense(number(info, at), number(info, at + 8)))
+        """Read the address of each member of a group, by name."""
+        (info,) = group[LINK_INFO]
+        heap_at = 10 if info[1] & _TRACKS_CREATION_ORDER else 2
+        heap_address = read_uint(info, heap_at)
+        if heap_address == NO_ADDRESS:
+            return dict(map(parse_link, group.get(LINK, ())))
+        return dense_links(self._reader, heap_address, read_uint(info, heap_at + 8))
 
     def attributes(self, owner: Messages) -> Mapping[str, Attribute]:
-        for info in owner.get(_ATTRIBUTE_INFO, ()):
-            at = 4 if info[1] & 1 else 2
-            if (heap := number(info, at)) != NO_ADDRESS:
-                found, huge = _dense_attributes(*self._dense(heap, number(info, at + 8)))
-                return {**found, **dict(map(_attribute, self._huge(heap)))} if huge else found
-        return dict(map(_attribute, owner.get(_ATTRIBUTE, ())))
+        """Read the attributes of a group or dataset, by name."""
+        for info in owner.get(ATTRIBUTE_INFO, ()):
+            heap_at = 4 if info[1] & _TRACKS_CREATION_ORDER else 2
+            heap_address = read_uint(info, heap_at)
+            if heap_address != NO_ADDRESS:
+                return dense_attributes(self._reader, heap_address, read_uint(info, heap_at + 8))
+        return dict(map(parse_attribute, owner.get(ATTRIBUTE, ())))
 
-    def items(self, attribute: Attribute) -> list[bytes]:
-        """The values of an attribute of variable length, which lie in a global heap (III.E)."""
-        found, heaps = [], {0: {0: b""}}
-        for _, address, index in struct.iter_unpack("<IQI", attribute.data):
+    def heap_values(self, attribute: Attribute) -> list[bytes]:
+        """Read the values of an attribute of variable length, which lie in global heaps."""
+        # An empty value is stored as object 0 of the heap at address 0.
+        heaps: dict[int, Mapping[int, bytes]] = {0: {0: b""}}
+        values = []
+        for address, index in _HEAP_REFERENCE.iter_unpack(attribute.data):
             if address not in heaps:
-                size = number(self.read(address, 16, b"GCOL\x01"), 8)
-                heaps[address] = _global_objects(self.read(address, size))
-            found.append(heaps[address][index])
-        return found
+                heaps[address] = global_heap(self._reader, address)
+            values.append(heaps[address][index])
+        return values
 
     def text(self, attribute: Attribute) -> bytes:
-        """The value of an attribute that is one string."""
+        """Read the value of an attribute that is one string."""
         if attribute.is_one_string:
             return attribute.data
-        if attribute.is_in_heap and attribute.datatype[1] & 15 == 1:
-            (text,) = self.items(attribute)
+        if attribute.is_text_in_heap:
+            (text,) = self.heap_values(attribute)
             return text
         raise Unusual
 
-    def read(self, address: int, length: int, signature: bytes = b"") -> bytes:
-        if not 0 <= length <= _MOST_BYTES or address >= 2**62:
-            raise Unusual
-        data = self.head[address : address + length]
-        if len(data) < length:
-            data = read_exactly(self.file, address, length)
-        if len(data) < length or not data.startswith(signature):
-            raise Unusual
-        return data
+    def _first_block(self, address: int) -> tuple[bytes, int]:
+        """Return the first block of messages of an object header, and the header's flags."""
+        prefix = self._reader.read(address, _LONGEST_HEADER_PREFIX, b"OHDR\x02")
+        flags = prefix[_FLAGS_AT]
+        size_at = _FLAGS_AT + 1
+        if flags & _HAS_TIMES:
+            size_at += 16
+        if flags & _HAS_ATTRIBUTE_LIMITS:
+            size_at += 4
+        size_width = 1 << (flags & _SIZE_WIDTH)
+        messages_at = size_at + size_width
+        length = messages_at + read_uint(prefix, size_at, size_width)
+        return self._reader.read_checked(address, length)[messages_at:], flags
 
-    def _signed(self, address: int, length: int, signature: bytes = b"") -> bytes:
-        """A structure that is followed by its checksum."""
-        data = self.read(address, length, signature)
-        if self._checksum and self._checksum(data) != number(self.read(address + length, 4), 0):
-            raise Unusual
-        return data
-
-    def _block(self, address: int, size: int, at: int) -> bytes:
-        """A heap's block. Its checksum lies `at` inside it, and counts itself as zeros."""
-        block = self.read(address, size, b"FHDB")
-        if self._checksum and self._checksum(block[:at] + bytes(4) + block[at + 4 :]) != number(
-            block, at, 4
-        ):
-            raise Unusual
-        return block
-
-    def _dense(self, heap: int, tree: int) -> tuple[bytes, bytes, int]:
-        """What an object with many links or attributes keeps them in: the bytes of a fractal heap
-        (III.G), the records that point into it, and the width of their offsets."""
-        _, _, filtered, columns, first, largest, bits, _, root, rows = _HEAP.unpack(
-            self._signed(heap, _HEAP.size, b"FRHP\0")
-        )
-        width, blocks = (bits + 7) // 8, [root]
-        if filtered or rows * columns > _MOST_PIECES or first << max(rows - 2, 0) > largest:
-            raise Unusual
-        if rows:
-            table = self._signed(root, 13 + width + 8 * rows * columns, b"FHIB\0")
-            blocks = list(struct.unpack_from(f"<{rows * columns}Q", table, 13 + width))
-        while blocks[-1] == NO_ADDRESS:
-            blocks.pop()
-        pieces = []
-        for place, block in enumerate(blocks):
-            size = first << max(place // columns - 1, 0)
-            if size > _MOST_BYTES:
-                raise Unusual
-            pieces.append(
-                bytes(size) if block == NO_ADDRESS else self._block(block, size, 13 + width)
-            )
-        return b"".join(pieces), self._records(tree), width
-
-    def _huge(self, heap: int) -> Iterator[bytes]:
-        """A heap's objects of over 4 kB, such as a long history. They lie outside its blocks."""
-        records = self._records(number(self.read(heap, 30), 22))
-        for address, length, _ in struct.iter_unpack("<QQQ", records):
-            yield self.read(address, length)
-
-    def _records(self, tree: int) -> bytes:
-        """All the records of a version 2 B-tree (III.A.2) of one or two levels, end to end."""
-        _, node_size, size, depth, root, count = _TREE.unpack(
-            self._signed(tree, _TREE.size, b"BTHD")
-        )
-        if not depth:
-            return self._signed(root, 6 + count * size, b"BTLF")[6:]
-        if depth > 1 or node_size > 255 * size:
-            raise Unusual
-        end = 6 + count * size
-        node = self._signed(root, end + 9 * (count + 1), b"BTIN")
-        leaves = struct.iter_unpack("<QB", node[end:])
-        return node[6:end] + b"".join(
-            self._signed(at, 6 + n * size, b"BTLF")[6:] for at, n in leaves
-        )
+    def _next_block(self, continuation: bytes) -> bytes:
+        """Read the block of messages that a continuation message (IV.A.2.q) points to."""
+        address = read_uint(continuation, 0)
+        length = read_uint(continuation, 8) - CHECKSUM_BYTES
+        block = self._reader.read_checked(address, length, _CONTINUATION_SIGNATURE)
+        return block[len(_CONTINUATION_SIGNATURE) :]
 
 
-def number(data: bytes, at: int, width: int = 8) -> int:
-    return int.from_bytes(data[at : at + width], "little")
-
-
-def shape_of(dataspace: bytes) -> tuple[int, ...]:
-    """From a dataspace message (IV.A.2.b)."""
-    return struct.unpack_from(f"<{dataspace[1]}Q", dataspace, 8 if dataspace[0] == 1 else 4)
-
-
-# These three are remembered, since the granules of a collection hold mostly the same bytes.
-@lru_cache(maxsize=16)
-def _dense_links(heap: bytes, records: bytes, width: int) -> dict[str, int]:
-    ids = struct.iter_unpack("<4x7s", records)
-    return dict(_link(_managed(heap, heap_id, width)) for (heap_id,) in ids)
-
-
-@lru_cache(maxsize=256)
-def _dense_attributes(heap: bytes, records: bytes, width: int) -> tuple[dict[str, Attribute], bool]:
-    """The attributes in the heap's blocks, and whether there are huge ones as well."""
-    ids = [heap_id for (heap_id,) in struct.iter_unpack("<9s8x", records)]
-    if any(heap_id[8] & _IS_SHARED for heap_id in ids):
-        raise Unusual
-    stored = [_managed(heap, heap_id[:8], width) for heap_id in ids if heap_id[0] != 0x10]
-    return dict(map(_attribute, stored)), len(stored) < len(ids)
-
-
-@lru_cache(maxsize=16)
-def _global_objects(heap: bytes) -> dict[int, bytes]:
-    found, at = {}, 16
-    while at + 16 <= len(heap) and (index := number(heap, at, 2)):
-        size = number(heap, at + 8)
-        found[index] = heap[at + 16 : at + 16 + size]
-        at += 16 + _padded(size)
-    return found
-
-
-def _managed(heap: bytes, heap_id: bytes, width: int) -> bytes:
-    if heap_id[0]:
-        raise Unusual
-    length, offset = divmod(int.from_bytes(heap_id[1:], "little"), 1 << 8 * width)
-    return heap[offset : offset + length]
-
-
-def _link(message: bytes) -> tuple[str, int]:
-    """A hard link (IV.A.2.g)."""
-    flags = message[1]
-    if flags & 8 and message[2]:
-        raise Unusual
-    at = 2 + bool(flags & 8) + 8 * bool(flags & 4) + bool(flags & 16)
-    start = at + (1 << (flags & 3))
-    end = start + number(message, at, start - at)
-    return message[start:end].decode(), number(message, end)
-
-
-def _attribute(message: bytes) -> tuple[str, Attribute]:
-    """IV.A.2.m. A long one is not remembered, so that the memory stays small."""
-    return (_split_attribute if len(message) < 512 else _split_attribute.__wrapped__)(message)
-
-
-@lru_cache(maxsize=1024)
-def _split_attribute(message: bytes) -> tuple[str, Attribute]:
-    version, shared, *lengths = struct.unpack_from("<BBHHH", message)
-    if version not in (1, 2, 3) or shared:
-        raise Unusual
-    at, parts = 8 + (version == 3), []
-    for length in lengths:
-        parts.append(message[at : at + length])
-        at += _padded(length) if version == 1 else length
-    name, datatype, dataspace = parts
-    size = 0 if dataspace[0] == 2 == dataspace[3] else number(datatype, 4, 4)
-    for length in shape_of(dataspace):
-        size *= length
-    if at + size > len(message):
-        raise Unusual
-    return name[:-1].decode(), Attribute(datatype, dataspace, message[at : at + size])
-
-
-def _padded(length: int) -> int:
-    return -(-length // 8) * 8
+def _root_address(head: bytes) -> int:
+    """Find the root group, in a file whose addresses count from its first byte."""
+    for start, base_address_at, root_address_at in _SUPERBLOCKS:
+        if head.startswith(start) and read_uint(head, base_address_at) == 0:
+            return read_uint(head, root_address_at)
+    raise Unusual
