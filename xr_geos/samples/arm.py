@@ -1,21 +1,26 @@
-"""Writes a plan in the layout of ARM's VARANAL3D: appendix B of DOE/SC-ARM-TR-253."""
+"""Writes a sample in the layout of ARM's VARANAL3D: appendix B of DOE/SC-ARM-TR-253."""
 
-import zlib
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 
 from xr_geos.common.arrays import Array
 from xr_geos.common.netcdf import netcdf_call, netcdf_file
 from xr_geos.products.model import Variable
-from xr_geos.samples.plan import SYNTHETIC_NOTE, Plan
+from xr_geos.samples.plan import SYNTHETIC_NOTE, SampleGranule
+from xr_geos.samples.weather import SCALE_HEIGHT, phase_of
 
 _MISSING = -9999.0
 # By the campaign's year. The counts are those of the real headers; the pressures are made up.
 _LEVEL_COUNTS = {2000: 37, 2011: 38}
 _SURFACE_HPA = 985.0
+_SURFACE_METRES = 318.0
 _HALF_CELL = 0.25
+# How fast a wave's phase turns along an axis: in radians per second, per hPa, and else per degree.
+_PHASE_RATES = {"time": 2e-5, "lev": 4e-3}
+_PHASE_RATE_ACROSS = 0.5
 _AS_ARM_SPELLS = {
     "m s-1": "m/s",
     "kg kg-1": "kg/kg",
@@ -40,80 +45,101 @@ _SIZES = {
 }
 
 
-def write_varanal3d(plan: Plan, path: Path) -> None:
-    first = plan.stamps[0].item()
-    offsets = (plan.stamps - plan.stamps[0]).astype("f8")
-    levels = 1000 - 25.0 * np.arange(_LEVEL_COUNTS[first.year])
-    axes = {
-        "time": (offsets + 3600 * first.hour, f"seconds since {first:%Y-%m-%d} 00:00:00"),
-        "lev": (levels, "millibar"),
-        "lat": (plan.lat, "degree_N"),
-        "lon": (plan.lon, "degree_E"),
-        "lat_stag": (_faces(plan.lat), "degrees_north"),
-        "lon_stag": (_faces(plan.lon), "degrees_east"),
+def write_varanal3d(granule: SampleGranule, path: Path) -> None:
+    """Write the netCDF-3 file of a whole campaign."""
+    first = granule.stamps[0].item()
+    seconds_from_start = (granule.stamps - granule.stamps[0]).astype("f8")
+    coordinates = {
+        "time": seconds_from_start + 3600 * first.hour,  # From midnight.
+        "lev": 1000 - 25.0 * np.arange(_LEVEL_COUNTS[first.year]),
+        "lat": granule.lat,
+        "lon": granule.lon,
+        "lat_stag": _cell_edges(granule.lat),
+        "lon_stag": _cell_edges(granule.lon),
     }
     with netcdf_file(path, "w", "NETCDF3_64BIT_OFFSET") as file, netcdf_call():
-
-        def define(name: str, dtype: str, dims: tuple[str, ...], **attrs: Any) -> None:
-            file.createVariable(name, dtype, dims).setncatts(attrs)
-
         # All is defined before anything is written, or the library would move the data each time.
         file.set_fill_off()
-        file.setncatts(
-            {
-                "title": f"Synthetic {plan.collection.title}",
-                "synthetic": SYNTHETIC_NOTE,
-                "Conventions": "ARM-1.2",
-                "site_id": "SGP",
-                **dict.fromkeys(("datastream", "facility_id", "history"), "NULL"),
-            }
-        )
-        for name, (values, units) in axes.items():
-            file.createDimension(name, len(values))
-            define(name, "f8", (name,), units=units)
-        unix, began = "seconds since 1970-1-1 0:00:00 0:00", f"seconds since {first:%Y-%m-%d %H:%M}"
-        define("base_time", "i4", (), long_name="base time", units=unix)
-        define("time_offset", "f8", ("time",), long_name="time from base_time", units=began)
-        define("alt", "f8", (), units="m", standard_name="altitude")
-        for name, variable in plan.variables.items():
-            define(
-                name,
-                "f4",
-                variable.dims,
-                long_name=variable.description,
-                standard_name="N/A",
-                units=_AS_ARM_SPELLS.get(variable.units, variable.units),
-                missing_value=_MISSING,
-            )
-
+        _define(file, granule, coordinates)
         file.set_auto_maskandscale(False)
-        coordinates = {name: values for name, (values, _) in axes.items()}
-        scalars = {"base_time": plan.stamps[0].astype("i8"), "alt": 318.0}
-        for name, stored in {**coordinates, **scalars, "time_offset": offsets}.items():
-            file[name][...] = stored
-        for name, variable in plan.variables.items():
-            file[name][...] = _values(plan.collection.esdt, variable, coordinates)
+        for name, values in coordinates.items():
+            file[name][...] = values
+        file["base_time"][...] = granule.stamps[0].astype("i8")
+        file["alt"][...] = _SURFACE_METRES
+        file["time_offset"][...] = seconds_from_start
+        for name, variable in granule.variables.items():
+            file[name][...] = _values(granule.collection.esdt, variable, coordinates)
 
 
-def _faces(centres: Array) -> Array:
+def _define(file: netCDF4.Dataset, granule: SampleGranule, coordinates: dict[str, Array]) -> None:
+    """Write the header: the global attributes, the dimensions and the variables."""
+
+    def define(name: str, dtype: str, dims: tuple[str, ...], **attrs: Any) -> None:
+        file.createVariable(name, dtype, dims).setncatts(attrs)
+
+    file.setncatts(
+        {
+            "title": f"Synthetic {granule.collection.title}",
+            "synthetic": SYNTHETIC_NOTE,
+            "Conventions": "ARM-1.2",
+            "site_id": "SGP",
+            "datastream": "NULL",
+            "facility_id": "NULL",
+            "history": "NULL",
+        }
+    )
+    first = granule.stamps[0].item()
+    coordinate_units = {
+        "time": f"seconds since {first:%Y-%m-%d} 00:00:00",
+        "lev": "millibar",
+        "lat": "degree_N",
+        "lon": "degree_E",
+        "lat_stag": "degrees_north",
+        "lon_stag": "degrees_east",
+    }
+    for name, values in coordinates.items():
+        file.createDimension(name, len(values))
+        define(name, "f8", (name,), units=coordinate_units[name])
+    since_1970 = "seconds since 1970-1-1 0:00:00 0:00"
+    since_start = f"seconds since {first:%Y-%m-%d %H:%M}"
+    define("base_time", "i4", (), long_name="base time", units=since_1970)
+    define("time_offset", "f8", ("time",), long_name="time from base_time", units=since_start)
+    define("alt", "f8", (), units="m", standard_name="altitude")
+    for name, variable in granule.variables.items():
+        define(
+            name,
+            "f4",
+            variable.dims,
+            long_name=variable.description,
+            standard_name="N/A",
+            units=_AS_ARM_SPELLS.get(variable.units, variable.units),
+            missing_value=_MISSING,
+        )
+
+
+def _cell_edges(centres: Array) -> Array:
     return np.append(centres - _HALF_CELL, centres[-1] + _HALF_CELL)
 
 
 def _values(esdt: str, variable: Variable, coordinates: dict[str, Array]) -> Array:
-    """A travelling wave, whose phase differs between backgrounds. Missing below the ground."""
-    rates = {"time": 2e-5, "lev": 4e-3}
-    phases = np.ix_(*(coordinates[dim] * rates.get(dim, 0.5) for dim in variable.dims))
+    """Make a travelling wave, with another phase in each collection, missing below the ground."""
+    phases_by_axis = [
+        coordinates[dim] * _PHASE_RATES.get(dim, _PHASE_RATE_ACROSS) for dim in variable.dims
+    ]
+    phases = sum(np.ix_(*phases_by_axis))
     middle, swing = _SIZES.get(variable.units, (1.0, 0.5))
 
     def wave(name: str) -> Array:
-        shift = zlib.crc32(f"{esdt} {name}".encode()) % 628 / 100
-        return np.asarray(middle + swing * np.sin(sum(phases) + shift), np.float32)
+        return np.asarray(middle + swing * np.sin(phases + phase_of(f"{esdt} {name}")), np.float32)
 
-    values = wave(variable.name)
-    if variable.name == "Q1":
+    values: Array
+    if variable.name == "Q1":  # The heat source is what closes the budget of dry static energy.
         values = wave("ds_dt") - wave("h_advs") - wave("v_advs")
-    elif variable.name == "z":
-        values += 318 + 7600 * np.log(_SURFACE_HPA / coordinates["lev"])[:, None, None]
+    else:
+        values = wave(variable.name)
+    if variable.name == "z":
+        heights = _SURFACE_METRES + SCALE_HEIGHT * np.log(_SURFACE_HPA / coordinates["lev"])
+        values += heights[:, None, None]
     if "lev" in variable.dims:
         values[:, coordinates["lev"] > _SURFACE_HPA] = _MISSING
     return values

@@ -17,7 +17,7 @@ from xr_geos.products.registry import archive_paths
 from xr_geos.samples.arm import write_varanal3d
 from xr_geos.samples.hdf4 import write_hdf4
 from xr_geos.samples.netcdf import write_netcdf
-from xr_geos.samples.plan import plan_granule
+from xr_geos.samples.plan import SampleGranule, describe_granule
 
 _WRITERS = {"netcdf4": write_netcdf, "hdf4": write_hdf4, "arm": write_varanal3d}
 
@@ -53,11 +53,17 @@ def write_granule(
     >>> xr_geos.samples.write_granule("M2I3NPASM", "2020-01-01", "data", variables=["T"]).name
     'MERRA2_400.inst3_3d_asm_Np.20200101.nc4'
     """
-    collection = _on_grid(registry.collection(esdt), fine)
+    collection = _find_collection(esdt, fine)
     if collection.members:
         raise BadRequestError(f"{collection.esdt} is a file for each member: use write_archive.")
-    start = _starts(collection, date, date)[0]
-    return _write(collection, start, folder, variables, bbox, full_size, init, False, overwrite)
+    start = _granule_starts(collection, date, date)[0]
+    file_name = base_name(_path_in_archive(collection, start, init))
+    granule = describe_granule(
+        collection, start, file_name, variables=variables, bbox=bbox, full_size=full_size
+    )
+    path = Path(folder, file_name)
+    _write(granule, path, overwrite)
+    return path
 
 
 def write_archive(
@@ -112,48 +118,61 @@ def write_archive(
     >>> len(xr_geos.samples.write_archive("M2T1NXSLV", "2020-01-01", "2020-01-03", "data"))
     3
     """
-    collection = _on_grid(registry.collection(esdt), fine)
-    names = variables if variables is None or isinstance(variables, str) else list(variables)
-    return [
-        _write(part, time, folder, names, bbox, full_size, init, tree, overwrite)
-        for time in _starts(collection, start, end)
-        for part in registry.members_of(collection, time) or [collection]
-    ]
+    collection = _find_collection(esdt, fine)
+    if variables is not None and not isinstance(variables, str):
+        variables = list(variables)  # An iterator would be used up by the first file.
+    paths = []
+    for time in _granule_starts(collection, start, end):
+        # Some collections are made of several members, each with files of its own.
+        for member in registry.members_of(collection, time) or [collection]:
+            path_in_archive = _path_in_archive(member, time, init)
+            file_name = base_name(path_in_archive)
+            granule = describe_granule(
+                member, time, file_name, variables=variables, bbox=bbox, full_size=full_size
+            )
+            path = Path(folder, path_in_archive if tree else file_name)
+            _write(granule, path, overwrite)
+            paths.append(path)
+    return paths
 
 
-def _on_grid(collection: Collection, fine: bool) -> Collection:
-    if fine and collection.fine_grid is None:
-        raise BadRequestError(f"{collection.esdt} has only one grid. Leave fine out.")
-    return replace(collection, grid=collection.fine_grid) if fine else collection
+def _find_collection(esdt: str | Collection, fine: bool) -> Collection:
+    """Look up a collection, and put it on the finer of its two grids if `fine`."""
+    collection = registry.collection(esdt)
+    if not fine:
+        return collection
+    if collection.fine_grid is None:
+        raise BadRequestError(
+            f"{collection.esdt} has only one grid.",
+            advice=["Leave fine out."],
+        )
+    return replace(collection, grid=collection.fine_grid)
 
 
-def _starts(
+def _granule_starts(
     collection: Collection, start: DateLike | None, end: DateLike | None
 ) -> list[np.datetime64 | None]:
+    """List when each file from `start` to `end` begins. A file of constants has None."""
     first, last = parse_span(start, end)
     if not collection.has_dated_files:
         return campaign_starts(collection, first, last)
     if first is None or last is None:
         raise BadRequestError(f"Synthetic granules of {collection.esdt} need dates.")
-    if not (starts := list(granule_starts(collection, first, last))):
+    starts: list[np.datetime64 | None] = list(granule_starts(collection, first, last))
+    if not starts:
         raise BadRequestError(f"{collection.esdt} has no time step from {first} to {last}.")
     return starts
 
 
-def _write(
-    collection: Collection,
-    start: np.datetime64 | None,
-    folder: str | os.PathLike[str],
-    variables: Iterable[str] | None,
-    bbox: Sequence[float] | None,
-    full_size: bool,
-    init: DateLike | None,
-    tree: bool,
-    overwrite: bool,
-) -> Path:
-    place = archive_paths(collection, start, None if init is None else parse_instant(init))[0]
-    plan = plan_granule(collection, start, base_name(place), variables, bbox, full_size)
-    path = Path(folder, place if tree else plan.file_name)
+def _path_in_archive(
+    collection: Collection, start: np.datetime64 | None, init: DateLike | None
+) -> str:
+    """Return the likeliest of the paths that the real file could have, below the archive's root."""
+    forecast_start = None if init is None else parse_instant(init)
+    return archive_paths(collection, start, forecast_start)[0]
+
+
+def _write(granule: SampleGranule, path: Path, overwrite: bool) -> None:
+    write = _WRITERS[granule.style.format]
     with atomic_output(path, overwrite=overwrite) as scratch:
-        _WRITERS[plan.layout.format](plan, scratch)
-    return path
+        write(granule, scratch)

@@ -1,4 +1,4 @@
-"""Writes a plan as MERRA-2 and the later products write their netCDF-4 files, quirks included."""
+"""Writes a sample as MERRA-2 and later products write their netCDF-4 files, quirks included."""
 
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,24 @@ from xr_geos.common.dates import utc_to_tai
 from xr_geos.common.netcdf import netcdf_call, netcdf_file
 from xr_geos.products.model import Variable
 from xr_geos.products.tables import LAYER_COUNT
-from xr_geos.samples.plan import SYNTHETIC_NOTE, Plan
+from xr_geos.samples.plan import SYNTHETIC_NOTE, SampleGranule
+from xr_geos.samples.weather import has_levels
 
 _FILL = np.float32(UNDEFINED)
+# GEOS gives every variable this range, which says nothing.
 _PLACEHOLDER_RANGE = {"vmax": _FILL, "vmin": -_FILL, "valid_range": np.array([-_FILL, _FILL])}
+# Global attributes of real files for which a sample has no true value.
+_UNSET_ATTRS = (
+    "Contact",
+    "References",
+    "Institution",
+    "ProductionDateTime",
+    "TemporalRange",
+    "VersionID",
+    "DataResolution",
+    "LatitudeResolution",
+    "LongitudeResolution",
+)
 _AS_GEOS_SPELLS = {
     "m2 s-2": "m+2 s-2",
     "m2 s-1": "m+2 s-1",
@@ -25,133 +39,176 @@ _AS_GEOS_SPELLS = {
 }
 
 
-def write_netcdf(plan: Plan, path: Path) -> None:
+def write_netcdf(granule: SampleGranule, path: Path) -> None:
+    """Write one granule, a time step at a time as the model does."""
     with netcdf_file(path, "w") as file, netcdf_call():
-        file.setncatts(_global_attrs(plan))
-        _write_coordinates(file, plan)
-        for name, variable in plan.variables.items():
-            _define_field(file, plan, name, variable)
+        file.setncatts(_global_attrs(granule))
+        if granule.collection.cube:
+            _write_cube(file, granule)
+        else:
+            _write_lon_lat(file, granule)
+        if granule.collection.vertical or granule.collection.has_surface_layer:
+            _write_levels(file, granule)
+        _write_times(file, granule)
+        for name, variable in granule.variables.items():
+            _define_field(file, granule, name, variable)
         file.set_auto_maskandscale(False)
-        for step, name, values in plan.fields():
+        for step, name, values in granule.fields():
             field = file[name]
-            is_dated = field.dimensions[0] == "time"
-            stored = np.where(np.isnan(values), _FILL, values).reshape(field.shape[is_dated:])
-            field[step if is_dated else ...] = stored
+            stored = np.where(np.isnan(values), _FILL, values)
+            if field.dimensions[0] == "time":
+                field[step] = stored.reshape(field.shape[1:])
+            else:
+                field[...] = stored.reshape(field.shape)
 
 
-def _write_coordinates(file: netCDF4.Dataset, plan: Plan) -> None:
-    def add(name: str, values: Any, dtype: str, dim: str = "", **attrs: Any) -> None:
-        if not dim:
-            file.createDimension(name, None if name == "time" else len(values))
-        variable = file.createVariable(name, dtype, (dim or name,))
-        variable.set_auto_maskandscale(False)
-        variable[:] = values
-        variable.setncatts(attrs | _PLACEHOLDER_RANGE)
+def _write_axis(file: netCDF4.Dataset, name: str, values: Any, dtype: str, **attrs: Any) -> None:
+    """Write a dimension and its coordinate. Time is the unlimited one."""
+    file.createDimension(name, None if name == "time" else len(values))
+    _write_along(file, name, name, values, dtype, **attrs)
 
-    collection = plan.collection
-    equator, meridian = plan.layout.zero_degrees
-    for name, values, zero, word, units in (
-        ("lon", plan.lon, meridian, "longitude", "degrees_east"),
-        ("lat", plan.lat, equator, "latitude", "degrees_north"),
-    ):
-        if not collection.cube:
-            noisy = np.where(values == 0, zero, values)
-            add(name, noisy, plan.layout.coordinate_type, long_name=word, units=units)
-    if collection.cube:
-        add("nf", np.arange(1, 7), "i4", long_name="cubed-sphere face")
-        add(
-            "Ydim",
-            plan.lat[0, :, 0],
-            "f8",
-            long_name="Fake Latitude for GrADS Compatibility",
-            units="degrees_north",
-        )
-        add(
-            "Xdim",
-            plan.lon[0, 0],
-            "f8",
-            long_name="Fake Longitude for GrADS Compatibility",
-            units="degrees_east",
-        )
-        for name, values, units in (
-            ("lons", plan.lon, "degrees_east"),
-            ("lats", plan.lat, "degrees_north"),
-        ):
-            file.createVariable(name, "f8", CUBE_DIMS)[:] = values
-            file[name].units = units
-    if collection.vertical or collection.has_surface_layer:
-        is_pressure = collection.vertical == "pressure"
-        add(
-            "lev",
-            np.array(plan.levels if collection.vertical else [LAYER_COUNT], "f4"),
-            "f8",
-            long_name="vertical level",
-            units="hPa" if is_pressure else "layer",
-            positive="down",
-            coordinate="PLE" if is_pressure else "eta",
-            standard_name="PLE_level" if is_pressure else "model_layers",
-        )
-    first = plan.stamps[0].item()
-    add(
+
+def _write_along(
+    file: netCDF4.Dataset, dim: str, name: str, values: Any, dtype: str, **attrs: Any
+) -> None:
+    """Write a variable of one dimension."""
+    variable = file.createVariable(name, dtype, (dim,))
+    variable.set_auto_maskandscale(False)
+    variable[:] = values
+    variable.setncatts(attrs | _PLACEHOLDER_RANGE)
+
+
+def _write_lon_lat(file: netCDF4.Dataset, granule: SampleGranule) -> None:
+    # Real files store the equator and the prime meridian as tiny numbers, not as zero.
+    equator, meridian = granule.style.zero_degrees
+    lon = np.where(granule.lon == 0, meridian, granule.lon)
+    lat = np.where(granule.lat == 0, equator, granule.lat)
+    dtype = granule.style.coordinate_type
+    _write_axis(file, "lon", lon, dtype, long_name="longitude", units="degrees_east")
+    _write_axis(file, "lat", lat, dtype, long_name="latitude", units="degrees_north")
+
+
+def _write_cube(file: netCDF4.Dataset, granule: SampleGranule) -> None:
+    """Write the axes of the cubed sphere, and the true position of every cell."""
+    _write_axis(file, "nf", np.arange(1, 7), "i4", long_name="cubed-sphere face")
+    _write_axis(
+        file,
+        "Ydim",
+        granule.lat[0, :, 0],
+        "f8",
+        long_name="Fake Latitude for GrADS Compatibility",
+        units="degrees_north",
+    )
+    _write_axis(
+        file,
+        "Xdim",
+        granule.lon[0, 0],
+        "f8",
+        long_name="Fake Longitude for GrADS Compatibility",
+        units="degrees_east",
+    )
+    file.createVariable("lons", "f8", CUBE_DIMS)[:] = granule.lon
+    file["lons"].units = "degrees_east"
+    file.createVariable("lats", "f8", CUBE_DIMS)[:] = granule.lat
+    file["lats"].units = "degrees_north"
+
+
+def _write_levels(file: netCDF4.Dataset, granule: SampleGranule) -> None:
+    vertical = granule.collection.vertical
+    if vertical == "pressure":
+        attrs = {"units": "hPa", "coordinate": "PLE", "standard_name": "PLE_level"}
+    else:
+        attrs = {"units": "layer", "coordinate": "eta", "standard_name": "model_layers"}
+    # A surface collection with a level axis has the lowest layer alone.
+    levels = granule.levels if vertical else [LAYER_COUNT]
+    _write_axis(
+        file,
+        "lev",
+        np.array(levels, "f4"),  # Real levels are doubles that have been through float32.
+        "f8",
+        long_name="vertical level",
+        units=attrs["units"],
+        positive="down",
+        coordinate=attrs["coordinate"],
+        standard_name=attrs["standard_name"],
+    )
+
+
+def _write_times(file: netCDF4.Dataset, granule: SampleGranule) -> None:
+    first = granule.stamps[0].item()
+    minutes = (granule.stamps - granule.stamps[0]).astype("i8") // 60
+    step_hours = granule.collection.cadence.step // 60
+    _write_axis(
+        file,
         "time",
-        (plan.stamps - plan.stamps[0]).astype("i8") // 60,
+        minutes,
         "i4",
         long_name="time",
         units=f"minutes since {first:%Y-%m-%d %H:%M:%S}",
-        time_increment=np.int32(collection.cadence.step // 60 * 10000),
+        time_increment=np.int32(step_hours * 10000),  # HHMMSS as one number.
         begin_date=np.int32(f"{first:%Y%m%d}"),
         begin_time=np.int32(f"{first:%H%M%S}"),
     )
-    if plan.layout.has_taitime:
-        add("TAITIME", utc_to_tai(plan.stamps), "f8", "time", long_name="TAITIME")
+    if granule.style.has_taitime:
+        _write_along(file, "time", "TAITIME", utc_to_tai(granule.stamps), "f8", long_name="TAITIME")
 
 
-def _define_field(file: netCDF4.Dataset, plan: Plan, name: str, variable: Variable) -> None:
-    is_3d = any(dim.startswith("lev") for dim in variable.dims)
-    collection = plan.collection
-    is_dated = "time" in variable.dims or not collection.has_dated_files
-    horizontal = CUBE_DIMS if collection.cube else ("lat", "lon")
-    dims = (*["time"] * is_dated, *["lev"] * (is_3d or collection.has_surface_layer), *horizontal)
-    tile: tuple[int, ...] = tuple(len(file.dimensions[dim]) for dim in dims[-2:])
-    tile = tuple(map(min, tile, plan.layout.tile or tile))
+def _define_field(
+    file: netCDF4.Dataset, granule: SampleGranule, name: str, variable: Variable
+) -> None:
+    """Create a field with the chunks, compression and attributes of a real one, but no values."""
+    dims = _field_dims(granule, variable)
+    # A chunk is a map at one time and level, or a tile of that map.
+    tile = [len(file.dimensions[dim]) for dim in dims[-2:]]
+    if granule.style.tile:
+        tile = [min(length, most) for length, most in zip(tile, granule.style.tile, strict=True)]
     field = file.createVariable(
         name,
         "f4",
         dims,
-        zlib=plan.layout.is_deflated,
+        zlib=granule.style.is_deflated,
         complevel=2,
-        shuffle=plan.layout.is_deflated,
-        chunksizes=(1,) * (len(dims) - 2) + tile,
+        shuffle=granule.style.is_deflated,
+        chunksizes=[1] * (len(dims) - 2) + tile,
         fill_value=_FILL,
     )
     # With no cache, chunks reach the file step by step, as they do from the model.
     field.set_var_chunk_cache(size=0)
-    text = variable.description.replace(" ", "_")
-    field.setncatts(
-        {
-            "long_name": text,
-            "units": _AS_GEOS_SPELLS.get(variable.units, variable.units),
-            "missing_value": _FILL,
-            "fmissing_value": _FILL,
-            "scale_factor": np.float32(1),
-            "add_offset": np.float32(0),
-            "standard_name": text,
-            **_PLACEHOLDER_RANGE,
-            **({"coordinates": "lons lats"} if collection.cube else {}),
-        }
-    )
+    description = variable.description.replace(" ", "_")
+    attrs = {
+        "long_name": description,
+        "units": _AS_GEOS_SPELLS.get(variable.units, variable.units),
+        "missing_value": _FILL,
+        "fmissing_value": _FILL,
+        "scale_factor": np.float32(1),
+        "add_offset": np.float32(0),
+        "standard_name": description,
+        **_PLACEHOLDER_RANGE,
+    }
+    if granule.collection.cube:
+        attrs["coordinates"] = "lons lats"
+    field.setncatts(attrs)
 
 
-def _global_attrs(plan: Plan) -> dict[str, str]:
-    """As many attributes as a real granule has, since reading them is much of opening one."""
-    collection = plan.collection
+def _field_dims(granule: SampleGranule, variable: Variable) -> list[str]:
+    collection = granule.collection
+    dims = []
+    # A file of constants has a time axis of one step, though the tables list none.
+    if "time" in variable.dims or not collection.has_dated_files:
+        dims.append("time")
+    if has_levels(variable) or collection.has_surface_layer:
+        dims.append("lev")
+    dims += CUBE_DIMS if collection.cube else ("lat", "lon")
+    return dims
+
+
+def _global_attrs(granule: SampleGranule) -> dict[str, str]:
+    """Make as many attributes as a real granule has, since reading them is much of opening one."""
+    collection = granule.collection
     title = f"Synthetic {collection.name}: {collection.title}"
-    first, last = (stamp.item() for stamp in plan.stamps[[0, -1]])
-    unset = (
-        *("Contact", "References", "Institution", "ProductionDateTime", "TemporalRange"),
-        *("VersionID", "DataResolution", "LatitudeResolution", "LongitudeResolution"),
-    )
-    return {
+    first = granule.stamps[0].item()
+    last = granule.stamps[-1].item()
+    attrs = {
         "synthetic": SYNTHETIC_NOTE,
         "History": SYNTHETIC_NOTE,
         "Comment": SYNTHETIC_NOTE,
@@ -159,18 +216,21 @@ def _global_attrs(plan: Plan) -> dict[str, str]:
         "Conventions": "CF-1",
         "Format": "NetCDF-4/HDF-5",
         "SpatialCoverage": "global",
-        **({"ShortName": collection.esdt} if collection.has_short_name else {}),
-        "Filename": plan.file_name,
-        "GranuleID": plan.file_name,
+    }
+    if collection.has_short_name:
+        attrs["ShortName"] = collection.esdt
+    attrs |= {
+        "Filename": granule.file_name,
+        "GranuleID": granule.file_name,
         "Title": title,
         "LongName": title,
-        "SouthernmostLatitude": str(plan.lat.min()),
-        "NorthernmostLatitude": str(plan.lat.max()),
-        "WesternmostLongitude": str(plan.lon.min()),
-        "EasternmostLongitude": str(plan.lon.max()),
+        "SouthernmostLatitude": str(granule.lat.min()),
+        "NorthernmostLatitude": str(granule.lat.max()),
+        "WesternmostLongitude": str(granule.lon.min()),
+        "EasternmostLongitude": str(granule.lon.max()),
         "RangeBeginningDate": f"{first:%Y-%m-%d}",
         "RangeBeginningTime": f"{first:%H:%M:%S.%f}",
         "RangeEndingDate": f"{last:%Y-%m-%d}",
         "RangeEndingTime": f"{last:%H:%M:%S.%f}",
-        **dict.fromkeys(unset, "none: synthetic"),
     }
+    return attrs | dict.fromkeys(_UNSET_ATTRS, "none: synthetic")
