@@ -22,17 +22,23 @@ def write(
     format="NETCDF4",
     **attrs,
 ):
-    """`fields` maps a name to (values or None, attrs); `extra` to (dims, values, attrs)."""
+    """Write a small file. An axis that is given as None is left out.
+
+    `fields` maps a name to (values, attrs), along every axis; values of None count up from zero.
+    `extra` maps a name to (dims, values, attrs). Other keywords become global attributes.
+    """
     axes = {
         "time": (times, {"units": time_units}),
         "lev": (lev, lev_attrs or {"units": "layer", "positive": "down"}),
         "lat": (lat, {"units": "degrees_north"}),
         "lon": (lon, {"units": "degrees_east"}),
     }
-    axes = {name: axis for name, axis in axes.items() if axis[0] is not None}
+    axes = {name: (values, attrs) for name, (values, attrs) in axes.items() if values is not None}
     shape = tuple(len(values) for values, _ in axes.values())
     counting = np.arange(np.prod(shape), dtype="f4").reshape(shape)
-    variables = {name: ((name,), np.asarray(values), a) for name, (values, a) in axes.items()}
+    variables = {}
+    for name, (values, axis_attrs) in axes.items():
+        variables[name] = (name,), np.asarray(values), axis_attrs
     for name, (values, field_attrs) in (fields or {"T2M": (None, {"units": "K"})}).items():
         filled = counting if values is None else np.resize(values, shape)
         variables[name] = tuple(axes), filled, field_attrs
@@ -46,6 +52,7 @@ def write(
 
 
 def _add(file, name, dims, values, attrs):
+    """Write one variable exactly as given, and any of its dimensions that the file lacks."""
     for dim, length in zip(dims, values.shape, strict=True):
         if dim not in file.dimensions:
             file.createDimension(dim, length)
@@ -67,6 +74,7 @@ def rewrite(source, target, change):
 
 
 def geos(source, **keywords):
+    """Open with our engine."""
     return xr.open_dataset(source, engine="geos", **keywords)
 
 
@@ -76,4 +84,5 @@ def plain_values(paths, name):
 
 
 def minutes(values):
+    """Spell times to the minute, to compare with a list of strings."""
     return np.datetime_as_string(np.asarray(values), "m").tolist()
