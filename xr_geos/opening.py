@@ -8,7 +8,7 @@ import xarray as xr
 from xr_geos.analysis.fields import SURFACE_ATTR
 from xr_geos.analysis.times import without_time_bounds
 from xr_geos.common.dates import DateLike
-from xr_geos.common.selection import VerticalOrder, orient
+from xr_geos.common.selection import VERTICAL_DIMS, VerticalOrder, orient
 from xr_geos.conventions.dataset import Decoding, build_dataset
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.identity import Hint
@@ -20,7 +20,7 @@ from xr_geos.series.ensembles import ensemble_dataset
 from xr_geos.series.finding import find_granules
 from xr_geos.series.named_files import named_files_dataset
 from xr_geos.series.named_variables import variables_dataset
-from xr_geos.series.request import Request, parse_request
+from xr_geos.series.request import Request, options_among, parse_request
 from xr_geos.series.timeline import named_timeline
 from xr_geos.sources.access import Access
 from xr_geos.sources.locations import Root, locate
@@ -36,17 +36,20 @@ def open_file(
     drop_variables: str | Iterable[str] | None,
     **decoding: Any,
 ) -> xr.Dataset:
-    hint = _overriding(collection)
-    granule = Granule(open_raw(locate(source, Access.of(None, storage_options)).open()), hint)
+    """Open one file, for `xr.open_dataset(source, engine="geos")`. See `GeosBackend`."""
+    hint = _overriding_hint(collection)
+    location = locate(source, Access.of(None, storage_options))
+    granule = Granule(open_raw(location.open()), hint)
+
     dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
-    # The levels are needed to put the fields in order, so they go last.
-    levels = dropped & {"lev", "lev_edge"}
-    dataset = build_dataset(granule, Decoding(**decoding), dropped - levels)
+    # The levels are needed to put the fields in order, so they are dropped last.
+    dropped_levels = dropped & set(VERTICAL_DIMS)
+    dataset = build_dataset(granule, Decoding(**decoding), dropped - dropped_levels)
     dataset = orient(dataset, vertical)
     if not time_bounds:
         dataset = without_time_bounds(dataset)
-    if levels:
-        dataset = dataset.drop_vars(levels, errors="ignore")
+    if dropped_levels:
+        dataset = dataset.drop_vars(dropped_levels, errors="ignore")
     dataset.set_close(_nothing_to_close)
     return dataset
 
@@ -93,12 +96,8 @@ def open_granules(
     >>> xr_geos.open_granules("data/*.nc4", variables="T2M").T2M.sizes["time"]
     48
     """
-    request = parse_request(
-        start, end, variables, bbox, levels,
-        missing=missing, chunks=chunks, cache_dir=cache_dir, vertical=vertical,
-        time_bounds=time_bounds, storage_options=storage_options,
-    )  # fmt: skip
-    return named_files_dataset(granules, _overriding(collection), request)
+    request = parse_request(**options_among(locals()))
+    return named_files_dataset(granules, _overriding_hint(collection), request)
 
 
 def open_collection(
@@ -169,11 +168,7 @@ def open_collection(
     48
     """
     collection = registry.collection(esdt)
-    request = parse_request(
-        start, end, variables, bbox, levels, root=root, init=init,
-        missing=missing, chunks=chunks, cache_dir=cache_dir, vertical=vertical,
-        time_bounds=time_bounds, storage_options=storage_options,
-    )  # fmt: skip
+    request = parse_request(**options_among(locals()))
     return _collection_dataset(collection, request)
 
 
@@ -226,29 +221,30 @@ def open_variables(
     >>> ds.wind_speed_100m.geos_collection
     'M2T1NXSLV'
     """
-    request = parse_request(
-        start, end, variables, bbox, levels, root=root, init=init,
-        missing=missing, chunks=chunks, cache_dir=cache_dir, vertical=vertical,
-        time_bounds=time_bounds, storage_options=storage_options,
-    )  # fmt: skip
+    request = parse_request(**options_among(locals()))
     return variables_dataset(product, cadence, collections, request, _collection_dataset)
 
 
 def _collection_dataset(collection: Collection, request: Request) -> xr.Dataset:
+    """Find the granules, work out their time axis, and build the lazy dataset."""
     if collection.members:
         return ensemble_dataset(collection, request)
-    inventory, hint = find_granules(collection, request), Hint(collection)
+    inventory = find_granules(collection, request)
+    hint = Hint(collection)
     if not collection.has_dated_files:
         return one_file_dataset(inventory.only_file, hint, request)
-    dataset = series_dataset(named_timeline(inventory, hint, request), request)
+    timeline = named_timeline(inventory, hint, request)
+    dataset = series_dataset(timeline, request)
     if collection.has_surface_layer and "lev" in dataset.coords:
+        # Its one level is the layer at the ground, which calculations may drop as an axis.
         dataset.variables["lev"].attrs[SURFACE_ATTR] = "true"
     return dataset
 
 
-def _overriding(collection: str | Collection | None) -> Hint | None:
+def _overriding_hint(collection: str | Collection | None) -> Hint | None:
+    """Make the collection that the user names outrank what the files say of themselves."""
     return None if collection is None else Hint(registry.collection(collection), overrides=True)
 
 
 def _nothing_to_close() -> None:
-    """No file stays open between reads, but `open_mfdataset` needs something to call."""
+    """Do nothing. No file stays open between reads, but `open_mfdataset` calls a closer."""

@@ -199,7 +199,7 @@ def test_a_gap_on_a_server_is_filled_with_a_warning_however_long(server, days):
 
 
 def test_a_wrong_root_does_not_cost_a_request_for_each_day(server, monkeypatch):
-    monkeypatch.setattr("xr_geos.series.timeline._MOST_TRIED", 8)
+    monkeypatch.setattr("xr_geos.series.outlines._MOST_TRIED", 8)
     with pytest.raises(xr_geos.MissingGranuleError, match=r"None of the \d+ granules") as caught:
         open_collection(SLV, "1990", "2019", root=server.url, missing="nan")
     assert "nan" not in str(caught.value)

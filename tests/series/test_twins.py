@@ -20,7 +20,7 @@ from tests.support.servers import FileServer
 from xr_geos import open_collection, samples
 from xr_geos.formats import open_raw
 from xr_geos.formats.hdf5 import header
-from xr_geos.series.visits import GranuleSeries
+from xr_geos.series.granules import GranuleSeries
 
 SLV, NAMES = "M2T1NXSLV", ["T2M", "PS", "U10M"]
 
@@ -92,7 +92,7 @@ def test_other_formats_are_read_once_for_all_variables(days, tmp_path):
             day, format="NETCDF3_64BIT"
         )
     dataset = open_collection(SLV, root=tmp_path, variables=NAMES)
-    with mock.patch("xr_geos.series.timeline.open_raw", wraps=open_raw) as opening:
+    with mock.patch("xr_geos.series.outlines.open_raw", wraps=open_raw) as opening:
         assert_array_equal(dataset.load()["PS"], plain_values(days, "PS"))
     assert opening.call_count == len(days)
 

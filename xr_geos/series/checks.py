@@ -4,7 +4,7 @@ Opening, reading, ensembles, downloads and `xr-geos check` all make their checks
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,13 @@ from xr_geos.conventions.attributes import field_units
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.space import coordinate_variable
 from xr_geos.conventions.values import Field
-from xr_geos.errors import GranuleMismatchError, warn
+from xr_geos.errors import Advice, GranuleMismatchError, Option, warn
 from xr_geos.products.calendar import is_within
 from xr_geos.products.model import Collection, Variable
+from xr_geos.series.gaps import FILL_WITH_NAN
+
+#: Stands for the position of a time step that a granule lacks.
+NO_STEP = -1
 
 _UNKNOWN = "no known collection"
 
@@ -26,26 +30,27 @@ class MisnamedError(GranuleMismatchError):
 
 
 def check_collection(granule: Granule, named: Collection | None) -> None:
+    """Refuse a granule whose contents are not of the collection that it is `named` for."""
     found = granule.identity.collection
     if named and found != named:
         raise GranuleMismatchError(
             f"{granule.raw.name} is not what its name says. It is of a different collection: "
-            f"{found.esdt if found else _UNKNOWN}, not {named.esdt}. It was misnamed or merged; "
-            "replace it, or check root."
+            f"{found.esdt if found else _UNKNOWN}, not {named.esdt}.",
+            advice=["It was misnamed or merged; replace it, or check root."],
         )
 
 
 def check_date(
     file: str, stamps: Times | None, collection: Collection, start: np.datetime64 | None
 ) -> None:
-    """`start` is the time in the file's name."""
+    """Refuse a file whose stamps do not belong to `start`, the time in its name."""
     if start is None or stamps is None or not collection.has_dated_files:
         return
     if not is_within(collection, start, stamps):
         raise MisnamedError(
             f"{file} is not what its name says. It has a different time axis: "
-            f"{describe_times(stamps)}. Replace it, or open renamed and merged files with "
-            "xr_geos.open_granules."
+            f"{describe_times(stamps)}.",
+            advice=["Replace it, or open renamed and merged files with xr_geos.open_granules."],
         )
 
 
@@ -59,54 +64,62 @@ class FieldForm:
     units: str | None
 
 
+class AxisValues(NamedTuple):
+    """A coordinate other than time."""
+
+    #: "pressure", "layer" or "edge" for a vertical axis, and None for a horizontal one.
+    kind: str | None
+    values: Array
+
+
 @dataclass(frozen=True)
 class Template:
     """What every granule of a series must share, as one of them has it."""
 
-    #: The file that it was taken from.
+    #: The name of the file that it was taken from.
     origin: str
     esdt: str | None
-    #: Each axis but time, by its decoded name: the kind of level, if it is one, and the values.
-    axes: dict[str, tuple[str | None, Array]]
+    #: Each axis but time, by its decoded name.
+    axes: dict[str, AxisValues]
 
     @classmethod
     def of(cls, granule: Granule) -> "Template":
-        axes: dict[str, tuple[str | None, Array]] = {
-            axis: (None, values) for axis, values in granule.degrees.items()
-        }
+        axes = {name: AxisValues(None, values) for name, values in granule.degrees.items()}
         for name, levels in granule.levels.items():
-            axes[granule.renames[name]] = levels.kind, levels.values
-        for name in CUBE_DIMS if "nf" in granule.raw.sizes else ():
+            axes[granule.renames[name]] = AxisValues(levels.kind, levels.values)
+        is_cubed_sphere = "nf" in granule.raw.sizes
+        if is_cubed_sphere:
             # The degrees along one face are enough to show a stretched or turned cube.
-            if stored := coordinate_variable(granule.raw, name):
-                axes[name] = None, stored.values()
+            for name in CUBE_DIMS:
+                if stored := coordinate_variable(granule.raw, name):
+                    axes[name] = AxisValues(None, stored.values())
         collection = granule.identity.collection
         return cls(granule.raw.name, collection.esdt if collection else None, axes)
 
     def check_grid(self, granule: Granule, dims: tuple[str, ...] = ()) -> None:
-        """Raise unless the granule has this collection, and the coordinates that `dims` need."""
+        """Refuse a granule of another collection, or with other coordinates.
+
+        The granule may lack an axis, such as the levels, unless that is among `dims`.
+        """
         other = Template.of(granule)
         if other.esdt != self.esdt:
             raise self.mismatch(
                 granule, "collection", other.esdt or _UNKNOWN, self.esdt or _UNKNOWN
             )
         # A file saved at one point or level has those values, though no field has the dimensions.
-        single = [a for axes in (self.axes, other.axes) for a, (_, v) in axes.items() if not v.ndim]
-        for axis in {"lat", "lon", *single, *dims, *(self.axes.keys() & other.axes.keys())}:
-            ours, theirs = self.axes.get(axis), other.axes.get(axis)
-            if ours is None and theirs is None:
-                continue
-            if not (
-                ours
-                and theirs
-                and ours[0] == theirs[0]
-                and (ours[1] is theirs[1] or np.array_equal(ours[1], theirs[1]))
-            ):
-                what = "level set" if axis.startswith("lev") else f"grid ({axis})"
-                raise self.mismatch(granule, what, *_contrast(theirs, ours))
+        scalars = [*self._scalar_axes(), *other._scalar_axes()]
+        in_both = self.axes.keys() & other.axes.keys()
+        for name in {"lat", "lon", *scalars, *dims, *in_both}:
+            ours = self.axes.get(name)
+            theirs = other.axes.get(name)
+            if not _is_same_axis(ours, theirs):
+                raise self._axis_mismatch(granule, name, theirs, ours)
 
     def match_times(self, granule: Granule, wanted: Times, fills_gaps: bool) -> Array | None:
-        """Where each of the `wanted` stamps is in the granule, or -1. None if it has just those."""
+        """Find the position of each `wanted` stamp in the granule, or `NO_STEP`.
+
+        Return None in the usual case, that the granule has just those stamps in that order.
+        """
         stamps = granule.stamps
         if stamps is not None and np.array_equal(stamps, wanted):
             return None
@@ -114,28 +127,30 @@ class Template:
             raise self.mismatch(
                 granule, "time axis", describe_times(stamps), describe_times(wanted)
             )
-        steps = np.full(len(wanted), -1)
+        steps = np.full(len(wanted), NO_STEP)
         steps[np.searchsorted(wanted, stamps)] = np.arange(len(stamps))
-        if (steps < 0).any() and not fills_gaps:
+        if (steps == NO_STEP).any() and not fills_gaps:
             raise GranuleMismatchError(
                 f"{granule.raw.name} has a different time axis: only {describe_times(stamps)}, of "
-                f'the {describe_times(wanted)} of a whole granule. Pass missing="nan" to fill them.'
+                f"the {describe_times(wanted)} of a whole granule.",
+                advice=[Advice("Pass ", FILL_WITH_NAN, " to fill them.")],
             )
         return steps
 
     def checked_field(self, granule: Granule, name: str, form: FieldForm) -> Field:
-        def layout(array: Field | FieldForm) -> list[str]:
-            pairs = zip(array.dims, array.shape, strict=True)
-            return [dim if dim == "time" else f"{dim}={length}" for dim, length in pairs]
-
+        """Return a field of the granule, if its dimensions, type and units fit the series."""
         if name not in granule.raw.variables:
             raise GranuleMismatchError(
                 f"{granule.raw.name} has no variable {name}, which other granules of the series "
-                "have. Replace that file, or choose with variables= those that all of them have."
+                "have.",
+                advice=[
+                    "Replace that file.",
+                    Advice("Or choose with ", Option("variables"), " those that all of them have."),
+                ],
             )
         field = granule.field(name)
-        if layout(field) != layout(form):
-            raise self.mismatch(granule, f"grid for {name}", layout(field), layout(form))
+        if _dimensions(field) != _dimensions(form):
+            raise self.mismatch(granule, f"grid for {name}", _dimensions(field), _dimensions(form))
         if not np.can_cast(field.dtype, form.dtype):
             raise self.mismatch(granule, f"type for {name}", field.dtype, form.dtype)
         units = units_of(granule, name)
@@ -144,57 +159,97 @@ class Template:
         return field
 
     def compare_units(self, file: str, name: str, units: str | None, form: FieldForm) -> None:
-        """Warn if one of them has none. `checked_field` has refused those that differ."""
+        """Warn if only one of the file and the series has units.
+
+        Where both have units and these differ, `checked_field` has refused the file.
+        """
         if units != form.units:
             warn(
                 f"{name} has {units or 'no units'} in {file}, but "
-                f"{form.units or 'no units'} in {self.origin}. If one of them was converted, the "
-                "series mixes units: check their values."
+                f"{form.units or 'no units'} in {self.origin}.",
+                advice=[
+                    "If one of them was converted, the series mixes units: check their values."
+                ],
             )
 
     def mismatch(
         self, granule: Granule, what: str, theirs: object, ours: object
     ) -> GranuleMismatchError:
+        """Make the error for a granule that has `theirs` where the series has `ours`."""
         return GranuleMismatchError(
             f"{granule.raw.name} has a different {what}: {theirs}, where the series has {ours} (as "
-            f"in {self.origin}). Replace that file with a matching one, or leave its date out."
+            f"in {self.origin}).",
+            advice=["Replace that file with a matching one, or leave its date out."],
         )
+
+    def _scalar_axes(self) -> list[str]:
+        return [name for name, axis in self.axes.items() if axis.values.ndim == 0]
+
+    def _axis_mismatch(
+        self, granule: Granule, name: str, theirs: AxisValues | None, ours: AxisValues | None
+    ) -> GranuleMismatchError:
+        what = "level set" if name.startswith("lev") else f"grid ({name})"
+        their_text = _describe_axis(theirs)
+        our_text = _describe_axis(ours)
+        if their_text == our_text:
+            their_text += ", spaced otherwise"
+        return self.mismatch(granule, what, their_text, our_text)
 
 
 def units_of(granule: Granule, name: str) -> str | None:
+    """Return a field's units as the decoded dataset spells them."""
     stored = granule.raw.variables[name].attrs.get("units")
     return field_units(name, stored, granule.identity.collection)
 
 
 def describe_times(stamps: Times | None) -> str:
+    """Describe a time axis for a message, by its length and its ends."""
     if stamps is None or not stamps.size:
         return "no times"
-    first, last = (str(stamp.astype("M8[m]")) for stamp in stamps.ravel()[[0, -1]])
-    return first if stamps.size == 1 else f"{stamps.size} steps from {first} to {last}"
-
-
-def _contrast(*axes: tuple[str | None, Array] | None) -> list[str]:
-    words = [
-        "none"
-        if axis is None or not axis[1].size
-        else f"{axis[1].size} {axis[0] or 'grid'} values "
-        f"from {axis[1].flat[0]:g} to {axis[1].flat[-1]:g}"
-        for axis in axes
-    ]
-    return words if words[0] != words[1] else [f"{words[0]}, spaced otherwise", words[1]]
+    first, last = stamps.ravel()[[0, -1]].astype("M8[m]")
+    return str(first) if stamps.size == 1 else f"{stamps.size} steps from {first} to {last}"
 
 
 def stored_names(name: str, listed: Variable | None) -> tuple[str, ...]:
-    """Every name under which a granule may hold the variable. `listed` is its row in the tables."""
-    known = (listed.name, listed.former_name) if listed else ()
-    return tuple(dict.fromkeys(filter(None, (name, *known))))
+    """List the names under which a granule may hold a variable, given its row in the tables."""
+    names = [name]
+    if listed:
+        names.append(listed.name)
+        if listed.former_name:
+            names.append(listed.former_name)
+    return tuple(dict.fromkeys(names))
 
 
 def may_lack(listed: Variable | None, time: np.datetime64) -> bool:
-    """Whether files of that time are known not to have it. A day of change counts as both."""
+    """Whether the tables allow a file of that time to lack the variable.
+
+    On the day that a variable was added or removed, some files have it and some do not.
+    """
     if listed is None:
         return False
     day = time.astype("M8[D]").item()
-    return bool(
-        (listed.added and day <= listed.added) or (listed.removed and day >= listed.removed)
-    )
+    is_too_early = listed.added is not None and day <= listed.added
+    is_too_late = listed.removed is not None and day >= listed.removed
+    return bool(is_too_early or is_too_late)
+
+
+def _is_same_axis(ours: AxisValues | None, theirs: AxisValues | None) -> bool:
+    if ours is None or theirs is None:
+        return ours is None and theirs is None
+    if ours.kind != theirs.kind:
+        return False
+    # Twins share their coordinate arrays, which saves comparing the values for each granule.
+    return ours.values is theirs.values or np.array_equal(ours.values, theirs.values)
+
+
+def _describe_axis(axis: AxisValues | None) -> str:
+    if axis is None or not axis.values.size:
+        return "none"
+    values = axis.values.ravel()
+    return f"{values.size} {axis.kind or 'grid'} values from {values[0]:g} to {values[-1]:g}"
+
+
+def _dimensions(field: Field | FieldForm) -> list[str]:
+    """List a field's dimensions with their lengths, apart from that of time."""
+    pairs = zip(field.dims, field.shape, strict=True)
+    return [dim if dim == "time" else f"{dim}={length}" for dim, length in pairs]

@@ -1,18 +1,25 @@
-"""Where the granules of a span are. This is the one way in: a root is listed if it can be, with
-`folders`, and otherwise `servers` works out each address from its date."""
+"""Where the granules of a span are.
+
+A root is listed if it can be, with `folders`. Otherwise `servers` works out each address from its
+date.
+"""
 
 from functools import partial
 
 import numpy as np
 
-from xr_geos.errors import BadRequestError, MissingGranuleError, warn
+from xr_geos.common.arrays import Times
+from xr_geos.errors import Advice, BadRequestError, MissingGranuleError, Option, warn
 from xr_geos.products.calendar import campaign_starts, granule_end, needed_starts, only_campaign
 from xr_geos.products.model import Collection, base_name
 from xr_geos.products.registry import archive_paths, collections, first_of_forecast
 from xr_geos.series import gaps
-from xr_geos.series.folders import Found, LocalLister, best_by_start, differ, granules_under
-from xr_geos.series.request import Inventory, Request
+from xr_geos.series.folders import Found, Lister, LocalLister, best_by_start, differ, granules_under
+from xr_geos.series.inventory import Inventory
+from xr_geos.series.request import Request
 from xr_geos.sources.locations import LocalPath, Location, Url, file_name, is_url
+
+_MOST_RUNS_LISTED = 8
 
 
 class NothingFoundError(MissingGranuleError):
@@ -20,106 +27,190 @@ class NothingFoundError(MissingGranuleError):
 
 
 def find_granules(collection: Collection, request: Request) -> Inventory:
-    # GMAO runs more collections in forecast mode than its specifications list.
-    if request.init is not None and not any(
-        c.has_forecasts for c in collections(collection.product)
-    ):
-        raise BadRequestError(f"{collection.esdt} has no forecast runs. Leave init out.")
+    """Give a location to each granule that the request needs. None is opened."""
+    if request.init is not None:
+        # GMAO runs more collections in forecast mode than its specifications list, so ask only
+        # whether the product has forecasts at all.
+        has_forecasts = any(each.has_forecasts for each in collections(collection.product))
+        if not has_forecasts:
+            raise BadRequestError(
+                f"{collection.esdt} has no forecast runs.", advice=["Leave init out."]
+            )
     root = request.root
-    if root is None or is_url(root):
+    if root is None or not _can_be_listed(root):
+        # Imported here, so that reading a folder does not load the code for networks.
         from xr_geos.series import servers
-        from xr_geos.sources import filesystems
 
-        if root is None or not filesystems.can_be_listed(root):
-            return servers.find_by_date(collection, request)
+        return servers.find_by_date(collection, request)
 
-    def listed(first: np.datetime64 | None, last: np.datetime64 | None) -> list[Found]:
-        lister = partial(filesystems.list_folder, access=request.access) if is_url(root) else local
-        return granules_under(collection, root, first, last, lister)
+    found = _list_granules(collection, request, root)
+    if collection.has_dated_files:
+        return _dated_inventory(collection, request, root, found)
+    return _one_file_inventory(collection, request, found)
 
-    first, last, local = request.first, request.last, LocalLister()
+
+def _can_be_listed(root: str) -> bool:
+    if not is_url(root):
+        return True
+    from xr_geos.sources import filesystems
+
+    return filesystems.can_be_listed(root)
+
+
+def _lister_for(root: str, request: Request) -> Lister:
+    if not is_url(root):
+        return LocalLister()
+    from xr_geos.sources import filesystems
+
+    return partial(filesystems.list_folder, access=request.access)
+
+
+def _list_granules(collection: Collection, request: Request, root: str) -> list[Found]:
+    """List the collection's files under `root`: at least those of the span, and perhaps all."""
+    first = request.first
+    last = request.last
     if first is not None and last is not None and collection.has_dated_files:
-        # The quick way passes over the folders of other years. It does if nothing is missing.
-        found = listed(first, last)
-        held = np.array([f.name.start for f in found if f.name.init == request.init], "M8[s]")
-        if np.isin(needed_starts(collection, first, last), held).all():
-            return _choose(collection, request, root, found)
-    local = LocalLister()
-    found = listed(None, None)
-    if not (not collection.has_dated_files and not collection.campaigns and found):
-        local.require_all_read()
-    return _choose(collection, request, root, found)
+        # It is quicker to pass over the folders of other years, and enough if nothing is missing.
+        found = granules_under(collection, root, first, last, _lister_for(root, request))
+        starts = [file.name.start for file in found if file.name.init == request.init]
+        if np.isin(needed_starts(collection, first, last), np.array(starts, "M8[s]")).all():
+            return found
+
+    lister = _lister_for(root, request)
+    found = granules_under(collection, root, None, None, lister)
+    # An unreadable folder may hide granules, unless the collection's only file has been found.
+    is_one_file = not collection.has_dated_files and not collection.campaigns
+    if isinstance(lister, LocalLister) and not (is_one_file and found):
+        lister.require_all_read()
+    return found
 
 
-def _choose(collection: Collection, request: Request, root: str, found: list[Found]) -> Inventory:
-    first, last, init = request.first, request.last, request.init
-    best = best_by_start([file for file in found if file.name.init == init])
+def _best_of_run(found: list[Found], request: Request) -> dict[np.datetime64 | None, Found]:
+    """Take one file for each time, from the requested forecast run or from the assimilation."""
+    return best_by_start([file for file in found if file.name.init == request.init])
 
-    def location(file: Found) -> Location:
-        return Url(file.path, request.access, True) if is_url(root) else LocalPath(file.path)
 
-    if not collection.has_dated_files:
-        held = [start for start in campaign_starts(collection, first, last) if start in best]
-        if not held:
-            raise _nothing_found(collection, request, [])
-        chosen = best[only_campaign(collection, held)]
-        _warn_of_namesakes([chosen], found)
-        return Inventory(np.empty(0, "M8[s]"), [location(chosen)])
-    dated = np.array([start for start in best if start is not None], "M8[s]")
-    if not dated.size:
-        if first is not None and last is not None:
-            gaps.require_in_record(collection, needed_starts(collection, first, last), init)
-        raise _nothing_found(collection, request, found)
+def _location_of(file: Found, request: Request) -> Location:
+    if is_url(request.root):
+        return Url(file.path, request.access, is_known_to_exist=True)
+    return LocalPath(file.path)
 
-    if init is not None and first is not None:
-        first = max(first, min(first_of_forecast(collection, init), dated.min()))
-    end_of_files = granule_end(collection, dated.max())
-    first = dated.min() if first is None else first
-    first, last = (first, max(end_of_files, first)) if last is None else (min(first, last), last)
-    starts = needed_starts(collection, first, last)
-    locations = [location(file) if (file := best.get(start)) else None for start in starts]
-    absent = starts[[place is None for place in locations]]
+
+def _one_file_inventory(collection: Collection, request: Request, found: list[Found]) -> Inventory:
+    """Choose the file of a collection that has one in all, or one for each campaign."""
+    best = _best_of_run(found, request)
+    possible = campaign_starts(collection, request.first, request.last)
+    present = [start for start in possible if start in best]
+    if not present:
+        raise _nothing_found_error(collection, request, [])
+    chosen = best[only_campaign(collection, present)]
+    _warn_of_namesakes([chosen], found)
+    return Inventory.of_one_file(_location_of(chosen, request))
+
+
+def _dated_inventory(
+    collection: Collection, request: Request, root: str, found: list[Found]
+) -> Inventory:
+    """Match the files that were found to the granules that the calendar has in the span."""
+    best = _best_of_run(found, request)
+    present = np.array([start for start in best if start is not None], "M8[s]")
+    if not present.size:
+        if request.first is not None and request.last is not None:
+            needed = needed_starts(collection, request.first, request.last)
+            gaps.require_in_record(collection, needed, request.init)
+        raise _nothing_found_error(collection, request, found)
+
+    starts = needed_starts(collection, *_span_of(collection, request, present))
+    files = [best.get(start) for start in starts]
+    absent = starts[[file is None for file in files]]
     if absent.size:
-        gaps.require_in_record(collection, absent, init)
+        gaps.require_in_record(collection, absent, request.init)
         if absent.size == starts.size:
             error = gaps.missing_error(collection, absent, len(starts), root)
             raise NothingFoundError(error.problem, advice=error.advice)
         if not request.fills_gaps:
             raise gaps.missing_error(collection, absent, len(starts), root)
     if len(found) > len(best):
-        _warn_of_namesakes([best[start] for start in starts if start in best], found)
-    outside = dated[(dated < starts[0]) | (dated > starts[-1])]
-    nearest = best[outside[np.abs(outside - starts[0]).argmin()]] if outside.size else None
-    return Inventory(starts, locations, location(nearest) if nearest else None)
+        _warn_of_namesakes([file for file in files if file], found)
+
+    neighbour = None
+    outside = present[(present < starts[0]) | (present > starts[-1])]
+    if outside.size:
+        nearest = outside[np.abs(outside - starts[0]).argmin()]
+        neighbour = _location_of(best[nearest], request)
+    locations = [_location_of(file, request) if file else None for file in files]
+    return Inventory(starts, locations, neighbour)
+
+
+def _span_of(
+    collection: Collection, request: Request, present: Times
+) -> tuple[np.datetime64, np.datetime64]:
+    """Return the first and last time wanted. An end that was left open is that of the files."""
+    first = request.first
+    if first is None:
+        first = present.min()
+    elif request.init is not None:
+        # What comes before a forecast run is not missing from it.
+        start_of_run = min(first_of_forecast(collection, request.init), present.min())
+        first = max(first, start_of_run)
+
+    # If the files lie outside the one date given, the span is that date, so the error names it.
+    if request.last is None:
+        return first, max(granule_end(collection, present.max()), first)
+    return min(first, request.last), request.last
 
 
 def _warn_of_namesakes(chosen: list[Found], found: list[Found]) -> None:
-    used = {file_name(file.path): file.path for file in chosen}
-    pairs = sorted((used.get(file_name(file.path), file.path), file.path) for file in found)
-    if rivals := next((pair for pair in pairs if pair[0] != pair[1] and differ(*pair)), None):
-        warn(
-            f"{rivals[0]} is read, and not {rivals[1]}, which has the same name but may hold other "
-            "values. Name a root that holds only the files that you mean; `xr-geos check` lists "
-            "all such pairs."
-        )
+    """Warn if a chosen file has a namesake in another folder that is not plainly a copy of it."""
+    used_by_name = {file_name(file.path): file.path for file in chosen}
+    pairs = []
+    for file in found:
+        used = used_by_name.get(file_name(file.path))
+        if used and used != file.path:
+            pairs.append((used, file.path))
+    for used, unused in sorted(pairs):
+        if differ(used, unused):
+            warn(
+                f"{used} is read, and not {unused}, which has the same name but may hold other "
+                "values.",
+                advice=[
+                    "Name a root that holds only the files that you mean; `xr-geos check` lists "
+                    "all such pairs."
+                ],
+            )
+            return
 
 
-def _nothing_found(
-    collection: Collection, request: Request, found: list[Found]
-) -> MissingGranuleError:
-    first, last, init, root = request.first, request.last, request.init, request.root
-    wanted = collection.esdt if init is None else f"the {init} run of {collection.esdt}"
-    dates = ""
-    if first is not None and last is not None and collection.has_dated_files:
-        dates = f" Missing: {gaps.dates_text(collection, needed_starts(collection, first, last))}."
-    if runs := sorted({str(file.name.init) for file in found if file.name.init is not None}):
-        advice = f"Forecast runs are there; choose one with init=: {', '.join(runs[-8:])}."
-    elif found:
-        advice = "Assimilation files are there: leave init out for those."
+def _nothing_found_error(
+    collection: Collection, request: Request, of_other_runs: list[Found]
+) -> NothingFoundError:
+    """Make the error for a root that has no file of the collection's requested run."""
+    wanted = collection.esdt
+    if request.init is not None:
+        wanted = f"the {request.init} run of {collection.esdt}"
+    problem = f"No granule of {wanted} was found under {request.root}."
+    if request.first is not None and request.last is not None and collection.has_dated_files:
+        needed = needed_starts(collection, request.first, request.last)
+        problem += f" Missing: {gaps.dates_text(collection, needed)}."
+
+    runs = sorted({str(file.name.init) for file in of_other_runs if file.name.init is not None})
+    if runs:
+        latest = ", ".join(runs[-_MOST_RUNS_LISTED:])
+        advice = Advice("Forecast runs are there; choose one with ", Option("init"), f": {latest}.")
+    elif of_other_runs:
+        advice = Advice("Assimilation files are there: leave init out for those.")
     else:
-        start: np.datetime64 | None = np.datetime64(collection.start or "2020")
-        if not collection.has_dated_files:
-            start = campaign_starts(collection, first, last)[0]
-        example = base_name(archive_paths(collection, start, init)[0])
-        advice = f"Names should be like {example}; open renamed files with xr_geos.open_granules."
-    return NothingFoundError(f"No granule of {wanted} was found under {root}.{dates} {advice}")
+        advice = Advice(
+            f"Names should be like {_example_name(collection, request)}; open renamed files with "
+            "xr_geos.open_granules."
+        )
+    return NothingFoundError(problem, advice=[advice])
+
+
+def _example_name(collection: Collection, request: Request) -> str:
+    start: np.datetime64 | None
+    if collection.has_dated_files:
+        start = np.datetime64(collection.start or "2020")
+    else:
+        start = campaign_starts(collection, request.first, request.last)[0]
+    return base_name(archive_paths(collection, start, request.init)[0])

@@ -1,5 +1,6 @@
 """Picks out the granules among the files under a folder, flat or in an archive's tree."""
 
+import math
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ from xr_geos.products.model import Collection, GranuleName
 from xr_geos.products.registry import collection_of, is_folder_of_another, parse_name
 from xr_geos.sources.locations import file_name
 
-#: A folder's subfolders and files, as full paths.
+#: Lists a folder: returns its subfolders and its files, as full paths.
 Lister = Callable[[str], tuple[list[str], list[str]]]
 
 # Sidecars and unfinished downloads carry a granule's name too.
@@ -29,16 +30,19 @@ _YEAR_FOLDER = re.compile(r"Y?((?:19|20)\d\d)")
 
 @dataclass(frozen=True)
 class Found:
+    """A file whose name is a granule's, and what that name says."""
+
     path: str
     name: GranuleName
 
     @property
     def preference(self) -> tuple[int, int, str]:
-        """Sorts first the highest version, and then the plainest name: the whole granule's."""
+        """A sort key: the highest version first, then the shortest name, which is no subset's."""
         return -self.name.version, len(file_name(self.path)), self.path
 
 
 def may_be_data(path: str) -> bool:
+    """Whether a file or folder is worth a look: it is not hidden, a sidecar or unfinished."""
     name = file_name(path)
     return not name.startswith(".") and not _NOT_DATA.search(name)
 
@@ -46,12 +50,14 @@ def may_be_data(path: str) -> bool:
 def walk(
     root: str, lister: Lister, skip: Callable[[str], bool] = lambda name: False
 ) -> Iterator[str]:
-    """Every file under `root` that could be data, outside the folders whose names `skip` picks."""
+    """Yield every file under `root` that may be data. `skip` picks folders to avoid, by name."""
     pending = [root]
     while pending:
         folders, files = lister(pending.pop())
         yield from filter(may_be_data, files)
-        pending += [f for f in folders if may_be_data(f) and not skip(file_name(f))]
+        for folder in folders:
+            if may_be_data(folder) and not skip(file_name(folder)):
+                pending.append(folder)
 
 
 def granules_under(
@@ -61,25 +67,38 @@ def granules_under(
     last: np.datetime64 | None,
     lister: Lister,
 ) -> list[Found]:
-    """The collection's files under `root`, leaving out folders for years far from the span."""
-    years = [None if t is None else t.astype("M8[Y]").astype(int) + 1970 for t in (first, last)]
+    """Find the collection's files under `root`, leaving out folders of years far from the span."""
+    # A year to spare, since a forecast is filed under its start, which may be in the year before.
+    first_year = -math.inf if first is None else _year_of(first) - 1
+    last_year = math.inf if last is None else _year_of(last) + 1
 
     def skip(folder: str) -> bool:
-        if match := _YEAR_FOLDER.fullmatch(folder):
-            # A forecast is filed under its start, which may be in the year before.
-            return not (years[0] or 0) - 1 <= int(match[1]) <= (years[1] or 9999) + 1
+        if year := _YEAR_FOLDER.fullmatch(folder):
+            return not first_year <= int(year[1]) <= last_year
         return is_folder_of_another(folder, collection)
 
-    named = ((path, parse_name(file_name(path))) for path in walk(root, lister, skip))
-    return [Found(path, name) for path, name in named if name and collection_of(name) == collection]
+    found = []
+    for path in walk(root, lister, skip):
+        name = parse_name(file_name(path))
+        if name and collection_of(name) == collection:
+            found.append(Found(path, name))
+    return found
+
+
+def _year_of(time: np.datetime64) -> int:
+    return int(time.astype("M8[Y]").astype(int)) + 1970
 
 
 def best_by_start(found: list[Found]) -> dict[np.datetime64 | None, Found]:
-    """One file for each time, all of one experiment."""
-    if len(examples := {file.name.experiment: file.path for file in found}) > 1:
+    """Choose one file for each time. Files of more than one experiment are refused."""
+    path_by_experiment = {file.name.experiment: file.path for file in found}
+    if len(path_by_experiment) > 1:
+        first, second, *_ = sorted(path_by_experiment.values())
         raise GranuleMismatchError(
-            f"{' and '.join(sorted(examples.values())[:2])} are of different experiments. Keep "
-            "each in a folder of its own, or choose files with xr_geos.open_granules."
+            f"{first} and {second} are of different experiments.",
+            advice=[
+                "Keep each in a folder of its own, or choose files with xr_geos.open_granules."
+            ],
         )
     best: dict[np.datetime64 | None, Found] = {}
     for file in found:
@@ -90,7 +109,7 @@ def best_by_start(found: list[Found]) -> dict[np.datetime64 | None, Found]:
 
 
 class LocalLister:
-    """Follows links to folders, but enters no folder twice."""
+    """A `Lister` for one walk on a disk. It follows links, but enters no folder twice."""
 
     def __init__(self) -> None:
         self._seen: set[str] = set()
@@ -98,34 +117,45 @@ class LocalLister:
         self.unreadable: dict[str, str] = {}
 
     def __call__(self, folder: str) -> tuple[list[str], list[str]]:
-        is_root, real = not self._seen, os.path.realpath(folder)
+        is_root = not self._seen
+        real_path = os.path.realpath(folder)
+        # These are closed to users on any disk, and must not count as hiding granules.
+        is_system_folder = not is_root and file_name(folder) in _SYSTEM_FOLDERS
+        if real_path in self._seen or is_system_folder:
+            return [], []
+        self._seen.add(real_path)
+
         folders: list[str] = []
         files: list[str] = []
-        if real in self._seen or (not is_root and file_name(folder) in _SYSTEM_FOLDERS):
-            return folders, files
-        self._seen.add(real)
         try:
             with os.scandir(folder) as entries:
                 for entry in entries:
-                    self._sort(entry, folders, files)
+                    self._add_entry(entry, folders, files)
         except OSError as error:
             if not is_root:
                 self.unreadable[folder] = str(error.strerror)
             elif isinstance(error, FileNotFoundError | NotADirectoryError):
-                raise MissingGranuleError(f"{folder} is not a folder. Check root.") from None
+                raise MissingGranuleError(
+                    f"{folder} is not a folder.", advice=["Check root."]
+                ) from None
             else:
                 raise FileAccessError(f"{folder} cannot be read: {error.strerror}.") from error
         return folders, files
 
     def require_all_read(self) -> None:
+        """Raise if the walk met anything that it could not look into."""
         if self.unreadable:
-            raise hidden_granules(*min(self.unreadable.items()))
+            path = min(self.unreadable)
+            raise hidden_granules_error(path, self.unreadable[path])
 
-    def _sort(self, entry: os.DirEntry[str], folders: list[str], files: list[str]) -> None:
+    def _add_entry(self, entry: os.DirEntry[str], folders: list[str], files: list[str]) -> None:
         try:
             if entry.is_symlink():
-                entry.stat()
-            (folders if entry.is_dir() else files).append(entry.path)
+                entry.stat()  # Raises for a bad link, which `is_dir` would pass off as a file.
+            if entry.is_dir():
+                folders.append(entry.path)
+            else:
+                files.append(entry.path)
         except OSError as error:
             # A bad link with a granule's name fails when it is read. Any other may be a folder's.
             if parse_name(entry.name):
@@ -134,21 +164,25 @@ class LocalLister:
                 self.unreadable[entry.path] = f"a bad link: {error.strerror}"
 
 
-def hidden_granules(path: str, cause: str) -> FileAccessError:
+def hidden_granules_error(path: str, cause: str) -> FileAccessError:
     return FileAccessError(
-        f"{path} cannot be read ({cause}), so granules may be hidden there. Mend or remove it, or "
-        "name a folder that does not hold it."
+        f"{path} cannot be read ({cause}), so granules may be hidden there.",
+        advice=["Mend or remove it, or name a folder that does not hold it."],
     )
 
 
 def differ(first: str, second: str) -> bool:
-    """Whether two files of one name are not plainly copies. Large ones are not compared whole."""
+    """Whether two files of one name may hold different values, rather than being plain copies."""
     try:
-        one, other = os.stat(first), os.stat(second)
-        if os.path.samestat(one, other) or one.st_size != other.st_size:
-            return one.st_size != other.st_size
-        if one.st_size > _MOST_COMPARED_BYTES:
-            return int(one.st_mtime) != int(other.st_mtime)
+        first_status = os.stat(first)
+        second_status = os.stat(second)
+        if os.path.samestat(first_status, second_status):
+            return False
+        if first_status.st_size != second_status.st_size:
+            return True
+        if first_status.st_size > _MOST_COMPARED_BYTES:
+            # Reading both would make opening slow. A careful copy keeps the time, to the second.
+            return int(first_status.st_mtime) != int(second_status.st_mtime)
         return Path(first).read_bytes() != Path(second).read_bytes()
     except OSError:
         return True

@@ -1,9 +1,8 @@
-"""Many granules read as one array, side by side."""
+"""Many granules read as one array: a selection is split by granule, and read side by side."""
 
 import uuid
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, cast
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,65 +20,81 @@ from xr_geos.common.arrays import (
     with_positions,
 )
 from xr_geos.common.threads import run_each
-from xr_geos.common.xarray_internals import axis_key, readable_of
+from xr_geos.common.xarray_internals import Readable, axis_key, readable_of
 from xr_geos.conventions.values import Field
 from xr_geos.errors import FileChangedError, MissingGranuleError
 from xr_geos.products.registry import find_collection
 from xr_geos.series import gaps
-from xr_geos.series.visits import GranuleSeries, Part, SeriesVariable
+from xr_geos.series.checks import NO_STEP
+from xr_geos.series.granules import GranuleField, GranuleSeries, SeriesVariable
 from xr_geos.sources.locations import any_remote
 
 
 @dataclass(frozen=True)
-class _Block:
-    """A selection along each axis, and the array that it goes into."""
+class _BoxResult:
+    """The result of a selection along each axis. A row of it is one position along time."""
 
     key: Selection
     out: Array
     time_axis: int
-    filled: list[Array] = field(default_factory=list)
 
     @property
-    def times(self) -> Array:
-        times = result_axes(self.key)[self.time_axis]
-        return np.arange(times.start, times.stop, times.step) if isinstance(times, range) else times
+    def series_steps(self) -> Array:
+        """The time step of the series that each row is for."""
+        steps = result_axes(self.key)[self.time_axis]
+        return np.arange(steps.start, steps.stop, steps.step) if isinstance(steps, range) else steps
 
-    def fill(self, rows: Array, field: Field, steps: Array) -> None:
-        axis, out, target = self.time_axis, self.out, as_slice(rows)
+    def read_rows(self, rows: Array, field: Field, steps: Array) -> None:
+        """Read these `steps` of one granule's field into these `rows`."""
+        axis = self.time_axis
         key = with_positions(self.key, axis, axis_key(steps, field.shape[axis]))
-        place = (*[slice(None)] * axis, target)
-        if isinstance(target, slice) and field.dtype == out.dtype:
-            field.read(key, out[place])
+        along_time = as_slice(rows)
+        target = (*[slice(None)] * axis, along_time)
+        if isinstance(along_time, slice) and field.dtype == self.out.dtype:
+            # A slice gives a view, so the values can be decoded straight into the result.
+            field.read(key, self.out[target])
         else:
             values = np.empty(result_shape(key), field.dtype)
             field.read(key, values)
-            out[place] = values
+            self.out[target] = values
 
-    def blank(self, rows: Array) -> None:
+    def blank_rows(self, rows: Array) -> None:
         self.out.swapaxes(0, self.time_axis)[rows] = np.nan
 
 
 @dataclass(frozen=True)
-class _Scatter:
-    """A selection of single points, and the flat array that it goes into."""
+class _PointsResult:
+    """The flat result of a selection of single points. A row of it is one point."""
 
     points: Points
     out: Array
     time_axis: int
-    filled: list[Array] = field(default_factory=list)
 
     @property
-    def times(self) -> Array:
+    def series_steps(self) -> Array:
+        """The time step of the series that each row is for."""
         return self.points[self.time_axis]
 
-    def fill(self, rows: Array, field: Field, steps: Array) -> None:
+    def read_rows(self, rows: Array, field: Field, steps: Array) -> None:
+        """Read the points of these `rows`, which lie at these `steps` of one granule's field."""
+        points = [positions[rows] for positions in self.points]
+        points[self.time_axis] = steps
         values = np.empty(len(rows), field.dtype)
-        points = (steps if n == self.time_axis else p[rows] for n, p in enumerate(self.points))
         field.read_points(tuple(points), values)
         self.out[rows] = values
 
-    def blank(self, rows: Array) -> None:
+    def blank_rows(self, rows: Array) -> None:
         self.out[rows] = np.nan
+
+
+class _GranuleRead(NamedTuple):
+    """The share of a read that falls to one granule."""
+
+    number: int
+    #: The rows of the result that it gives.
+    rows: Array
+    #: For each row, the time step within the granule, if that has all that the series expects.
+    steps: Array
 
 
 @dataclass(frozen=True)
@@ -97,80 +112,115 @@ class SeriesField:
     def dtype(self) -> np.dtype[Any]:
         return self.variable.form.dtype
 
+    @property
+    def _time_axis(self) -> int:
+        return self.variable.form.dims.index("time")
+
     def read(self, key: Selection, out: Array) -> None:
-        time_axis = self.variable.form.dims.index("time")
-        if isinstance(key, CellKey) and time_axis >= len(key.leading):
+        if isinstance(key, CellKey) and self._time_axis >= len(key.leading):
             # Each cell has a time of its own.
-            values = np.empty(out.size, out.dtype)
-            self.read_points(key.as_points(self.shape), values)
-            out[...] = values.reshape(out.shape)
+            read_cells_as_points(self, key, out)
         else:
-            self._read(_Block(key, out, time_axis))
+            self._read(_BoxResult(key, out, self._time_axis))
 
     def read_points(self, points: Points, out: Array) -> None:
-        self._read(_Scatter(points, out, self.variable.form.dims.index("time")))
+        self._read(_PointsResult(points, out, self._time_axis))
 
     def fingerprint(self, first: np.datetime64, last: np.datetime64) -> str:
-        """Names the files that hold these times, and changes when one on a disk is replaced."""
+        """Name the files that hold these times, in a text that changes if one is replaced."""
+        steps = np.searchsorted(self.series.stamps, [first, last])
+        first_number, last_number = self._granule_numbers(steps)
+        locations = self.series.locations[first_number : last_number + 1]
+        return "\n".join(location.fingerprint() if location else "" for location in locations)
+
+    def _granule_numbers(self, series_steps: Array) -> Array:
+        return np.searchsorted(self.series.splits, series_steps, side="right") - 1
+
+    def _read(self, result: _BoxResult | _PointsResult) -> None:
         series = self.series
-        steps = np.searchsorted(series.stamps, [first, last])
-        low, high = np.searchsorted(series.splits, steps, side="right") - 1
-        return "\n".join(
-            place.fingerprint() if place else "" for place in series.locations[low : high + 1]
-        )
-
-    def _read(self, selection: _Block | _Scatter) -> None:
-        times, splits = selection.times, self.series.splits
-        visits = [
-            (number, rows, times[rows] - splits[number])
-            for number, rows in group_by(np.searchsorted(splits, times, side="right") - 1)
+        series_steps = result.series_steps
+        reads = [
+            _GranuleRead(number, rows, series_steps[rows] - series.splits[number])
+            for number, rows in group_by(self._granule_numbers(series_steps))
         ]
-        network = any_remote(self.series.locations)
-        run_each(partial(self._read_granule, selection), visits, network=network)
-        if selection.filled:
-            gaps.warn_of_filling(
-                find_collection(self.series.template.esdt or ""),
-                self.series.stamps[times[np.concatenate(selection.filled)]],
-            )
+        rows_in_gaps: list[Array] = []
 
-    def _read_granule(self, selection: _Block | _Scatter, visit: tuple[int, Array, Array]) -> None:
-        """`visit` is a granule's number, its rows in the result, and their steps within it."""
-        (number, rows, steps), series = visit, self.series
-        try:
-            _fill(selection, rows, series.part(number, self.variable), steps)
-        except (FileChangedError, MissingGranuleError):
-            if not series.forget(number):
-                raise
-            _fill(selection, rows, series.part(number, self.variable), steps)
-        finally:
-            series.leave(number)
+        def read_granule(read: _GranuleRead) -> None:
+            try:
+                _fill_rows(result, read, series.part(read.number, self.variable), rows_in_gaps)
+            except (FileChangedError, MissingGranuleError):
+                # The file may have been replaced since it was opened. Open and check it anew.
+                if not series.forget(read.number):
+                    raise
+                _fill_rows(result, read, series.part(read.number, self.variable), rows_in_gaps)
+            finally:
+                series.leave(read.number)
+
+        run_each(read_granule, reads, network=any_remote(series.locations))
+        if rows_in_gaps:
+            stamps = series.stamps[series_steps[np.concatenate(rows_in_gaps)]]
+            gaps.warn_of_filling(find_collection(series.template.esdt or ""), stamps)
 
 
-def _fill(selection: _Block | _Scatter, rows: Array, part: Part, steps: Array) -> None:
-    """Read the rows that the part has, and make the others NaN."""
-    if part.field is None or part.steps is not None:
-        steps = (
-            np.full(len(steps), -1)
-            if part.field is None or part.steps is None
-            else part.steps[steps]
-        )
-        if (steps < 0).any():
-            selection.blank(rows[steps < 0])
-            if part.field or not part.file:
-                selection.filled.append(rows[steps < 0])
-        rows, steps = rows[steps >= 0], steps[steps >= 0]
-    if part.field and rows.size:
-        selection.fill(rows, part.field, steps)
+def _fill_rows(
+    result: _BoxResult | _PointsResult,
+    read: _GranuleRead,
+    found: GranuleField,
+    rows_in_gaps: list[Array],
+) -> None:
+    """Read the rows that a granule has, and make the others NaN. Add gaps to `rows_in_gaps`."""
+    rows = read.rows
+    steps = read.steps
+    if found.field is None:
+        result.blank_rows(rows)
+        # A file from before the variable was introduced is no gap, and needs no warning.
+        if found.file is None:
+            rows_in_gaps.append(rows)
+        return
+
+    if found.steps is not None:
+        steps = found.steps[steps]
+        is_absent = steps == NO_STEP
+        if is_absent.any():
+            result.blank_rows(rows[is_absent])
+            rows_in_gaps.append(rows[is_absent])
+            rows = rows[~is_absent]
+            steps = steps[~is_absent]
+    if rows.size:
+        result.read_rows(rows, found.field, steps)
+
+
+def read_cells_as_points(readable: Readable, key: CellKey, out: Array) -> None:
+    """Read scattered cells by spelling out the position of every value."""
+    values = np.empty(out.size, out.dtype)
+    readable.read_points(key.as_points(readable.shape), values)
+    out[...] = values.reshape(out.shape)
 
 
 def fingerprint(ds: xr.Dataset) -> str:
-    """Names the files behind a stretch of a lazy series. For other data it is never the same."""
-    readables = [readable_of(field.variable) for field in ds.values() if "time" in field.dims]
-    for each in readables:
-        if isinstance(each, Computed):
-            readables += [readable for readable in map(readable_of, each.inputs) if readable]
-    fields = [each for each in readables if not isinstance(each, Computed)]
-    if not fields or not ds["time"].size or not all(isinstance(f, SeriesField) for f in fields):
+    """Name the files behind a stretch of a lazy series, so that a change in them can be seen.
+
+    Data that are not a lazy series cannot be vouched for, so their text is new every time.
+    """
+    stored = _stored_arrays(ds)
+    fields = [each for each in stored if isinstance(each, SeriesField)]
+    if not fields or len(fields) < len(stored) or not ds["time"].size:
         return uuid.uuid4().hex
-    ends = ds["time"].values.min().astype("M8[s]"), ds["time"].values.max().astype("M8[s]")
-    return f"{ends} {sorted({cast(SeriesField, field).fingerprint(*ends) for field in fields})}"
+    stamps = ds["time"].values.astype("M8[s]")
+    ends = stamps.min(), stamps.max()
+    files = {field.fingerprint(*ends) for field in fields}
+    return f"{ends} {sorted(files)}"
+
+
+def _stored_arrays(ds: xr.Dataset) -> list[Readable | None]:
+    """List what the fields along time are read from. None stands for an array that is not ours."""
+    pending = [readable_of(field.variable) for field in ds.values() if "time" in field.dims]
+    stored = []
+    while pending:
+        readable = pending.pop()
+        if isinstance(readable, Computed):
+            # A derived variable is read from its inputs, which may be derived too.
+            pending += filter(None, map(readable_of, readable.inputs))
+        else:
+            stored.append(readable)
+    return stored

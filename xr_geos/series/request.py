@@ -1,33 +1,33 @@
-"""What a user asks of a series, and the cutting of a dataset down to it."""
+"""The options of a series: one record of them, parsed in one place.
 
+To add an option, give `Request` a field and `parse_request` a keyword. Then name it in the public
+signatures that should take it. They pass it on through `options_among`, with no further edit.
+"""
+
+import inspect
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from xr_geos.common.arrays import Array, Times, as_slice
+from xr_geos.common.arrays import Array, Times
 from xr_geos.common.dates import DateLike, parse_instant, parse_span
-from xr_geos.common.selection import (
-    VERTICAL_DIMS,
-    check_order,
-    level_indexer,
-    orient,
-    parse_box,
-    parse_levels,
-    subset,
-)
+from xr_geos.common.selection import check_order, parse_box, parse_levels
 from xr_geos.errors import BadRequestError
 from xr_geos.sources.access import Access, StorageOptions
-from xr_geos.sources.locations import Location, Root, absolute_path, locate
+from xr_geos.sources.locations import Root, absolute_path, locate
 
 
 @dataclass(frozen=True)
 class Request:
+    """What a user asks of a series, checked and in one spelling."""
+
+    #: The first and the last instant wanted. None leaves that end to the files.
     first: np.datetime64 | None
     last: np.datetime64 | None
+    #: None for all that are stored.
     variables: tuple[str, ...] | None
     bbox: Sequence[float] | None
     levels: tuple[float, ...] | None
@@ -35,36 +35,22 @@ class Request:
     root: str | None
     #: When the forecast began.
     init: np.datetime64 | None
+    #: Whether a missing granule becomes NaN, rather than an error.
     fills_gaps: bool
+    #: As in xarray. None is lazy without dask.
     chunks: Any
     access: Access
     vertical: str
     time_bounds: bool
 
     def is_within(self, stamps: Times) -> Array:
+        """Mark the stamps that are in the requested span."""
         is_inside = np.ones(stamps.shape, bool)
         if self.first is not None:
             is_inside &= stamps >= self.first
         if self.last is not None:
             is_inside &= stamps <= self.last
         return is_inside
-
-
-@dataclass(frozen=True)
-class Inventory:
-    """The granules that a request needs."""
-
-    #: The time in each one's name. Empty for a collection whose record is one file.
-    starts: Times
-    #: None for a granule that is known to be missing.
-    locations: Sequence[Location | None]
-    #: A granule beside the span, which shows whether a short one is short like its neighbours.
-    neighbour: Location | None = None
-
-    @property
-    def only_file(self) -> Location:
-        (location,) = filter(None, self.locations)
-        return location
 
 
 def parse_request(
@@ -83,43 +69,56 @@ def parse_request(
     vertical: str = "native",
     time_bounds: bool = True,
 ) -> Request:
-    """Check all that can be checked before a file is touched."""
+    """Check all that can be checked before a file is touched. See `xr_geos.open_collection`."""
     if missing not in ("raise", "nan"):
         raise BadRequestError(f'missing={missing!r} is neither "raise" nor "nan".')
     if not (chunks is None or chunks == "auto" or isinstance(chunks, int | dict)):
         raise BadRequestError(f'chunks={chunks!r} is not None, a dict, a number or "auto".')
-    if not isinstance(root, str | os.PathLike | None):
-        raise BadRequestError("root must be one folder or URL. For a list, use open_granules.")
     check_order(vertical)
-    names = None
-    if variables is not None:
-        is_list = isinstance(variables, Iterable) and not isinstance(variables, str)
-        names = tuple(map(str, variables)) if is_list else (str(variables),)
-        if not names:
-            raise BadRequestError("variables is empty. Name some, or leave it out for all.")
-    root = (os.environ.get("XR_GEOS_ROOT") or None) if root is None else os.fspath(root)
+    first, last = parse_span(start, end)
+    cache_folder = None if cache_dir is None else absolute_path(cache_dir)
     return Request(
-        *parse_span(start, end),
-        variables=names,
+        first=first,
+        last=last,
+        variables=_parse_variables(variables),
         bbox=None if bbox is None else parse_box(bbox),
         levels=None if levels is None else parse_levels(levels),
-        root=None if root is None else locate(root).name,
+        root=_parse_root(root),
         init=None if init is None else parse_instant(init),
         fills_gaps=missing == "nan",
         chunks=chunks,
-        access=Access.of(None if cache_dir is None else absolute_path(cache_dir), storage_options),
+        access=Access.of(cache_folder, storage_options),
         vertical=vertical,
         time_bounds=time_bounds,
     )
 
 
-def select_space(dataset: xr.Dataset, request: Request) -> xr.Dataset:
-    """Apply the box, the levels and their order. Nothing is read."""
-    if request.bbox is not None:
-        dataset = subset(dataset, request.bbox)
-    if request.levels is not None:
-        dim = next((name for name in VERTICAL_DIMS if name in dataset.dims), None)
-        if dim is None or dim not in dataset.coords:
-            raise BadRequestError("levels cannot be chosen: these files have no vertical axis.")
-        dataset = dataset.isel({dim: as_slice(level_indexer(dataset[dim].values, request.levels))})
-    return orient(dataset, request.vertical)
+#: The names of the options, as users write them.
+OPTIONS = tuple(inspect.signature(parse_request).parameters)
+
+
+def options_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick the options of a series out of a function's arguments, as `locals()` gives them."""
+    return {name: value for name, value in arguments.items() if name in OPTIONS}
+
+
+def _parse_variables(variables: str | Iterable[str] | None) -> tuple[str, ...] | None:
+    if variables is None:
+        return None
+    if isinstance(variables, str) or not isinstance(variables, Iterable):
+        return (str(variables),)
+    names = tuple(map(str, variables))
+    if not names:
+        raise BadRequestError("variables is empty.", advice=["Name some, or leave it out for all."])
+    return names
+
+
+def _parse_root(root: Root) -> str | None:
+    if not isinstance(root, str | os.PathLike | None):
+        raise BadRequestError(
+            "root must be one folder or URL.", advice=["For a list, use open_granules."]
+        )
+    if root is not None:
+        return locate(os.fspath(root)).name
+    from_environment = os.environ.get("XR_GEOS_ROOT")
+    return locate(from_environment).name if from_environment else None

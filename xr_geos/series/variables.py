@@ -7,7 +7,7 @@ import xarray as xr
 
 from xr_geos.analysis.derived import derive
 from xr_geos.common.arrays import Times
-from xr_geos.common.names import find_name
+from xr_geos.common.names import find_name, folded
 from xr_geos.errors import warn
 from xr_geos.products import registry
 from xr_geos.products.derived import find_derived
@@ -15,86 +15,101 @@ from xr_geos.products.model import Collection
 
 
 @dataclass(frozen=True)
-class Choice:
+class ChosenVariables:
+    """The variables that a request means, as the files and the tables spell them."""
+
     #: What the dataset is to hold, in order.
     names: list[str]
+    #: Those of `names` that are computed.
     derived: list[str]
-    #: What is to be read for them.
+    #: What is to be read: the rest of `names`, and the inputs of the derived variables.
     stored: list[str]
 
-    def finished(self, dataset: xr.Dataset) -> xr.Dataset:
-        """From a dataset of the stored variables."""
+    def with_derived(self, dataset: xr.Dataset) -> xr.Dataset:
+        """Add the derived variables to the stored ones, and drop the inputs not asked for."""
         if not self.derived:
             return dataset
-        whole = derive(dataset, self.derived)
-        return whole.drop_vars(list(whole.data_vars)).assign(
-            {n: whole.variables[n] for n in self.names}
-        )
+        everything = derive(dataset, self.derived)
+        wanted = {name: everything.variables[name] for name in self.names}
+        return everything.drop_vars(list(everything.data_vars)).assign(wanted)
 
 
 def choose(
     available: Mapping[str, object], wanted: Sequence[str] | None, collection: Collection | None
-) -> Choice:
-    """What `wanted` means among the `available` names. Any case and former names will do."""
+) -> ChosenVariables:
+    """Find the `wanted` variables among the `available`. Any case and former names will do."""
     if wanted is None:
-        return Choice(list(available), [], list(available))
+        return ChosenVariables(names=list(available), derived=[], stored=list(available))
 
     def stored_as(name: str) -> str | None:
         listed = registry.find_variable(collection, name)
         return find_name(available, name, listed.name if listed else name)
 
-    names, derived, inputs = list[str](), list[str](), list[str]()
+    names: list[str] = []
+    derived: list[str] = []
+    inputs: list[str] = []
     for asked in wanted:
-        name, entry = stored_as(asked), find_derived(asked)
-        # GEOS FP stores a PM25, so there "pm25" names both it and the derived variable.
-        is_derived = entry and (
-            name is None or (asked == entry.name != name and name in entry.related)
-        )
-        if entry and is_derived:
-            derived.append(entry.name)
-            names.append(entry.name)
-            inputs += filter(None, map(stored_as, entry.related))
-        elif name is None:
+        stored_name = stored_as(asked)
+        formula = find_derived(asked)
+        if formula is None and stored_name is None:
             raise registry.unknown_variable_error(asked, available, collection)
-        names += [name] if name else []
+        if formula:
+            # GEOS FP stores a PM25, so there "pm25" names both it and the derived variable.
+            names_both = asked == formula.name != stored_name and stored_name in formula.related
+            if stored_name is None or names_both:
+                derived.append(formula.name)
+                names.append(formula.name)
+                inputs += filter(None, map(stored_as, formula.related))
+        if stored_name:
+            names.append(stored_name)
+
     stored = [name for name in names if name not in derived] + inputs
-    return Choice(list(dict.fromkeys(names)), derived, list(dict.fromkeys(stored)))
+    return ChosenVariables(list(dict.fromkeys(names)), derived, list(dict.fromkeys(stored)))
 
 
 def spellings(wanted: Sequence[str] | None, collection: Collection | None) -> list[str] | None:
-    """Every name under which a file may hold the `wanted` variables, or their inputs."""
+    """List every name under which a file may hold the `wanted` variables, or their inputs."""
     if wanted is None:
         return None
-    names = [
-        *wanted,
-        *(n for entry in filter(None, map(find_derived, wanted)) for n in entry.related),
-    ]
-    rows = filter(None, (registry.find_variable(collection, name) for name in names))
-    return [*names, *(name for row in rows for name in (row.name, row.former_name) if name)]
+    names = list(wanted)
+    for name in wanted:
+        if formula := find_derived(name):
+            names += formula.related
+
+    names_in_tables = []
+    for name in names:
+        if listed := registry.find_variable(collection, name):
+            names_in_tables.append(listed.name)
+            if listed.former_name:
+                names_in_tables.append(listed.former_name)
+    return names + names_in_tables
 
 
-def merged_fields(
+def fields_by_current_name(
     datasets: Sequence[xr.Dataset], collection: Collection | None
 ) -> dict[str, list[xr.Variable]]:
-    """The fields of all `datasets` under their current names, each with its forms, latest first."""
+    """Gather each field from all `datasets`, the last one's first, even if it was renamed."""
     fields: dict[str, list[xr.Variable]] = {}
     for dataset in reversed(datasets):
-        for stored in map(str, dataset.data_vars):
-            listed = registry.find_variable(collection, stored)
-            is_former = listed is not None and listed.name.lower() != stored.lower()
-            name = listed.name if listed and is_former else stored
-            fields.setdefault(name, []).append(dataset.variables[stored])
+        for stored_name in map(str, dataset.data_vars):
+            name = stored_name
+            listed = registry.find_variable(collection, stored_name)
+            # A name that differs only in letter case keeps the file's spelling.
+            if listed and folded(listed.name) != folded(stored_name):
+                name = listed.name
+            fields.setdefault(name, []).append(dataset.variables[stored_name])
     return fields
 
 
 def warn_of_redefinitions(
     names: Sequence[str], collection: Collection | None, times: Times
 ) -> None:
-    first, last = (time.astype("M8[D]").item() for time in times[[0, -1]])
-    changed: dict[tuple[object, str], list[str]] = {}
+    """Warn if the producer changed what a variable means within the span of `times`."""
+    first_day, last_day = times[[0, -1]].astype("M8[D]").tolist()
+    names_by_change: dict[tuple[object, str], list[str]] = {}
     for name in names:
         listed = registry.find_variable(collection, name)
-        if listed and listed.redefined and first <= listed.redefined <= last:
-            changed.setdefault((listed.redefined, listed.note), []).append(name)
-    for (day, note), group in changed.items():
-        warn(f"The definition of {', '.join(group)} changed on {day}, inside this span. {note}")
+        if listed and listed.redefined and first_day <= listed.redefined <= last_day:
+            names_by_change.setdefault((listed.redefined, listed.note), []).append(name)
+    for (day, note), changed in names_by_change.items():
+        warn(f"The definition of {', '.join(changed)} changed on {day}, inside this span. {note}")
