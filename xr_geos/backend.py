@@ -85,7 +85,7 @@ class GeosBackend(BackendEntrypoint):
         )
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
-        """Claims GEOS's HDF4 files. Never netCDF, so that plain xarray stays as it was."""
+        """Accept only GEOS's HDF4 files, so that plain xarray opens netCDF as it always has."""
         from xr_geos.formats.hdf4.elements import is_geos_hdf4
 
         return is_geos_hdf4(filename_or_obj)

@@ -6,7 +6,6 @@ Intake has a source override methods that start with an underscore, and keeps it
 
 import copy
 import html
-import inspect
 import os
 import textwrap
 import weakref
@@ -27,11 +26,21 @@ from xr_geos.products import registry
 from xr_geos.products.derived import row_of
 from xr_geos.products.describe import cadence_text, collection_html, facts, levels_text
 from xr_geos.products.model import Collection
+from xr_geos.series.request import options_among
 from xr_geos.sources.access import Access, StorageOptions
 from xr_geos.sources.web.addresses import set_aside
 
 _MOST_LINES = 20
-_NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda _: "..."})()
+
+
+class _NotGiven:
+    """The default of an argument for which None is a value: it keeps what the entry already has."""
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+_NOT_GIVEN: Any = _NotGiven()
 
 
 def catalog_path(product: str | None = None) -> Path:
@@ -57,7 +66,8 @@ def catalog_path(product: str | None = None) -> Path:
     if not folder.is_dir():
         # A checkout keeps the folder at its top level.
         folder = package.parent / "intake_catalogs"
-    return folder / f"{'geos' if product is None else registry.product_named(product).key}.yaml"
+    stem = "geos" if product is None else registry.product_named(product).key
+    return folder / f"{stem}.yaml"
 
 
 def open_catalog(product: str | None = None) -> Any:
@@ -88,6 +98,7 @@ class GeosCatalog(YAMLFileCatalog):  # type: ignore[misc]
     """Intake's catalog, with our search and a table for notebooks."""
 
     def parse(self, text: str) -> None:
+        """Read the entries with libyaml, and leave the rest of the file to Intake."""
         # Intake's own parser is in Python, and takes ten times as long.
         content = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
         sources = content.pop("sources")
@@ -98,22 +109,22 @@ class GeosCatalog(YAMLFileCatalog):  # type: ignore[misc]
             )
 
     def search(self, text: str, depth: int = 2) -> "GeosCatalog":
-        """The entries in which `xr_geos.search` finds a variable, or whose title holds `text`."""
+        """Find entries by their variables, as `xr_geos.search` does, and by their titles."""
         try:
-            found = list(xr_geos.search(text)["collection"])
+            by_variable = list(xr_geos.search(text)["collection"])
         except BadRequestError:
-            found = []
-        found += [
+            by_variable = []
+        by_title = [
             name
             for name, entry in self._entries.items()
             if text.lower() in entry._description.lower()
         ]
-        names = [name for name in dict.fromkeys(found) if name in self._entries]
+        names = [name for name in by_variable + by_title if name in self._entries]
+        if not names:
+            # Intake's own search is content with any one of the words.
+            names = list(super().search(text, depth))
         chosen = copy.copy(self)
-        # Failing that, any one of the words will do, as it does for Intake.
-        chosen._entries = {
-            name: self._entries[name] for name in names or super().search(text, depth)
-        }
+        chosen._entries = {name: self._entries[name] for name in names}
         return chosen
 
     def __repr__(self) -> str:
@@ -125,18 +136,18 @@ class GeosCatalog(YAMLFileCatalog):  # type: ignore[misc]
         return "\n".join([f"<Intake catalog of {len(self._entries)} GEOS collections>", *lines])
 
     def _repr_html_(self) -> str:
-        rows: dict[str, list[tuple[str, ...]]] = {}
-        for found in map(registry.collection, self._entries):
-            row = found.esdt, found.title, cadence_text(found.cadence), levels_text(found)
-            rows.setdefault(registry.product_of(found).title, []).append(row)
-        sections = (
-            section(
-                f"{title}: {len(listed)} collections",
-                table(("Entry", "Title", "Time", "Levels"), listed),
-                is_open=number == 0,
-            )
-            for number, (title, listed) in enumerate(rows.items())
-        )
+        """Show a table of the entries for each product, with only the first unfolded."""
+        rows_by_product: dict[str, list[tuple[str, ...]]] = {}
+        for collection in map(registry.collection, self._entries):
+            times = cadence_text(collection.cadence)
+            row = (collection.esdt, collection.title, times, levels_text(collection))
+            rows_by_product.setdefault(registry.product_of(collection).title, []).append(row)
+
+        sections: list[str] = []
+        for product, rows in rows_by_product.items():
+            heading = f"{product}: {len(rows)} collections"
+            body = table(("Entry", "Title", "Time", "Levels"), rows)
+            sections.append(section(heading, body, is_open=not sections))
         return "".join(sections) or "<p>No collections.</p>"
 
     _ipython_display_ = None  # Intake's shows the arguments as YAML, in place of the table.
@@ -170,33 +181,21 @@ class GeosSource(DataSource):  # type: ignore[misc]
     ) -> None:
         # Intake makes a source, without dates, whenever an entry is named: so only store.
         super().__init__(metadata=dict(metadata or {}))
+        self._options = options_among(locals())
         if isinstance(root, str) and "://" in root:
-            # Intake prints, hashes and pickles the arguments that it captured.
-            root = self._captured_init_kwargs["root"] = set_aside(root)
+            # Intake prints, hashes and pickles the arguments, so they must hold no secret.
+            self._replace_option("root", set_aside(root))
+        if storage_options is not None:
+            self._replace_option("storage_options", Access.of(None, storage_options))
         if isinstance(variables, Iterable) and not isinstance(variables, str | list | tuple):
             # An iterator would be empty on the second read.
-            variables = self._captured_init_kwargs["variables"] = list(variables)
-        if storage_options is not None:
-            storage_options = Access.of(None, storage_options)
-            self._captured_init_kwargs["storage_options"] = storage_options
+            self._replace_option("variables", list(variables))
+
         self.esdt = esdt
-        if collection := registry.find_collection(esdt) if isinstance(esdt, str) else None:
+        collection = registry.find_collection(esdt) if isinstance(esdt, str) else None
+        if collection:
             self.__doc__ = _help_for(collection)
-        self._chunks = chunks
-        self._options: dict[str, Any] = {
-            "start": start,
-            "end": end,
-            "variables": variables,
-            "bbox": bbox,
-            "levels": levels,
-            "root": root,
-            "init": init,
-            "missing": missing,
-            "cache_dir": cache_dir,
-            "vertical": vertical,
-            "time_bounds": time_bounds,
-            "storage_options": storage_options,
-        }
+        # Closing the source closes the datasets from `to_dask` that are still in use.
         self._handed_out: weakref.WeakValueDictionary[int, xr.Dataset] = (
             weakref.WeakValueDictionary()
         )
@@ -219,24 +218,22 @@ class GeosSource(DataSource):  # type: ignore[misc]
         storage_options: StorageOptions = _NOT_GIVEN,
         **others: Any,
     ) -> "GeosSource":
-        """The same entry, with these arguments of `xr_geos.open_collection` added to its own."""
-        given = {
-            key: value
-            for key, value in locals().items()
-            if key in _KEYWORDS and value is not _NOT_GIVEN
-        }
+        """Return the same entry, with these arguments of `xr_geos.open_collection` added."""
+        options = options_among(locals())
+        given = {name: value for name, value in options.items() if value is not _NOT_GIVEN}
         source: GeosSource = self.configure_new(**given, **others)
         return source
 
     def to_dask(self) -> xr.Dataset:
-        """The collection as a lazy dataset of dask arrays."""
-        dataset = self._open({} if self._chunks is None else self._chunks)
+        """Open the collection as a lazy dataset of dask arrays."""
+        chunks = self._options["chunks"]
+        dataset = self._open({} if chunks is None else chunks)
         self._handed_out[id(dataset)] = dataset
         return dataset
 
     def read(self) -> xr.Dataset:
-        """The collection as a dataset in memory."""
-        with self._open(self._chunks) as dataset:
+        """Read the collection into memory."""
+        with self._open(self._options["chunks"]) as dataset:
             return dataset.load()
 
     def __repr__(self) -> str:
@@ -253,30 +250,44 @@ class GeosSource(DataSource):  # type: ignore[misc]
 
     _ipython_display_ = None
 
+    def _replace_option(self, name: str, value: object) -> None:
+        """Change an option, also in Intake's record of it, from which Intake makes copies."""
+        self._options[name] = value
+        self._captured_init_kwargs[name] = value
+
     def _open(self, chunks: Any) -> xr.Dataset:
-        return xr_geos.open_collection(self.esdt, chunks=chunks, **self._options)
+        options = self._options | {"chunks": chunks}
+        return xr_geos.open_collection(self.esdt, **options)
 
     def _get_partition(self, index: int) -> xr.Dataset:
         return self.read()
 
     def _get_schema(self) -> Any:
-        """For `discover`: from the files once dates or a root say which, else from the tables."""
-        if any(self._options[key] is not None for key in ("start", "end", "init", "root")):
-            with self._open(None) as dataset:
-                fields = {str(name): list(field.dims) for name, field in dataset.items()}
-                layout = {"dims": dict(dataset.sizes), "data_vars": fields}
-        else:
-            layout = self._layout_from_tables()
+        """Describe the dataset for `discover`. Files are opened only if the options say which."""
+        names_files = any(
+            self._options[key] is not None for key in ("start", "end", "init", "root")
+        )
+        layout = self._layout_from_files() if names_files else self._layout_from_tables()
         return Schema(dtype=None, shape=None, npartitions=1, extra_metadata=layout)
+
+    def _layout_from_files(self) -> dict[str, Any]:
+        with self._open(chunks=None) as dataset:
+            fields = {str(name): list(field.dims) for name, field in dataset.items()}
+            return {"dims": dict(dataset.sizes), "data_vars": fields}
 
     def _layout_from_tables(self) -> dict[str, Any]:
         collection = registry.collection(self.esdt)
-        wanted = self._options["variables"]
-        names = collection.variables if wanted is None else wanted
+        names = self._options["variables"]
+        if names is None:
+            names = collection.variables
+        elif isinstance(names, str):
+            names = [names]
+
+        ensemble_dims = ["member"] if collection.members else []
         fields = {}
-        for name in [names] if isinstance(names, str) else names:
+        for name in names:
             if variable := row_of(collection, name):
-                fields[variable.name] = ["member"] * bool(collection.members) + list(variable.dims)
+                fields[variable.name] = [*ensemble_dims, *variable.dims]
             elif not collection.is_partly_listed:
                 raise registry.unknown_variable_error(name, collection.variables, collection)
 
@@ -294,6 +305,7 @@ class GeosSource(DataSource):  # type: ignore[misc]
             dataset.close()
 
     def _yaml(self) -> Any:
+        """Describe the source for Intake's `yaml`, which cannot write a path object."""
         data = super()._yaml()
         arguments = data["sources"][self.name]["args"]
         for key, value in arguments.items():
@@ -302,11 +314,9 @@ class GeosSource(DataSource):  # type: ignore[misc]
         return data
 
 
-_KEYWORDS = frozenset(inspect.signature(GeosSource.__call__).parameters) - {"self", "others"}
-
-
 def _help_for(collection: Collection) -> str:
-    dates = "" if not collection.has_dated_files else "start, end, "
+    """Write the docstring of one entry, for `help` and for a notebook's `?`."""
+    dates = "start, end, " if collection.has_dated_files else ""
     names = textwrap.fill(f"Variables: {', '.join(collection.variables) or 'not known'}", 88)
     return "\n\n".join(
         [

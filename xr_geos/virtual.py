@@ -40,7 +40,8 @@ class GeosParser:
         self._drop_variables = list(drop_variables or ())
 
     def __call__(self, url: str, registry: Any) -> Any:
-        return _implementation().granule_store(url, registry, self._drop_variables)
+        """Make the references of one file. VirtualiZarr calls this."""
+        return _references_module().granule_store(url, registry, self._drop_variables)
 
 
 def open_virtual_collection(
@@ -75,12 +76,13 @@ def open_virtual_collection(
     >>> xr.open_dataset("refs.json", engine="kerchunk").sizes["time"]
     48
     """
-    build = _implementation().virtual_series
+    build = _references_module().virtual_series
     dataset: xr.Dataset = build(esdt, start, end, variables, root, init, cache_dir)
     return dataset
 
 
-def _implementation() -> Any:
+def _references_module() -> Any:
+    """Import the module that does the work, or say which extra it needs."""
     require("virtualizarr", extra="virtual", purpose="Making virtual references")
     from xr_geos.saving import references
 
