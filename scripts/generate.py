@@ -27,7 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
 
     wanted = {args.into / name: text for name, text in render().items()}
-    present = {path: path.read_text("utf-8") for glob in GENERATED for path in args.into.glob(glob)}
+    present = {}
+    for glob in GENERATED:
+        present |= {path: path.read_text("utf-8") for path in args.into.glob(glob)}
     stale = sorted(path for path in wanted | present if wanted.get(path) != present.get(path))
     for path in stale:
         if args.check:
@@ -41,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def render() -> dict[str, str]:
-    """The text of every generated file, by its path in the project."""
+    """Return the text of every generated file, by its path in the project."""
     files = {
         "intake_catalogs/geos.yaml": catalog("NASA GMAO's GEOS data", registry.collections()),
         "docs/collections.md": index_page(),
@@ -56,6 +58,7 @@ def render() -> dict[str, str]:
 
 
 def catalog(description: str, collections: Iterable[Collection]) -> str:
+    """Write an Intake catalog as YAML."""
     content = {
         "description": description,
         "metadata": {"version": 1},
@@ -65,20 +68,19 @@ def catalog(description: str, collections: Iterable[Collection]) -> str:
 
 
 def entry(collection: Collection) -> dict[str, object]:
+    """Describe one collection as an entry of a catalog."""
     product = registry.product_of(collection)
-    names = [n for v in collection.variables.values() for n in (v.name, v.former_name) if n]
+    # These are for Intake's own search. The averages over months would only repeat them.
+    words = [] if collection.cadence.composite else everyday_words(collection)
     metadata = {
         "collection": collection.name,
         "product": collection.product,
-        "start": collection.start and str(collection.start),
-        "end": collection.end and str(collection.end),
+        "start": str(collection.start or ""),
+        "end": str(collection.end or ""),
         "doi": collection.doi,
         # One string: Intake parses, and renders through jinja2, every item of a list.
-        "variables": " ".join(
-            [*names, *(n for n, entry in ENTRIES.items() if entry.recipe_in(collection))]
-        ),
-        # For Intake's own search. The averages over months would only repeat them.
-        "words": not collection.cadence.composite and ", ".join(everyday_words(collection)),
+        "variables": " ".join(variable_names(collection)),
+        "words": ", ".join(words),
     }
     # No `parameters`: Intake would coerce or drop them, while undeclared keywords arrive intact.
     return {
@@ -89,11 +91,22 @@ def entry(collection: Collection) -> dict[str, object]:
     }
 
 
+def variable_names(collection: Collection) -> list[str]:
+    """List every name that can be asked of a collection: current, former and derived."""
+    names = []
+    for variable in collection.variables.values():
+        names.append(variable.name)
+        if variable.former_name:
+            names.append(variable.former_name)
+    return names + [name for name, derived in ENTRIES.items() if derived.recipe_in(collection)]
+
+
 def summary(collection: Collection) -> str:
     return f"{describe.cadence_text(collection.cadence)}, {describe.levels_text(collection)}"
 
 
 def index_page() -> str:
+    """Write the page that has a table of collections for each product."""
     blocks = [
         "# Collections",
         "Every collection that xr-geos knows. A collection is a group of variables that are "
@@ -120,13 +133,17 @@ def index_page() -> str:
 
 
 def product_page(product: Product) -> str:
+    """Write the page that describes each of a product's collections and its variables."""
     blocks = [
         f"# {product.title} collections",
         f"Source: {product.specification}. Dimensions and units are those of the decoded dataset. "
         "A variable that a file has and this page lacks is still read.",
-        *filter(None, [product.note]),
     ]
-    # Finest cadence first, so that a shared list of variables appears under its origin.
+    if product.note:
+        blocks.append(product.note)
+
+    # Monthly means repeat the variables of the collection that they are made from. They are sorted
+    # last here, so that the variables are listed once, under that collection.
     collections = registry.collections(product.key)
     listed_under: dict[tuple[object, ...], str] = {}
     for collection in sorted(collections, key=lambda c: c.cadence.composite is not None):
@@ -151,10 +168,12 @@ def product_page(product: Product) -> str:
 
 
 def without_variances(collection: Collection) -> tuple[object, ...]:
+    """Return a collection's variables, less the variances that monthly means add."""
     return tuple(v for v in collection.variables.values() if not v.variance_of)
 
 
 def derived_page() -> str:
+    """Write the page of derived variables and their formulas."""
     blocks = [
         "# Derived variables",
         "These are computed from stored fields, and are asked for like them: see "
@@ -165,12 +184,15 @@ def derived_page() -> str:
     for derived in ENTRIES.values():
         holders = [c.esdt for c in registry.collections() if derived.recipe_in(c)]
         rows = [(f"`{r.formula}`", escape(r.comment), escape(r.source)) for r in derived.recipes]
-        blocks += [
-            f"## {derived.name}",
+        introduction = (
             f"{derived.description[0].upper()}{derived.description[1:]}, in `{derived.units}`. "
             f"Its CF name is `{derived.standard_name}`."
-            + " It is refused from daily or monthly means."
-            * (not derived.is_linear),
+        )
+        if not derived.is_linear:
+            introduction += " It is refused from daily or monthly means."
+        blocks += [
+            f"## {derived.name}",
+            introduction,
             table(("Formula", "Notes", "Source"), rows),
             f"Collections with its inputs: {', '.join(holders)}.",
         ]
@@ -192,7 +214,9 @@ def variable_table(collection: Collection) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+    """Write a Markdown table."""
+    rule = ["---"] * len(header)
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
 
 
 def page(blocks: Iterable[str]) -> str:
@@ -200,10 +224,12 @@ def page(blocks: Iterable[str]) -> str:
 
 
 def anchor(heading: str) -> str:
+    """Return the fragment by which a link reaches a heading."""
     return re.sub(r"[^\w-]", "", heading.lower())
 
 
 def escape(text: str) -> str:
+    """Keep Markdown from reading plain text as a table's border, emphasis or HTML."""
     return re.sub(r"([|*<])", r"\\\1", text)
 
 
