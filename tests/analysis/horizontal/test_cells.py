@@ -101,3 +101,23 @@ def test_a_box_keeps_the_faces_around_its_cells():
     assert_array_equal(box.lon_stag, box.u + 360)
     with pytest.raises(BadRequestError, match="cell faces"):
         box.geos.area_mean(variables="u")
+
+
+def test_geos_chems_polar_cells_are_halves():
+    lat = np.array([-89, *range(-86, 87, 4), 89], float)
+    bounds = hourly_means(np.ones((1, 46, 2)), lat, [0, 5]).geos.add_cell_bounds().lat_bnds
+    assert_array_equal(bounds[[0, 1, -1]], [[-90, -88], [-88, -84], [88, 90]])
+
+
+def test_uneven_cells_keep_their_own_bounds_in_any_order():
+    ds = hourly_means(np.ones((1, 2, 4)), [0, 1], [1, 2.1, 3.3, 0])
+    expected = [[0.5, 1.55], [1.55, 2.7], [2.7, 3.9], [-0.5, 0.5]]
+    assert_allclose(ds.geos.add_cell_bounds().lon_bnds, expected)
+
+
+def test_every_third_cell_is_told_from_blocks_of_three():
+    ds = globe().geos.add_cell_bounds()
+    selected = ds.isel(lon=slice(None, None, 3))
+    assert_allclose(selected.geos.cell_area().sel(lat=0), patch(0, -5, 15, 5))
+    with pytest.raises(BadRequestError, match="either blocks of 3 or the middle one"):
+        ds.coarsen(lon=3).mean().geos.cell_area()

@@ -101,3 +101,11 @@ def test_what_is_refused():
             method()
     with pytest.raises(BadRequestError, match="longitude-latitude grid"):
         cube.geos.add_cell_bounds()
+
+
+def test_a_place_in_the_next_cell_is_outside_part_of_a_cube(c12):
+    ds = c12.assign(one=xr.ones_like(c12["lats"]))[["one"]]
+    neighbours = c12.isel(nf=0, Ydim=6, Xdim=[5, 6])
+    where = {"lon": neighbours["lons"].values, "lat": neighbours["lats"].values}
+    sampled = ds.isel(nf=[0], Xdim=slice(6)).geos.sample(**where, method="nearest")
+    assert_array_equal(sampled["one"], [1, np.nan])

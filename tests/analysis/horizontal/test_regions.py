@@ -146,3 +146,15 @@ def test_only_the_chunks_under_the_regions_are_read(tmp_path, dask):
     with mock.patch.object(chunks, "_inflated", wraps=chunks._inflated) as inflate:
         ds.geos.area_mean(regions=[TRIANGLE, box(82, 20, 83, 28), box(-120, -60, -110, -55)]).load()
     assert sum(len(call.args[1]) for call in inflate.call_args_list) == 2 * 24
+
+
+def test_weights_count_in_proportion():
+    ds = xr.Dataset({"a": (("lat", "lon"), [[10.0, 20.0]] * 2)}, {"lat": [-1, 1], "lon": [0, 2]})
+    weights = xr.DataArray([1.0, 3.0], {"lon": [0, 2]})
+    assert_allclose(mean(ds, box(-1, -2, 3, 2), weights=weights), (10 + 3 * 20) / 4)
+
+
+def test_directions_are_averaged_as_vectors():
+    winds = (("lat", "lon"), [[350.0, 30.0]] * 2, {"standard_name": "wind_from_direction"})
+    ds = xr.Dataset({"a": winds}, {"lat": [-1, 1], "lon": [0, 2]})
+    assert_allclose(mean(ds, box(-1, -2, 3, 2)), 10)

@@ -200,3 +200,24 @@ def test_wrong_requests(request_, message):
 
 def test_no_points_give_an_empty_result():
     assert globe().geos.sample(lon=[], lat=[]).T2M.shape == (4, 0)
+
+
+def test_the_nearest_instant_is_not_taken_from_across_a_gap():
+    ds = layers().isel(time=[0, 0, 0])
+    ds["time"] = np.array(["2020-01-01T00", "2020-01-01T03", "2020-01-01T15"], "M8[ns]")
+    hours = ["2020-01-01T01", "2020-01-01T04", "2020-01-01T14"]
+    for method in ("linear", "nearest"):
+        result = ds.geos.sample(lon=80, lat=30, time=hours, method=method, variables="T")
+        assert_array_equal(result["T"].notnull().all("lev"), [True, False, False])
+
+
+def test_a_position_on_a_boundary_takes_the_later_cell():
+    ds = globe()
+    result = ds.geos.sample(lon=7.5, lat=5, time="2020-01-01T01:00", method="nearest")
+    assert ds.T2M.sel(lon=15, lat=10)[1] == result.T2M
+
+
+def test_flags_are_not_blended():
+    ds = atmosphere.hourly_means(np.array([[[0.0, 2.0]] * 2]), [0, 1], [0, 1], name="LWI")
+    ds.LWI.attrs["flag_values"] = [0, 1, 2]
+    assert_array_equal(ds.geos.sample(lon=[0.4, 0.6], lat=0).LWI, [[0, 2]])
