@@ -178,3 +178,35 @@ def test_what_is_refused(change, arguments, words):
     ds = change(hourly(days=2)) if change else hourly(days=2)
     with pytest.raises(BadRequestError, match=words):
         ds.geos.aggregate(**{"every": "1D", **arguments})
+
+
+@pytest.mark.parametrize(
+    ("every", "starts"),
+    [("2Y", ["2019-01-01", "2021-01-01"]), ("6M", ["2019-07-01", "2020-01-01"])],
+)
+def test_periods_begin_in_the_year_or_half_year_of_the_first_step(every, starts):
+    result = hourly("2019-10-20", days=500).geos.aggregate(every)
+    assert_array_equal(result["time"][:2], np.array(starts, "M8[ns]"))
+
+
+def test_a_mean_of_amounts_counts_each_step_once_whatever_its_length():
+    firsts = np.array(["2021-01", "2021-02", "2021-03", "2021-04"], "M8[ns]")
+    months = xr.Dataset(
+        {"rain": ("time", [10.0, 100.0, 10.0], {"cell_methods": "time: sum"})},
+        {
+            "time": firsts[:-1],
+            "time_bnds": (("time", "bnds"), np.column_stack([firsts[:-1], firsts[1:]])),
+        },
+    )
+    assert_allclose(months.geos.aggregate("3M", "mean")["rain"], [40])
+
+
+@pytest.mark.parametrize("chunks", [None, 5])
+@pytest.mark.parametrize(("how", "expected"), [("min", 0), ("max", 23)])
+def test_one_hole_does_not_hide_an_extreme(how, expected, chunks):
+    ds = hourly("2020-01-01", days=1)
+    ds["heat"][:, 0] = np.arange(24)
+    ds["heat"][7, 0] = np.nan
+    if chunks:
+        ds = ds.chunk(time=chunks)
+    assert ds.geos.aggregate("1D", how, min_coverage=0.9)["heat"][0, 0] == expected

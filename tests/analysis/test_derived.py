@@ -272,3 +272,9 @@ def test_references_cannot_hold_one(tmp_path):
         xr_geos.virtual.open_virtual_collection(
             "M2T1NXSLV", root=tmp_path, variables=["PS", "temperature_2m"]
         )
+
+
+def test_a_wind_that_turns_with_height_goes_on_turning():
+    # 250 m is as far above 50 m, in ln z, as 50 m is above 10 m. So U is 0, 2, 4 and V is 6, 5, 4.
+    wind = made(U10M=0, V10M=6, U50M=2, V50M=5, DISPH=0).geos.derive("wind_direction_250m")
+    assert_allclose(wind["wind_direction_250m"], 225, rtol=1e-6)
