@@ -210,3 +210,33 @@ def test_one_hole_does_not_hide_an_extreme(how, expected, chunks):
     if chunks:
         ds = ds.chunk(time=chunks)
     assert ds.geos.aggregate("1D", how, min_coverage=0.9)["heat"][0, 0] == expected
+
+
+def test_a_sum_of_means_counts_each_step_once():
+    ds = hourly("2020-01-01", days=1)
+    assert_allclose(ds.geos.aggregate("1D", "sum")["heat"][0], ds["heat"].values.sum(axis=0))
+
+
+def test_instants_that_do_not_divide_the_day_are_counted_day_by_day():
+    # Every 5 hours from midnight: the fifth day has only four, at 04, 09, 14 and 19 h.
+    ds = hourly("2020-01-01", days=5, instants=True).isel(time=slice(None, None, 5))
+    expected = ds["heat"].resample(time="1D").mean()
+    assert_allclose(ds.geos.aggregate("1D")["heat"], expected)
+
+
+def test_a_local_day_of_25_hours_is_not_longer_than_a_day():
+    days = hourly("2020-10-30", days=5).geos.aggregate("1D", tz="America/Denver")
+    again = days.geos.aggregate("1D", tz="America/Denver")
+    assert_allclose(again["heat"], days["heat"])
+
+
+def test_which_periods_the_time_axis_covers():
+    ds = hourly("2020-01-01", days=3).drop_isel(time=30)
+    days = aggregate.Aggregation(ds, aggregate.Calendar.parse("1D", None), None, min_coverage=1)
+    assert days.is_covered.tolist() == [True, False, True]
+
+
+def test_the_last_method_over_time_says_whether_a_variable_is_an_amount():
+    # The wettest hour of each day is no longer an amount, so by default it is averaged.
+    wettest = hourly("2020-01-01", days=2).geos.aggregate("1D", "max")
+    assert_allclose(wettest.geos.aggregate("2D")["rain"][:, 0], wettest["rain"].values.mean(axis=1))

@@ -278,3 +278,43 @@ def test_a_wind_that_turns_with_height_goes_on_turning():
     # 250 m is as far above 50 m, in ln z, as 50 m is above 10 m. So U is 0, 2, 4 and V is 6, 5, 4.
     wind = made(U10M=0, V10M=6, U50M=2, V50M=5, DISPH=0).geos.derive("wind_direction_250m")
     assert_allclose(wind["wind_direction_250m"], 225, rtol=1e-6)
+
+
+def test_humidity_stops_at_saturation():
+    # Air at 280 K and 1000 hPa is saturated by about 6 g/kg.
+    air = made(T2M=280, QV2M=0.008, PS=1e5).geos.derive("relative_humidity_2m")
+    assert air["relative_humidity_2m"] == 100
+
+
+def test_six_hours_is_the_longest_mean_that_gives_a_wind_speed():
+    def one_mean_over(hours):
+        ends = np.datetime64("2020-01-01", "ns") + np.array([0, hours], "m8[h]")
+        coords = {"time": ends[:1], "time_bnds": (("time", "bnds"), [ends])}
+        return xr.Dataset({"U10M": ("time", [3.0]), "V10M": ("time", [4.0])}, coords)
+
+    assert one_mean_over(6).geos.derive("wind_speed_10m")["wind_speed_10m"] == 5
+    with pytest.raises(BadRequestError, match="more than 6 hours"):
+        one_mean_over(7).geos.derive("wind_speed_10m")
+
+
+def test_the_extremes_of_two_inputs_are_not_combined():
+    highest = made(U10M=3, V10M=4, T2M=283.15)
+    for field in highest.values():
+        field.attrs["cell_methods"] = "time: maximum"
+    assert_allclose(highest.geos.derive("temperature_2m")["temperature_2m"], 10, rtol=1e-5)
+    with pytest.raises(BadRequestError, match="cannot be made from a maximum"):
+        highest.geos.derive("wind_speed_10m")
+
+
+def test_the_older_pm25_formula_fills_no_hole_after_the_change():
+    days = np.array(["2026-02-25", "2026-02-26", "2026-02-27"], "M8[ns]")
+    fields = {name: ("time", np.full(3, 1e-9)) for name in [*AEROSOLS, *NITRATE]}
+    fields["PM25"] = ("time", np.full(3, np.nan))
+    ds = xr.Dataset(fields, {"time": days}, {"geos_collection": "DFPT3NXAER"})
+    assert_allclose(ds.geos.derive("pm25")["pm25"], [7, 7, np.nan])
+
+
+def test_a_variable_too_large_for_one_batch():
+    kelvin = np.linspace(250, 300, 2**22 + 5, dtype="f4")
+    celsius = made(T2M=kelvin).geos.derive("temperature_2m")["temperature_2m"]
+    assert_allclose(celsius[-10:], kelvin[-10:] - 273.15, atol=1e-4)

@@ -211,3 +211,19 @@ def test_resampled_means_have_lost_their_intervals(means, state):
     assert_allclose(fields.geos.budget("mass", state=state).residual, 0, atol=1e-12)
     with pytest.raises(BadRequestError, match="what period each step"):
         fields.resample(time="3h").mean().geos.budget("mass", state=state)
+
+
+def test_a_change_in_store_is_divided_by_the_length_of_its_own_interval(means, state):
+    ends = state.time.values[[0, -1]]
+    three_hours = means.mean("time", keepdims=True, keep_attrs=True).assign_coords(
+        time=[ends[0] + np.timedelta64(90, "m")], time_bnds=(("time", "bnds"), [ends])
+    )
+    result = three_hours.geos.budget("water_vapor", state=state)
+    assert_allclose(result.total[0], (state.TQV[-1] - state.TQV[0]) / 10800)
+
+
+def test_a_step_stamped_at_the_change_of_version_has_no_spurious_term():
+    fp = random_fields("DFPT1NXLND").drop_vars("time_bnds")
+    fp["time"] = np.array(["2026-02-26T05", "2026-02-26T06", "2026-02-26T07"], "M8[ns]")
+    spurious = fp.geos.budget("land_water").spurious
+    assert_array_equal((spurious != 0).any(["lat", "lon"]), [True, False, False])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.support.atmosphere import G, layers, pressure_levels, true_edges
+from tests.support.atmosphere import G, edges, layers, pressure_levels, true_edges
 from xr_geos.errors import BadRequestError, UnknownNameError
 
 
@@ -104,3 +104,14 @@ def test_wrong_requests():
         layers().geos.column_integral("PS")
     with pytest.raises(UnknownNameError, match="needs PS"):
         pressure_levels().drop_vars("PS").geos.column_integral("QV")
+
+
+def test_values_below_the_ground_count_for_nothing():
+    ds = pressure_levels()
+    ds["QV"] = ds.QV.fillna(5.0)
+    assert_allclose(ds.geos.column_integral("QV"), 0.002 * (ds.PS - 1) / G)
+
+
+def test_stored_edges_give_the_thickness_where_there_is_no_delp():
+    ds = layers().drop_vars("DELP").assign(PLE=edges().PLE)
+    assert_allclose(ds.geos.column_integral("QV"), 0.002 * (ds.PS - 1) / G, rtol=1e-7)

@@ -116,3 +116,16 @@ def test_heights_need_the_ground():
         layers().drop_vars("PHIS").geos.to_heights([100])
     with pytest.raises(BadRequestError, match="above the ground"):
         layers().geos.to_heights([-5])
+
+
+def test_a_level_exactly_on_the_ground_is_not_buried():
+    ds = atmosphere.pressure_levels(fill_below_ground=True)
+    ds["PS"][:] = 85000
+    assert_allclose(ds.geos.to_pressure_levels(850)["T"], temperature(85000))
+
+
+def test_a_labelled_height_is_used_in_its_units():
+    ds = layers()
+    result = ds.geos.to_heights(xr.DataArray([2.0], attrs={"units": "km"}))
+    assert result["height"] == 2000
+    assert_allclose(result["T"][:, 0], temperature(ds.PS * np.exp(-2000 / SCALE_HEIGHT)))
