@@ -1,4 +1,8 @@
-"""The variables that are computed from stored ones. Each is one entry of `ENTRIES`."""
+"""The variables that are computed from stored ones. Each is one entry of `ENTRIES`.
+
+An entry has one or more recipes, since products differ in the fields that they store. Each recipe
+states its formula and the source of that, and both end up in the attributes of the result.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -7,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xr_geos.common.arrays import Array
 from xr_geos.common.constants import FREEZING_POINT, GAS_CONSTANT_DRY_AIR
@@ -17,154 +22,170 @@ from xr_geos.products.registry import find_variable
 
 #: Stands among a recipe's inputs for the length of each averaging interval.
 SECONDS = "seconds"
-#: What is not linear in its inputs is refused from means of more minutes than this.
+#: In minutes. A variable that is not linear in its inputs is refused from longer means.
 LONGEST_MEAN = 360
+#: In metres. Winds are extrapolated no higher.
 HIGHEST_WIND = 300
 
-_STORED_HEIGHTS = (2, 10, 50)
-_WIND = re.compile(r"wind_(speed|direction)_(\d{1,6}(?:\.\d{1,3})?)m", re.ASCII)
-_SURFACE_CODE = "GEOS model, GEOS_SurfaceGridComp.F90"
-_GOCART = "GEOS model, GOCART_GridCompMod.F90 and GOCART2G_GridCompMod.F90"
+_STORED_WIND_HEIGHTS = (2, 10, 50)
+_WIND_NAME = re.compile(
+    r"wind_(?P<kind>speed|direction)_(?P<height>\d{1,6}(?:\.\d{1,3})?)m", re.ASCII
+)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """One way to compute a variable."""
+    """One formula for a derived variable, and the stored fields that it takes."""
 
-    #: The stored names, with the units in which `compute` takes them, in its order.
+    #: The name and the units of each argument of `compute`, in order.
     inputs: Mapping[str, str]
-    #: Takes and gives arrays in double precision. It must pickle.
+    #: Takes and gives arrays in double precision. It must pickle, so it cannot be a lambda.
     compute: Callable[..., Array]
     formula: str
+    #: Who gives this formula.
     source: str
     comment: str = ""
-    #: It is wrong for files that have any of these.
+    #: The recipe is wrong for files that have any of these fields.
     unless: tuple[str, ...] = ()
-    #: In place of the variable's own, where it gives something a little different.
+    #: Replaces the variable's description, where the recipe gives something a little different.
     description: str = ""
 
     @property
     def stored(self) -> list[str]:
+        """The inputs that are fields of a file."""
         return [name for name in self.inputs if name != SECONDS]
 
+    def apply_to(self, arrays: Mapping[str, Array]) -> Array:
+        """Compute the variable from arrays that are named as in `inputs`, and in those units."""
+        return self.compute(*(arrays[name] for name in self.inputs))
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Derived:
+    """A variable that no file stores, and the recipes for it."""
+
     name: str
     description: str
     units: str
     standard_name: str
-    #: The first that the data allow is used.
+    #: In order of preference: the first that the data allow is used.
     recipes: tuple[Recipe, ...]
-    #: Whether the mean of it is what the means of its inputs give.
-    is_linear: bool = True
+    #: Whether the means of its inputs give its mean. If not, it is refused from long means.
+    is_linear: bool
 
     @property
     def is_amount(self) -> bool:
+        """Whether it is a total over each time step, such as millimetres of rain."""
         return SECONDS in self.recipes[0].inputs
 
     @property
     def related(self) -> list[str]:
-        """Every stored name that bears on it."""
-        return list(dict.fromkeys(n for r in self.recipes for n in (*r.stored, *r.unless)))
+        """Every stored field that is an input of a recipe, or that rules one out."""
+        names = []
+        for recipe in self.recipes:
+            names += [*recipe.stored, *recipe.unless]
+        return list(dict.fromkeys(names))
 
     def recipe_in(self, collection: Collection) -> Recipe | None:
-        """The first that the collection's variables and cadence allow."""
+        """Return the first recipe that the collection's cadence and variables allow."""
         cadence = collection.cadence
-        is_long = cadence.composite is not None or cadence.window > LONGEST_MEAN
-        has_intervals = cadence.sampling == "mean" and cadence.composite != "diurnal"
-        if (is_long and not self.is_linear) or (self.is_amount and not has_intervals):
+        has_long_means = cadence.composite is not None or cadence.window > LONGEST_MEAN
+        if has_long_means and not self.is_linear:
             return None
-        held = (r for r in self.recipes if all(find_variable(collection, n) for n in r.stored))
-        return next(
-            (r for r in held if not any(find_variable(collection, n) for n in r.unless)), None
-        )
+        has_intervals = cadence.sampling == "mean" and cadence.composite != "diurnal"
+        if self.is_amount and not has_intervals:
+            return None
+        for recipe in self.recipes:
+            has_inputs = all(find_variable(collection, name) for name in recipe.stored)
+            if has_inputs and not any(find_variable(collection, name) for name in recipe.unless):
+                return recipe
+        return None
 
     def as_variable(self, collection: Collection) -> Variable | None:
-        """Its row, as if the collection stored it."""
+        """Return the row that the collection's table would have for it, if it can be derived."""
         recipe = self.recipe_in(collection)
-        if recipe is None or (first := find_variable(collection, recipe.stored[0])) is None:
+        if recipe is None:
             return None
-        return Variable(self.name, first.dims, f"{self.description} (derived)", self.units)
+        first_input = find_variable(collection, recipe.stored[0])
+        if first_input is None:
+            return None
+        return Variable(self.name, first_input.dims, f"{self.description} (derived)", self.units)
 
 
 def find_derived(name: str) -> Derived | None:
-    """The derived variable of that name, in any letter case."""
+    """Return the derived variable of that name, in any letter case. A wind may have any height."""
     name = str(name).strip().lower()
-    if not (wind := _WIND.fullmatch(name)):
+    wind = _WIND_NAME.fullmatch(name)
+    if wind is None:
         return ENTRIES.get(name)
-    if not 0 < float(wind[2]) <= HIGHEST_WIND:
+    height = float(wind["height"])
+    if not 0 < height <= HIGHEST_WIND:
         raise BadRequestError(
             f"{name} is out of reach: winds are extrapolated from 10 and 50 m up to "
-            f"{HIGHEST_WIND} m. Higher up, use ds.geos.to_heights on the model's layers."
+            f"{HIGHEST_WIND} m.",
+            advice=["Higher up, use ds.geos.to_heights on the model's layers."],
         )
-    return _wind(name, wind[1], float(wind[2]))
+    if wind["kind"] == "speed":
+        return _wind_speed(name, height)
+    return _wind_direction(name, height)
 
 
 def row_of(collection: Collection, name: str) -> Variable | None:
-    """The variable as the collection stores it, or would derive it."""
-    listed, entry = find_variable(collection, name), find_derived(name)
-    is_stored = entry is None or (listed is not None and name != entry.name)
-    return listed if is_stored or entry is None else entry.as_variable(collection)
+    """Return the table's row for a variable that the collection stores, or that it can derive."""
+    stored = find_variable(collection, name)
+    entry = find_derived(name)
+    if entry is None:
+        return stored
+    # Where a name could be either, spelling decides: GEOS FP stores PM25, and pm25 is derived.
+    if stored is not None and name != entry.name:
+        return stored
+    return entry.as_variable(collection)
 
 
-def _wind(name: str, kind: str, height: float) -> Derived:
-    is_speed = kind == "speed"
-    if height in _STORED_HEIGHTS:
-        u, v = f"U{height:g}M", f"V{height:g}M"
-        recipe = Recipe(
-            {u: "m s-1", v: "m s-1"},
-            np.hypot if is_speed else _direction,
-            f"hypot({u}, {v})" if is_speed else f"atan2(-{u}, -{v}) in degrees, modulo 360",
-            "The stored wind components",
-            f"The stored wind is {height:g} m above the displacement height, DISPH.",
-        )
-    else:
-        weight = f"ln(({height:g} - DISPH) / 10) / ln(5)"
-        recipe = Recipe(
-            dict.fromkeys(("U10M", "V10M", "U50M", "V50M"), "m s-1") | {"DISPH": "m"},
-            partial(_log_law_speed if is_speed else _log_law_direction, height),
-            f"max(0, S10 + (S50 - S10) {weight}), where S is hypot(U, V)"
-            if is_speed
-            else f"atan2(-U, -V) in degrees, where U = U10M + (U50M - U10M) {weight}, "
-            "and V likewise",
-            "The logarithmic wind profile. GMAO gives no formula of its own.",
-            f"Extrapolated from 10 and 50 m to {height:g} m above the ground. The stored 50 m wind "
-            "is taken to be 50 m above the displacement height, DISPH, as in the model's code and "
-            "like the 10 m wind; some users take it to be above the ground. NaN where DISPH is "
-            f"{height:g} m or more.",
-        )
-    if is_speed:
-        return Derived(
-            name, f"{height:g}-meter wind speed", "m s-1", "wind_speed", (recipe,), False
-        )
-    text = f"{height:g}-meter wind direction, from which it blows, clockwise from north"
-    return Derived(name, text, "degree", "wind_from_direction", (recipe,), False)
+# The arithmetic.
 
 
-def _direction(u: Array, v: Array) -> Array:
-    """NaN in a dead calm. Single precision must not round it up to 360."""
-    degrees = (np.degrees(np.arctan2(-u, -v)) % 360).astype("f4") % 360
-    return np.where((u == 0) & (v == 0), np.nan, degrees)
+def compass_bearing(east: Any, north: Any, dtype: DTypeLike) -> Any:
+    """Return the direction of a vector in degrees clockwise from north, from 0 to below 360."""
+    degrees = np.degrees(np.arctan2(east, north)) % 360
+    # Rounding can turn an angle just under 360 into 360, so wrap it once more.
+    return degrees.astype(dtype) % 360
+
+
+def _blows_from(u: Array, v: Array) -> Array:
+    """Return the bearing from which a wind blows, or NaN in a dead calm."""
+    # In single precision, which is what the result may be rounded to later.
+    bearing = compass_bearing(east=-u, north=-v, dtype="f4")
+    return np.where((u == 0) & (v == 0), np.nan, bearing)
 
 
 def _log_law(height: float, at_10: Array, at_50: Array, displacement: Array) -> Array:
-    above = height - displacement
-    weight = np.log(np.where(above > 0, above, np.nan) / 10) / np.log(5)
+    """Continue to `height` above the ground a profile that is linear in the logarithm of height.
+
+    `at_10` and `at_50` are its values at 10 and 50 m above the `displacement` height.
+    """
+    above_displacement = height - displacement
+    above_displacement = np.where(above_displacement > 0, above_displacement, np.nan)
+    weight = np.log(above_displacement / 10) / np.log(50 / 10)
     return np.asarray(at_10 + (at_50 - at_10) * weight)
 
 
 def _log_law_speed(
-    height: float, u10: Array, v10: Array, u50: Array, v50: Array, d: Array
+    height: float, u10: Array, v10: Array, u50: Array, v50: Array, displacement: Array
 ) -> Array:
-    speeds = np.sqrt(u10**2 + v10**2), np.sqrt(u50**2 + v50**2)
-    return np.asarray(np.maximum(_log_law(height, *speeds, d), 0))
+    speed_10 = np.sqrt(u10**2 + v10**2)
+    speed_50 = np.sqrt(u50**2 + v50**2)
+    speed = _log_law(height, speed_10, speed_50, displacement)
+    # A wind that weakens with height would go on to negative speeds.
+    return np.asarray(np.maximum(speed, 0))
 
 
 def _log_law_direction(
-    height: float, u10: Array, v10: Array, u50: Array, v50: Array, d: Array
+    height: float, u10: Array, v10: Array, u50: Array, v50: Array, displacement: Array
 ) -> Array:
-    return _direction(_log_law(height, u10, u50, d), _log_law(height, v10, v50, d))
+    u = _log_law(height, u10, u50, displacement)
+    v = _log_law(height, v10, v50, displacement)
+    return _blows_from(u, v)
 
 
 def _celsius(kelvin: Array) -> Array:
@@ -172,151 +193,287 @@ def _celsius(kelvin: Array) -> Array:
 
 
 def _relative_humidity(kelvin: Array, humidity: Array, pascals: Array) -> Array:
-    return np.asarray(100 * np.minimum(humidity / saturation_humidity(kelvin, pascals), 1))
+    saturation = humidity / saturation_humidity(kelvin, pascals)
+    return np.asarray(100 * np.minimum(saturation, 1))
 
 
 def _density(kelvin: Array, humidity: Array, pascals: Array) -> Array:
-    return np.asarray(
-        pascals / (GAS_CONSTANT_DRY_AIR * kelvin * (1 + (1 / EPSILON - 1) * humidity))
-    )
+    # Water vapour is lighter than air, so moist air behaves as warmer dry air does.
+    moisture_factor = 1 + (1 / EPSILON - 1) * humidity
+    return np.asarray(pascals / (GAS_CONSTANT_DRY_AIR * kelvin * moisture_factor))
 
 
 def _weighted_sum(factors: tuple[float, ...], *terms: Array) -> Array:
     return np.asarray(sum(factor * term for factor, term in zip(factors, terms, strict=True)))
 
 
-def _moist_air(compute: Callable[..., Array], formula: str, comment: str) -> tuple[Recipe, ...]:
-    """GEOS-CF calls the humidity Q2M."""
-    return tuple(
-        Recipe(
-            {"T2M": "K", q: "kg kg-1", "PS": "Pa"},
-            compute,
-            formula.format(q=q),
-            _SURFACE_CODE,
-            comment,
+# The winds. There is an entry for any height, so these are made by functions.
+
+_LOG_LAW_INPUTS = {"U10M": "m s-1", "V10M": "m s-1", "U50M": "m s-1", "V50M": "m s-1", "DISPH": "m"}
+
+
+def _wind_speed(name: str, height: float) -> Derived:
+    if height in _STORED_WIND_HEIGHTS:
+        u, v = _component_names(height)
+        recipe = Recipe(
+            inputs={u: "m s-1", v: "m s-1"},
+            compute=np.hypot,
+            formula=f"hypot({u}, {v})",
+            source="The stored wind components",
+            comment=_wind_comment(height),
         )
-        for q in ("QV2M", "Q2M")
-    )
-
-
-def _rain(name: str, description: str, rates: tuple[str, ...], comment: str) -> Derived:
-    recipes = tuple(
-        Recipe(
-            {rate: "kg m-2 s-1", SECONDS: "s"},
-            np.multiply,
-            f"{rate} times the seconds in the interval",
-            "1 kg m-2 of water is 1 mm deep",
-            f"{comment} It includes snow, as its water.",
+    else:
+        recipe = Recipe(
+            inputs=_LOG_LAW_INPUTS,
+            compute=partial(_log_law_speed, height),
+            formula=f"max(0, S10 + (S50 - S10) {_weight_text(height)}), where S is hypot(U, V)",
+            source="The logarithmic wind profile. GMAO gives no formula of its own.",
+            comment=_wind_comment(height),
         )
-        for rate in rates
+    return Derived(
+        name=name,
+        description=f"{height:g}-meter wind speed",
+        units="m s-1",
+        standard_name="wind_speed",
+        recipes=(recipe,),
+        is_linear=False,
     )
-    return Derived(name, description, "mm", "lwe_thickness_of_precipitation_amount", recipes)
 
 
-def _dry_mass(*names: str, source: str = _GOCART, sulfate: float = 1, **more: Any) -> Recipe:
-    factors = tuple(1e9 * (sulfate if name == "SO4SMASS" else 1) for name in names)
-    terms = " + ".join(
-        f"{sulfate:.5f} {n}" if n == "SO4SMASS" and sulfate != 1 else n for n in names
+def _wind_direction(name: str, height: float) -> Derived:
+    if height in _STORED_WIND_HEIGHTS:
+        u, v = _component_names(height)
+        recipe = Recipe(
+            inputs={u: "m s-1", v: "m s-1"},
+            compute=_blows_from,
+            formula=f"atan2(-{u}, -{v}) in degrees, modulo 360",
+            source="The stored wind components",
+            comment=_wind_comment(height),
+        )
+    else:
+        recipe = Recipe(
+            inputs=_LOG_LAW_INPUTS,
+            compute=partial(_log_law_direction, height),
+            formula=(
+                "atan2(-U, -V) in degrees, "
+                f"where U = U10M + (U50M - U10M) {_weight_text(height)}, and V likewise"
+            ),
+            source="The logarithmic wind profile. GMAO gives no formula of its own.",
+            comment=_wind_comment(height),
+        )
+    return Derived(
+        name=name,
+        description=f"{height:g}-meter wind direction, from which it blows, clockwise from north",
+        units="degree",
+        standard_name="wind_from_direction",
+        recipes=(recipe,),
+        is_linear=False,
     )
-    inputs = dict.fromkeys(names, "kg m-3")
+
+
+def _component_names(height: float) -> tuple[str, str]:
+    return f"U{height:g}M", f"V{height:g}M"
+
+
+def _weight_text(height: float) -> str:
+    """Spell out the weight of `_log_law`."""
+    return f"ln(({height:g} - DISPH) / 10) / ln(5)"
+
+
+def _wind_comment(height: float) -> str:
+    """Say what a wind's height is measured from."""
+    if height in _STORED_WIND_HEIGHTS:
+        return f"The stored wind is {height:g} m above the displacement height, DISPH."
+    return (
+        f"Extrapolated from 10 and 50 m to {height:g} m above the ground. The stored 50 m wind "
+        "is taken to be 50 m above the displacement height, DISPH, as in the model's code and "
+        "like the 10 m wind; some users take it to be above the ground. NaN where DISPH is "
+        f"{height:g} m or more."
+    )
+
+
+# The other entries.
+
+#: GEOS-CF calls the 2-meter specific humidity Q2M.
+_HUMIDITY_NAMES = ("QV2M", "Q2M")
+
+_TEMPERATURE = Derived(
+    name="temperature_2m",
+    description="2-meter air temperature in degrees Celsius",
+    units="degC",
+    standard_name="air_temperature",
+    recipes=tuple(
+        Recipe(
+            inputs={kelvin: "K"},
+            compute=_celsius,
+            formula=f"{kelvin} - 273.15",
+            source="The definition of the Celsius scale",
+        )
+        for kelvin in ("T2M", "T2MMEAN")
+    ),
+    is_linear=True,
+)
+
+_RELATIVE_HUMIDITY = Derived(
+    name="relative_humidity_2m",
+    description="2-meter relative humidity",
+    units="%",
+    standard_name="relative_humidity",
+    recipes=tuple(
+        Recipe(
+            inputs={"T2M": "K", humidity: "kg kg-1", "PS": "Pa"},
+            compute=_relative_humidity,
+            formula=f"100 min({humidity} / qsat(T2M, PS), 1)",
+            source="GEOS model, GEOS_SurfaceGridComp.F90",
+            comment=(
+                "The model's own definition: saturation is over water above 0 degC, over ice below "
+                "-20 degC, and a blend between. Weather stations report it over water, which is "
+                "lower in the cold."
+            ),
+        )
+        for humidity in _HUMIDITY_NAMES
+    ),
+    is_linear=False,
+)
+
+_AIR_DENSITY = Derived(
+    name="air_density",
+    description="2-meter air density",
+    units="kg m-3",
+    standard_name="air_density",
+    recipes=tuple(
+        Recipe(
+            inputs={"T2M": "K", humidity: "kg kg-1", "PS": "Pa"},
+            compute=_density,
+            formula=f"PS / (287.0523 T2M (1 + 0.6078 {humidity}))",
+            source="GEOS model, GEOS_SurfaceGridComp.F90",
+            comment="Of moist air.",
+        )
+        for humidity in _HUMIDITY_NAMES
+    ),
+    is_linear=False,
+)
+
+
+def _depth_of_water(rate: str, *, source: str, comment: str) -> Recipe:
+    """Return the recipe that turns a mean rate of precipitation into millimetres."""
     return Recipe(
-        inputs, partial(_weighted_sum, factors), f"1e9 ({terms})", source, "Dry mass.", **more
+        inputs={rate: "kg m-2 s-1", SECONDS: "s"},
+        compute=np.multiply,
+        formula=f"{rate} times the seconds in the interval",
+        source=source,
+        comment=f"{comment} It includes snow, as its water.",
     )
 
 
-def _own_pm25(name: str, source: str, comment: str, description: str) -> Recipe:
-    return Recipe({name: "ug m-3"}, np.positive, name, source, comment, description=description)
+_PRECIPITATION = Derived(
+    name="precipitation",
+    description="total precipitation in each interval",
+    units="mm",
+    standard_name="lwe_thickness_of_precipitation_amount",
+    recipes=tuple(
+        _depth_of_water(rate, source="1 kg m-2 of water is 1 mm deep", comment="The model's own.")
+        for rate in ("PRECTOT", "TPREC")
+    ),
+    is_linear=True,
+)
+
+_CORRECTED_PRECIPITATION = Derived(
+    name="precipitation_corrected",
+    description="total precipitation in each interval, corrected by observations",
+    units="mm",
+    standard_name="lwe_thickness_of_precipitation_amount",
+    recipes=(
+        _depth_of_water(
+            "PRECTOTCORR",
+            source="1 kg m-2 of water is 1 mm deep",
+            comment="The correction fades out between 42.5 and 62.5 degrees of latitude.",
+        ),
+    ),
+    is_linear=True,
+)
+
+
+def _dry_mass(
+    *names: str, source: str, sulfate_factor: float = 1, unless: tuple[str, ...] = ()
+) -> Recipe:
+    """Return the recipe that adds up aerosols in kg m-3, and gives ug m-3."""
+    factors = []
+    terms = []
+    for name in names:
+        weight = sulfate_factor if name == "SO4SMASS" else 1
+        factors.append(1e9 * weight)
+        terms.append(name if weight == 1 else f"{weight:.5f} {name}")
+    return Recipe(
+        inputs=dict.fromkeys(names, "kg m-3"),
+        compute=partial(_weighted_sum, tuple(factors)),
+        formula=f"1e9 ({' + '.join(terms)})",
+        source=source,
+        comment="Dry mass.",
+        unless=unless,
+    )
 
 
 _AEROSOLS = ("DUSMASS25", "SSSMASS25", "BCSMASS", "OCSMASS", "SO4SMASS")
 _NITRATE = ("NISMASS25", "NH4SMASS")
+_GOCART = "GEOS model, GOCART_GridCompMod.F90 and GOCART2G_GridCompMod.F90"
+
+_PM25 = Derived(
+    name="pm25",
+    description="surface PM2.5 concentration",
+    units="ug m-3",
+    # CF has no name for the dry mass.
+    standard_name="mass_concentration_of_pm2p5_ambient_aerosol_particles_in_air",
+    recipes=(
+        # Some products store PM2.5 itself, which np.positive passes on unchanged.
+        *(
+            Recipe(
+                inputs={name: "ug m-3"},
+                compute=np.positive,
+                formula=name,
+                source="GEOS-CF's own field",
+                comment="Includes the water that the particles hold at 35% relative humidity.",
+                description="PM2.5 concentration, including water at 35% relative humidity",
+            )
+            for name in ("PM25_RH35", "PM25_RH35_GCC")
+        ),
+        Recipe(
+            inputs={"MERRA2_CNN_Surface_PM25": "ug m-3"},
+            compute=np.positive,
+            formula="MERRA2_CNN_Surface_PM25",
+            source="Pawan Gupta and Alqamah Sayeed, MERRA2_CNN_HAQAST_PM25",
+            comment="Its makers advise using only cells whose QFLAG is 3 or 4.",
+            description="bias-corrected surface PM2.5 concentration",
+        ),
+        # GEOS FP's own sum, and the same from its terms, which include brown carbon.
+        _dry_mass("PM25", source=_GOCART),
+        _dry_mass(*_AEROSOLS, *_NITRATE, "BRSMASS", source=_GOCART),
+        # GEOS FP before it had those two fields, and GEOS-IT.
+        _dry_mass(*_AEROSOLS, *_NITRATE, source=_GOCART, unless=("BRSMASS", "PM25")),
+        # MERRA-2 has no ammonium, so the sulfate ion is scaled up to ammonium sulfate.
+        _dry_mass(
+            *_AEROSOLS,
+            source="Buchard et al. (2017), doi:10.1175/JCLI-D-16-0613.1",
+            sulfate_factor=132.14 / 96.06,
+            unless=(*_NITRATE, "BRSMASS", "PM25"),
+        ),
+    ),
+    is_linear=True,
+)
+
+#: The heights that searches and the docs list. `find_derived` makes the entry for any other.
+_LISTED_WIND_HEIGHTS = (10, 50, 100, 2)
 
 ENTRIES = {
     entry.name: entry
     for entry in (
-        *(
-            _wind(f"wind_{kind}_{height}m", kind, height)
-            for kind in ("speed", "direction")
-            for height in (10, 50, 100, 2)
-        ),
-        Derived(
-            "temperature_2m",
-            "2-meter air temperature in degrees Celsius",
-            "degC",
-            "air_temperature",
-            tuple(
-                Recipe(
-                    {name: "K"}, _celsius, f"{name} - 273.15", "The definition of the Celsius scale"
-                )
-                for name in ("T2M", "T2MMEAN")
-            ),
-        ),
-        Derived(
-            "relative_humidity_2m",
-            "2-meter relative humidity",
-            "%",
-            "relative_humidity",
-            _moist_air(
-                _relative_humidity,
-                "100 min({q} / qsat(T2M, PS), 1)",
-                "The model's own definition: saturation is over water above 0 degC, over ice below "
-                "-20 degC, and a blend between. Weather stations report it over water, which is "
-                "lower in the cold.",
-            ),
-            is_linear=False,
-        ),
-        Derived(
-            "air_density",
-            "2-meter air density",
-            "kg m-3",
-            "air_density",
-            _moist_air(_density, "PS / (287.0523 T2M (1 + 0.6078 {q}))", "Of moist air."),
-            is_linear=False,
-        ),
-        _rain(
-            "precipitation",
-            "total precipitation in each interval",
-            ("PRECTOT", "TPREC"),
-            "The model's own.",
-        ),
-        _rain(
-            "precipitation_corrected",
-            "total precipitation in each interval, corrected by observations",
-            ("PRECTOTCORR",),
-            "The correction fades out between 42.5 and 62.5 degrees of latitude.",
-        ),
-        Derived(
-            "pm25",
-            "surface PM2.5 concentration",
-            "ug m-3",
-            # CF has no name for the dry mass.
-            "mass_concentration_of_pm2p5_ambient_aerosol_particles_in_air",
-            (
-                *(
-                    _own_pm25(
-                        name,
-                        "GEOS-CF's own field",
-                        "Includes the water that the particles hold at 35% relative humidity.",
-                        "PM2.5 concentration, including water at 35% relative humidity",
-                    )
-                    for name in ("PM25_RH35", "PM25_RH35_GCC")
-                ),
-                _own_pm25(
-                    "MERRA2_CNN_Surface_PM25",
-                    "Pawan Gupta and Alqamah Sayeed, MERRA2_CNN_HAQAST_PM25",
-                    "Its makers advise using only cells whose QFLAG is 3 or 4.",
-                    "bias-corrected surface PM2.5 concentration",
-                ),
-                _dry_mass("PM25"),
-                _dry_mass(*_AEROSOLS, *_NITRATE, "BRSMASS"),
-                _dry_mass(*_AEROSOLS, *_NITRATE, unless=("BRSMASS", "PM25")),
-                _dry_mass(
-                    *_AEROSOLS,
-                    source="Buchard et al. (2017), doi:10.1175/JCLI-D-16-0613.1",
-                    sulfate=132.14 / 96.06,  # From the ion to ammonium sulfate.
-                    unless=(*_NITRATE, "BRSMASS", "PM25"),
-                ),
-            ),
-        ),
+        *(_wind_speed(f"wind_speed_{height}m", height) for height in _LISTED_WIND_HEIGHTS),
+        *(_wind_direction(f"wind_direction_{height}m", height) for height in _LISTED_WIND_HEIGHTS),
+        _TEMPERATURE,
+        _RELATIVE_HUMIDITY,
+        _AIR_DENSITY,
+        _PRECIPITATION,
+        _CORRECTED_PRECIPITATION,
+        _PM25,
     )
 }
