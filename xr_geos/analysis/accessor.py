@@ -63,7 +63,7 @@ class GeosAccessor:
         >>> ds.geos.collection.title
         'Single-Level Diagnostics'
         """
-        from xr_geos.analysis.fields import collection_of
+        from xr_geos.analysis.origins import collection_of
 
         return collection_of(self._dataset)
 
@@ -311,7 +311,7 @@ class GeosAccessor:
         >>> len(table), str(table.index[0])
         (24, '2020-01-01 01:30:00+01:00')
         """
-        from xr_geos.analysis.times import to_dataframe
+        from xr_geos.analysis.dataframes import to_dataframe
 
         return to_dataframe(self._dataset, tz)
 

@@ -58,9 +58,11 @@ class GeosVariableAccessor:
         return as_html(self._as_dataset(), type(self))
 
     def __getattr__(self, name: str) -> Any:
-        is_datasets = not name.startswith("_") and hasattr(GeosAccessor, name)
-        advice = f" That needs a whole dataset: call ds.geos.{name}." if is_datasets else ""
-        raise AttributeError(f"The accessor of one variable has no {name!r}.{advice}")
+        """Refuse an unknown name, and point to ``ds.geos`` if that has it."""
+        message = f"The accessor of one variable has no {name!r}."
+        if not name.startswith("_") and hasattr(GeosAccessor, name):
+            message += f" That needs a whole dataset: call ds.geos.{name}."
+        raise AttributeError(message)
 
     @property
     def collection(self) -> Collection | None:
@@ -146,7 +148,8 @@ class GeosVariableAccessor:
         if any("bounds" in coords[dim].attrs for dim in ("lat", "lon") if dim in coords):
             warn(
                 "One variable cannot carry its dataset's cell bounds, so these areas come from "
-                "the spacing of its points. ds.geos.cell_area() uses the bounds."
+                "the spacing of its points.",
+                advice=["ds.geos.cell_area() uses the bounds."],
             )
         return self._geos().cell_area()
 
@@ -293,24 +296,32 @@ class GeosVariableAccessor:
 
     @property
     def _name(self) -> str:
+        """The variable's name in `_as_dataset`, where it cannot share one with a coordinate."""
         name = self._variable.name
-        return _UNNAMED if name is None or name in self._variable.coords else str(name)
+        if name is None or name in self._variable.coords:
+            return _UNNAMED
+        return str(name)
 
     def _geos(self) -> GeosAccessor:
         return GeosAccessor(self._as_dataset())
 
     def _as_dataset(self) -> xr.Dataset:
-        from xr_geos.analysis.fields import origin_of
+        """Wrap the variable in a dataset, which names its collection if that can be told."""
+        from xr_geos.analysis.origins import origin_of
         from xr_geos.analysis.times import after_losing_bounds
 
         dataset = self._variable.to_dataset(name=self._name)
-        if collection := origin_of(self._variable):
+        collection = origin_of(self._variable)
+        if collection is not None:
             dataset.attrs["geos_collection"] = collection.esdt
         return after_losing_bounds(dataset)
 
     def _taken_from(self, result: xr.Dataset) -> xr.DataArray:
+        """Take the variable back out of the result of a method of ``ds.geos``."""
         variable = result[self._name].copy(deep=False)
         variable.name = self._variable.name
-        if source := self._variable.encoding.get("source"):
+        # The source is all that tells the next method of a chain which collection this is.
+        source = self._variable.encoding.get("source")
+        if source:
             variable.encoding = {"source": source, **variable.encoding}
         return variable
