@@ -1,224 +1,247 @@
-"""Adds derived variables to a dataset. Nothing is read until their values are wanted."""
+"""Adds derived variables to a dataset. Nothing is read until their values are wanted.
+
+The formulas are in `products.derived`, and `recipes` chooses among those of one variable.
+"""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis import fields, times
+from xr_geos.analysis import fields, origins, times
 from xr_geos.analysis.horizontal.cells import native_step_of
+from xr_geos.analysis.recipes import choose_recipes
 from xr_geos.common.arrays import Array, Points, Selection, result_axes, with_positions
-from xr_geos.common.names import find_name
 from xr_geos.common.units import factor_to
 from xr_geos.common.words import listing
 from xr_geos.common.xarray_internals import is_in_memory, lazy_variable, read_selection
 from xr_geos.errors import BadRequestError, UnknownNameError, warn
 from xr_geos.products.derived import ENTRIES, LONGEST_MEAN, SECONDS, Derived, Recipe, find_derived
-from xr_geos.products.registry import find_variable
 
-# Inputs are held in double precision, so a large selection is computed a part at a time.
-_VALUES_PER_PART = 2**22
-_FIRST = "Derive it from hourly data at the grid points first, and sample or aggregate afterwards."
+# Inputs are held in double precision, so a large selection is computed in batches.
+_VALUES_PER_BATCH = 2**22
+_DERIVE_FIRST = (
+    "Derive it from hourly data at the grid points first, and sample or aggregate afterwards."
+)
 
 
 def derive(ds: xr.Dataset, names: str | Iterable[str]) -> xr.Dataset:
     """See `GeosAccessor.derive`."""
+    if isinstance(names, str):
+        names = [names]
     added = {}
-    for name in [names] if isinstance(names, str) else names:
-        if (entry := find_derived(name)) is None:
-            raise UnknownNameError(
-                f"{name!r} is not a derived variable. They are wind_speed_<h>m and "
-                "wind_direction_<h>m for a height, "
-                f"{listing([n for n in ENTRIES if 'wind' not in n], 'and')}."
-            )
-        if entry.name not in ds or "formula" not in ds[entry.name].attrs:
-            added[entry.name] = _derived(ds, entry)
+    for name in names:
+        entry = find_derived(name)
+        if entry is None:
+            raise _unknown_name_error(name)
+        # The attribute tells our own result from a stored field that has the same name.
+        is_derived_already = entry.name in ds and "formula" in ds[entry.name].attrs
+        if not is_derived_already:
+            added[entry.name] = _derived_variable(ds, entry)
     return ds.assign(added)
 
 
-def _derived(ds: xr.Dataset, entry: Derived) -> xr.Variable:
-    stages = _choose_recipes(ds, entry)
-    wanted = {name: units for recipe, _ in stages for name, units in recipe.inputs.items()}
-    stored = {name: fields.requested(ds, name) for name in wanted if name != SECONDS}
-    first = next(iter(stored.values())).variable
-    _require_fit(ds, entry, list(stored))
-    inputs = {name: field.variable for name, field in stored.items()}
-    factors = {name: factor_to(field, wanted[name]) for name, field in stored.items()}
-    if entry.is_amount:
-        inputs[SECONDS] = _interval_seconds(ds, entry, first)
-    for number, (_, steps) in enumerate(stages[1:], 1):
-        inputs[f"steps {number}"] = xr.Variable(ds["time"].dims, steps)
-    dtype = np.result_type(np.float32, *(field.dtype for field in stored.values()))
-    compute = _Formula(tuple(recipe for recipe, _ in stages), tuple(inputs), factors, dtype)
-    attrs = _attrs(entry, [recipe for recipe, _ in stages], first)
-
-    if any(variable.chunks for variable in inputs.values()):
-        result = xr.apply_ufunc(
-            compute.evaluate, *inputs.values(), dask="parallelized", output_dtypes=[dtype]
-        )
-        return xr.Variable(result.dims, result.data, attrs)
-    ordered = sorted(inputs.values(), key=lambda variable: -variable.ndim)
-    sizes = {dim: size for variable in ordered for dim, size in variable.sizes.items()}
-    spread = [fields.spread_over(v, sizes) for v in inputs.values()]
-    lazy = lazy_variable(
-        tuple(sizes), Computed(compute, spread, tuple(sizes.values()), dtype), attrs, {}
+def _unknown_name_error(name: str) -> UnknownNameError:
+    others = listing([known for known in ENTRIES if "wind" not in known], "and")
+    return UnknownNameError(
+        f"{name!r} is not a derived variable.",
+        advice=[f"They are wind_speed_<h>m and wind_direction_<h>m for a height, {others}."],
     )
-    return lazy.load() if all(map(is_in_memory, inputs.values())) else lazy
 
 
-def _choose_recipes(ds: xr.Dataset, entry: Derived) -> list[tuple[Recipe, Array]]:
-    """Each recipe that is needed, with the steps that it may serve if those before it give NaN."""
-    present = [find_name(ds.variables, name) for name in entry.related]
-    collection = fields.collection_of(ds[[name for name in present if name in ds.data_vars]])
-    is_dated = "time" in ds.coords and ds["time"].dtype.kind in "MO"
+def _derived_variable(ds: xr.Dataset, entry: Derived) -> xr.Variable:
+    """Choose the recipes for `entry`, check their inputs, and return what they give."""
+    chosen = choose_recipes(ds, entry)
+    recipes = [each.recipe for each in chosen]
+    units_wanted: dict[str, str] = {}
+    for recipe in recipes:
+        units_wanted.update(recipe.inputs)
+    stored = {name: fields.requested(ds, name) for name in units_wanted if name != SECONDS}
+    inputs = {name: field.variable for name, field in stored.items()}
+    first_input = next(iter(inputs.values()))
 
-    def certainty(name: str) -> Array:
-        """That the files of each step have it: 0 if not, 2 if so, and 1 on the day of a change."""
-        listed = find_variable(collection, name)
-        if listed and listed.added and is_dated:
-            days = times.stamps(ds).astype("M8[D]") - np.datetime64(listed.added)
-            return np.asarray(np.sign(days.astype(int)) + 1)
-        return np.array(2 * (find_name(ds.variables, name) is not None))
+    _refuse_sums_and_extremes(entry, list(inputs.values()))
+    if not entry.is_linear:
+        _refuse_wide_means(ds, entry, list(inputs.values()))
+        _warn_if_interpolated(ds, entry)
 
-    stages: list[tuple[Recipe, Array]] = []
-    lacking = None
-    is_open = np.ones(ds["time"].shape if is_dated else (), bool)
-    is_served = ~is_open
-    for recipe in entry.recipes:
-        steps = is_open.copy()
-        for name in recipe.unless:
-            steps &= certainty(name) < 2
-        absent = [name for name in recipe.stored if find_name(ds.variables, name) is None]
-        is_certain = steps.copy()
-        for name in set(recipe.stored) - set(absent):
-            steps &= certainty(name) > 0
-            is_certain &= certainty(name) > 1
-        if absent and (steps & ~is_served).any():
-            is_listed = collection is None or all(find_variable(collection, n) for n in absent)
-            rank = not is_listed, len(absent) == len(recipe.stored), len(absent)
-            lacking = min(lacking or (rank, absent), (rank, absent), key=lambda pair: pair[0])
-        elif not absent and (steps.any() or not (stages or steps.size)):
-            stages.append((recipe, steps))
-            is_served, is_open = is_served | steps, is_open & ~is_certain
-    if not stages or not is_served.all():
-        absent = lacking[1] if lacking else entry.recipes[0].stored
-        raise fields.missing_input_error(ds, absent, entry.name)
-    rows = filter(None, (find_variable(collection, name) for name in stages[-1][0].unless))
-    if collection and (undated := [row.name for row in rows if not row.added]):
-        warn(
-            f"The data lack {listing(undated, 'and')}, so {entry.name} is "
-            f"{stages[-1][0].formula}, as for files of {collection.esdt} from before they had "
-            "them. If these files are subsets, that is wrong: include them."
-        )
-    return stages
+    factors = {name: factor_to(field, units_wanted[name]) for name, field in stored.items()}
+    if entry.is_amount:
+        inputs[SECONDS] = _interval_seconds(ds, entry, first_input)
+    fallback_steps = [xr.Variable(ds["time"].dims, each.steps) for each in chosen[1:]]
+
+    dtype = np.result_type(np.float32, *(field.dtype for field in stored.values()))
+    formula = _Formula(tuple(recipes), tuple(inputs), factors, dtype)
+    arguments = [*inputs.values(), *fallback_steps]
+    return _apply(formula, arguments, _attrs(entry, recipes, first_input))
 
 
-def _require_fit(ds: xr.Dataset, entry: Derived, inputs: list[str]) -> None:
-    """Refuse inputs that have been combined in a way that the formula does not survive."""
-    used = [fields.requested(ds, name).variable for name in inputs]
-    methods = {times.time_method(variable) for variable in used} - {None, "mean", "point"}
-    if methods and (entry.is_amount or len(used) > 1):
+def _refuse_sums_and_extremes(entry: Derived, inputs: list[xr.Variable]) -> None:
+    """Refuse inputs that are neither means nor instants, unless the formula only converts one.
+
+    The day's highest U and its highest V do not give its highest wind speed.
+    """
+    methods = {times.time_method(variable) for variable in inputs} - {None, "mean", "point"}
+    if methods and (entry.is_amount or len(inputs) > 1):
         raise BadRequestError(
-            f"{entry.name} cannot be made from a {methods.pop()} over time. {_FIRST}"
+            f"{entry.name} cannot be made from a {methods.pop()} over time.", advice=[_DERIVE_FIRST]
         )
-    if entry.is_linear:
+
+
+def _refuse_wide_means(ds: xr.Dataset, entry: Derived, inputs: list[xr.Variable]) -> None:
+    """Refuse means over an area or a long time, for a formula that is not linear."""
+    has_long_steps = _has_long_steps(ds)
+    if any("area: mean" in str(variable.attrs.get("cell_methods")) for variable in inputs):
+        extent = "an area"
+    elif has_long_steps:
+        extent = f"more than {LONGEST_MEAN // 60} hours"
+    else:
         return
-    found = times.meaning(ds) if "time" in ds.coords and ds["time"].dtype.kind in "MO" else None
-    longest = np.timedelta64(LONGEST_MEAN, "m")
-    is_long = found and found.spans is not None and (np.diff(found.spans) > longest).any()
-    is_combined = found and found.doubt and found.stamps in ("labels", "centres")
-    is_over_area = any("area: mean" in str(v.attrs.get("cell_methods")) for v in used)
-    if is_long or is_combined or is_over_area:
-        over = "an area" if is_over_area else f"more than {LONGEST_MEAN // 60} hours"
-        raise BadRequestError(
-            f"{entry.name} is not linear in its inputs, so it would be wrong from their means over "
-            f"{over}. {_FIRST}"
-        )
-    at_points = [d for d in ("lat", "lon") if d in ds.coords and d not in ds.dims]
-    if fields.grid_of(ds) and any(native_step_of(ds, d, ds[d].values) is None for d in at_points):
+    raise BadRequestError(
+        f"{entry.name} is not linear in its inputs, so it would be wrong from their means over "
+        f"{extent}.",
+        advice=[_DERIVE_FIRST],
+    )
+
+
+def _has_long_steps(ds: xr.Dataset) -> bool:
+    """Tell whether any step is a mean over more than `LONGEST_MEAN`, or may be."""
+    if not times.has_dates(ds):
+        return False
+    found = times.meaning(ds)
+    if found.spans is not None:
+        return bool((np.diff(found.spans) > np.timedelta64(LONGEST_MEAN, "m")).any())
+    # Such stamps are what `resample` and `coarsen` leave, with no record of the steps' length.
+    return bool(found.doubt) and found.stamps in ("labels", "centres")
+
+
+def _warn_if_interpolated(ds: xr.Dataset, entry: Derived) -> None:
+    """Warn if the data were sampled between grid points, which averages them too."""
+    if origins.grid_of(ds) is None:
+        return
+    sampled = [name for name in ("lat", "lon") if name in ds.coords and name not in ds.dims]
+    if any(native_step_of(ds, name, ds[name].values) is None for name in sampled):
         warn(
-            f"{entry.name} is being made from values between grid points, which biases it. {_FIRST}"
+            f"{entry.name} is being made from values between grid points, which biases it.",
+            advice=[_DERIVE_FIRST],
         )
 
 
 def _interval_seconds(ds: xr.Dataset, entry: Derived, rate: xr.Variable) -> xr.Variable:
+    """Return the length of each step, which turns a mean `rate` into an amount."""
     spans = times.known_intervals(ds, entry.name)
-    if spans is None or times.is_diurnal(ds) or times.time_method(rate) == "point":
+    is_diurnal = times.is_diurnal(ds)
+    if spans is None or is_diurnal or times.time_method(rate) == "point":
+        steps = "hours of a mean day" if is_diurnal else "not known to be averages"
         raise BadRequestError(
-            f"{entry.name} is an amount over an interval, and these steps are "
-            f"{'hours of a mean day' if times.is_diurnal(ds) else 'not known to be averages'}. "
-            "Use the rate as it is, or open a collection of hourly or monthly means."
+            f"{entry.name} is an amount over an interval, and these steps are {steps}.",
+            advice=["Use the rate as it is, or open a collection of hourly or monthly means."],
         )
-    return xr.Variable(ds["time"].dims, np.diff(spans)[..., 0] / np.timedelta64(1, "s"))
+    lengths = spans[..., 1] - spans[..., 0]
+    return xr.Variable(ds["time"].dims, lengths / np.timedelta64(1, "s"))
 
 
-def _attrs(entry: Derived, recipes: list[Recipe], first: xr.Variable) -> dict[str, Any]:
-    def joined(texts: Iterable[str], by: str) -> str:
-        return by.join(dict.fromkeys(texts))
-
-    methods = str(first.attrs.get("cell_methods", ""))
+def _attrs(entry: Derived, recipes: list[Recipe], first_input: xr.Variable) -> dict[str, Any]:
+    """Return the attributes of a derived variable, leaving out those that are empty."""
+    methods = str(first_input.attrs.get("cell_methods", ""))
     if entry.is_amount:
-        methods = (
-            methods.replace("time: mean", "time: sum")
-            if "time: mean" in methods
-            else f"time: sum {methods}".strip()
-        )
+        if "time: mean" in methods:
+            methods = methods.replace("time: mean", "time: sum")
+        else:
+            methods = f"time: sum {methods}".strip()
+
+    # Recipes may share a text, which is then given once.
+    formulas = dict.fromkeys(recipe.formula for recipe in recipes)
+    sources = dict.fromkeys(recipe.source for recipe in recipes)
+    comments = dict.fromkeys(recipe.comment for recipe in recipes)
     attrs = {
         "long_name": recipes[0].description or entry.description,
         "standard_name": entry.standard_name,
         "units": entry.units,
         "cell_methods": methods,
-        "formula": joined((recipe.formula for recipe in recipes), "; before the files have that, "),
-        "source": joined((recipe.source for recipe in recipes), "; "),
-        "comment": joined((recipe.comment for recipe in recipes), " "),
-        **{key: first.attrs.get(key) for key in fields.ORIGIN_ATTRS},
+        "formula": "; before the files have that, ".join(formulas),
+        "source": "; ".join(sources),
+        "comment": " ".join(comments),
+        **{key: first_input.attrs.get(key) for key in origins.ORIGIN_ATTRS},
     }
     return {key: value for key, value in attrs.items() if value}
 
 
 @dataclass(frozen=True)
 class _Formula:
+    """The chosen recipes of a variable, as one function of plain arrays."""
+
+    #: Each after the first is a fallback, for where those before it give NaN.
     recipes: tuple[Recipe, ...]
-    #: Of the arrays that it is called with.
-    names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    #: What each stored input is multiplied by, to be in the units that the recipes take.
     factors: dict[str, float]
     dtype: np.dtype[Any]
 
     def evaluate(self, *arrays: Array) -> Array:
-        given = dict(zip(self.names, arrays, strict=True))
-        given |= {
-            name: np.multiply(given[name], factor, dtype="f8")
-            for name, factor in self.factors.items()
-        }
-        result, *others = (r.compute(*(given[name] for name in r.inputs)) for r in self.recipes)
-        for number, other in enumerate(others, 1):
-            result = np.where(np.isnan(result) & given[f"steps {number}"], other, result)
+        """Compute the variable from its inputs, followed by a mask of steps for each fallback."""
+        input_count = len(self.input_names)
+        inputs = dict(zip(self.input_names, arrays[:input_count], strict=True))
+        fallback_steps = arrays[input_count:]
+        for name, factor in self.factors.items():
+            inputs[name] = np.multiply(inputs[name], factor, dtype="f8")
+
+        preferred, *fallbacks = self.recipes
+        result = preferred.apply_to(inputs)
+        for recipe, steps in zip(fallbacks, fallback_steps, strict=True):
+            result = np.where(np.isnan(result) & steps, recipe.apply_to(inputs), result)
         return np.asarray(result, self.dtype)
+
+
+def _apply(formula: _Formula, arguments: list[xr.Variable], attrs: dict[str, Any]) -> xr.Variable:
+    """Return the formula's result, held as its arguments are: by dask, unread, or in memory."""
+    if any(variable.chunks for variable in arguments):
+        result = xr.apply_ufunc(
+            formula.evaluate, *arguments, dask="parallelized", output_dtypes=[formula.dtype]
+        )
+        return xr.Variable(result.dims, result.data, attrs)
+
+    # The argument with most dimensions sets their order, so that it need not be read to be turned.
+    sizes: dict[Hashable, int] = {}
+    for variable in sorted(arguments, key=lambda each: each.ndim, reverse=True):
+        sizes.update(variable.sizes)
+    spread = [fields.spread_over(variable, sizes) for variable in arguments]
+    computed = Computed(formula, spread, tuple(sizes.values()), formula.dtype)
+    lazy = lazy_variable(tuple(sizes), computed, attrs, {})
+    if all(is_in_memory(variable) for variable in arguments):
+        return lazy.load()
+    return lazy
 
 
 @dataclass(frozen=True)
 class Computed:
-    """Reads a selection of each input, and computes the same selection of the result."""
+    """The values of a derived variable. Reading a selection reads just that of each input."""
 
     formula: _Formula
+    #: The formula's arguments, each broadcast to `shape`.
     inputs: list[xr.Variable]
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
     def read(self, key: Selection, out: Array) -> None:
+        """Fill `out` with the selected values, a batch of its first axis at a time."""
         if not key:
+            # A single value has no axis to divide.
             out[...] = self.formula.evaluate(*(variable.values for variable in self.inputs))
             return
-        rows = max(_VALUES_PER_PART // math.prod(out.shape[1:]), 1)
-        for start in range(0, len(out), rows):
-            part = with_positions(key, 0, result_axes(key)[0][start : start + rows])
-            out[start : start + rows] = self.formula.evaluate(
-                *(read_selection(v, part) for v in self.inputs)
-            )
+        rows_per_batch = max(_VALUES_PER_BATCH // math.prod(out.shape[1:]), 1)
+        first_axis = result_axes(key)[0]
+        for start in range(0, len(out), rows_per_batch):
+            rows = slice(start, start + rows_per_batch)
+            batch = with_positions(key, 0, first_axis[rows])
+            arrays = [read_selection(variable, batch) for variable in self.inputs]
+            out[rows] = self.formula.evaluate(*arrays)
 
     def read_points(self, points: Points, out: Array) -> None:
-        at = tuple(xr.Variable("_point", positions) for positions in points)
-        out[...] = self.formula.evaluate(*(variable[at].values for variable in self.inputs))
+        """Fill `out` with the values at scattered points."""
+        indexes = tuple(xr.Variable("_point", positions) for positions in points)
+        arrays = [variable[indexes].values for variable in self.inputs]
+        out[...] = self.formula.evaluate(*arrays)
