@@ -1,309 +1,292 @@
-"""A dataset's levels: their kind, which way they run, and their pressure.
+"""The pressure of a dataset's levels, by section 4.2 of the MERRA-2 specification.
 
-The rule for pressure is that of the MERRA-2 specification, section 4.2.
+Model layers follow the ground, so their pressure differs from place to place. It is taken from the
+first of these that the dataset has:
+
+- PL, the pressure of each layer, or PLE, that of each edge between layers.
+- DELP, each layer's thickness, summed down from the model's top or up from the surface pressure.
+
+Only if the user asks for `hybrid` is it worked out from the grid's coefficients instead.
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from xr_geos.analysis import fields
-from xr_geos.analysis.fields import collection_of
-from xr_geos.analysis.vertical.columns import Array, map_columns, with_new_dim
-from xr_geos.common.arrays import as_slice
+from xr_geos.analysis import coordinates, fields
+from xr_geos.analysis.vertical.axes import VerticalAxis as VerticalAxis
+from xr_geos.analysis.vertical.axes import find_levels, known_layer_count
+from xr_geos.analysis.vertical.axes import vertical_axes as vertical_axes
+from xr_geos.analysis.vertical.columns import map_columns, with_dim_renamed, with_new_dim
+from xr_geos.common.arrays import Array, as_slice
 from xr_geos.common.constants import MODEL_TOP_PRESSURE
 from xr_geos.common.names import find_name
-from xr_geos.common.selection import ORIGIN_ATTR, VERTICAL_DIMS
-from xr_geos.common.units import factor_to, units_of
-from xr_geos.errors import BadRequestError, GeosError, UnknownNameError
-from xr_geos.products.model import VerticalKind
+from xr_geos.errors import Advice, BadRequestError, Option, UnknownNameError
 from xr_geos.products.tables import LAYER_COUNT, hybrid_coefficients
 
-
-@dataclass(frozen=True)
-class VerticalAxis:
-    """One vertical coordinate, in the dataset's order."""
-
-    dim: str
-    kind: VerticalKind
-    #: Pressures in Pa, or layer or edge numbers. Either way they grow downwards.
-    values: NDArray[np.float64]
-
-    @property
-    def numbers(self) -> NDArray[np.intp]:
-        return self.values.astype(np.intp)
-
-    @property
-    def is_contiguous(self) -> bool:
-        return bool(np.all(np.diff(np.sort(self.values)) == 1))
-
-    @property
-    def is_bottom_up(self) -> bool:
-        return bool(self.values[0] > self.values[-1])
-
-    def top_down(self, variable: xr.Variable) -> xr.Variable:
-        """`variable` with its levels sorted from the top."""
-        return variable.isel({self.dim: as_slice(np.argsort(self.values))})
-
-    def as_stored(self, top_down: xr.Variable) -> xr.Variable:
-        """The inverse of `top_down`."""
-        return top_down.isel({self.dim: as_slice(np.argsort(np.argsort(self.values)))})
-
-    def describe(self) -> str:
-        first, last, count = self.values.min(), self.values.max(), len(self.values)
-        if self.kind == "pressure":
-            return f"{count} levels from {last / 100:g} to {first / 100:g} hPa"
-        span = f"{self.kind}s {first:g} to {last:g}"
-        return span if self.is_contiguous else f"{count} of {span}"
-
-
-def find_levels(ds: xr.Dataset, dim: str) -> VerticalAxis | None:
-    """The levels along `dim`, or the one level that was selected from it."""
-    if dim not in ds.variables and dim not in ds.dims:
-        return None
-    coordinate = ds[dim]
-    kind = coordinate.attrs.get("geos_vertical")
-    if kind != "pressure" and coordinate.attrs.get(ORIGIN_ATTR) == "ground":
-        raise BadRequestError(
-            f"{dim} counts from the ground, on a grid that is not known to be GEOS's 72 layers, so "
-            "its pressures cannot be worked out. Use the file's own pressure field."
-        )
-    if kind not in ("pressure", "layer", "edge"):
-        raise BadRequestError(
-            f"Nothing says whether {dim} holds pressures or layer numbers. Open the file with "
-            f'engine="geos", or set ds["{dim}"].attrs["geos_vertical"] to "pressure" (hPa), '
-            '"layer" or "edge". Layers must be numbered as in GEOS, with 1 at the top: '
-            "GEOS-Chem's count from the ground."
-        )
-    values = np.atleast_1d(coordinate.values).astype("f8")
-    if kind == "pressure":
-        values = values * (factor_to(coordinate, "Pa") if units_of(coordinate) else 100)
-    distinct = values.size > 0 and len(np.unique(values)) == values.size and np.all(values > 0)
-    if not distinct or (kind != "pressure" and np.any(values % 1)):
-        wanted = "pressures" if kind == "pressure" else f"whole {kind} numbers, from 1"
-        raise BadRequestError(f"{dim} must hold distinct {wanted}, but is {coordinate.values}.")
-    return VerticalAxis(dim, kind, values)
-
-
-def vertical_axes(ds: xr.Dataset, purpose: str) -> list[VerticalAxis]:
-    """The dataset's vertical dimensions; an error if it has none."""
-    found = (find_levels(ds, dim) for dim in VERTICAL_DIMS if dim in ds.dims)
-    axes = [levels for levels in found if levels is not None]
-    if not axes:
-        raise BadRequestError(
-            f"{purpose} needs levels, but the dataset's dimensions are {tuple(ds.dims)}. "
-            "Use a 3-D collection, and select levels after this step, not before."
-        )
-    return axes
-
-
-def known_layer_count(ds: xr.Dataset) -> int | None:
-    """How many layers the model had, where the dataset or the tables prove it."""
-    if "nominal_pressure" in ds.coords:
-        return LAYER_COUNT
-    collection = collection_of(ds)
-    if collection is None or not collection.levels or collection.vertical == "pressure":
-        return None
-    return int(max(collection.levels)) - (collection.vertical == "edge")
+_TRY_HYBRID = Advice(
+    "With PS, ",
+    Option("hybrid", True),
+    " uses the 72-layer coefficients instead, which GMAO advises against.",
+)
+#: The share by which the lowest layer's DELP may differ from what the coefficients give.
+_THICKNESS_TOLERANCE = 0.01
 
 
 def layer_pressure(ds: xr.Dataset, *, hybrid: bool) -> xr.DataArray:
     """See `GeosAccessor.pressure`."""
-    return _labelled(ds, find_levels(ds, "lev") or _layers_between(ds), "pressure", hybrid)
+    levels = find_levels(ds, "lev") or _layers_between_edges(ds)
+    return _labelled_pressure(ds, levels, "pressure", hybrid)
 
 
 def edge_pressure(ds: xr.Dataset, *, hybrid: bool) -> xr.DataArray:
     """See `GeosAccessor.edge_pressure`."""
     edges = find_levels(ds, "lev_edge") or _edges_around(_model_layers(ds))
-    return _labelled(ds, edges, "edge_pressure", hybrid)
+    return _labelled_pressure(ds, edges, "edge_pressure", hybrid)
 
 
-def _labelled(ds: xr.Dataset, levels: VerticalAxis, name: str, hybrid: bool) -> xr.DataArray:
+def _labelled_pressure(
+    ds: xr.Dataset, levels: VerticalAxis, name: str, hybrid: bool
+) -> xr.DataArray:
     values = pressure_at(ds, levels, hybrid=hybrid).astype("f8", copy=False)
-    if levels.dim in ds.coords and levels.dim not in ds.dims:
+    is_one_selected_level = levels.dim in ds.coords and levels.dim not in ds.dims
+    if is_one_selected_level:
         values = values.isel({levels.dim: 0})
-    coords = fields.coords_within(ds, values.dims)
+    coords = coordinates.coords_within(ds, values.dims)
     if levels.dim not in coords:
-        coords[levels.dim] = _numbering(levels)
+        # These are the edges of a dataset of layers, or the layers of one of edges.
+        coords[levels.dim] = _number_coordinate(levels)
     attrs = {"long_name": name.replace("_", " "), "standard_name": "air_pressure", "units": "Pa"}
     return xr.DataArray(values.data, coords, values.dims, name, attrs)
 
 
 def pressure_at(ds: xr.Dataset, levels: VerticalAxis, *, hybrid: bool) -> xr.Variable:
-    """Pressure in Pa at `levels`, in their order. Stored pressures keep their precision."""
+    """Return the pressure in Pa at `levels`, in their order. Stored ones keep their precision."""
+    refuse_hybrid_on_pressure_levels(levels, hybrid)
     if levels.kind == "pressure":
-        if hybrid:
-            raise BadRequestError("hybrid=True is for model layers; these are pressure levels.")
         return xr.Variable(levels.dim, levels.values)
     if hybrid:
         return _from_coefficients(ds, levels)
     if levels.kind == "edge":
-        return _edges(ds, levels)
-    if (stored := fields.find(ds, "PL")) is not None:
-        return _along(stored, "lev")
-    if (pair := _stored_edge_pair(ds, levels)) is not None:
-        return (pair[0] + pair[1]) / 2
-    return levels.as_stored(_summed(ds, levels, "lev"))
+        return _pressure_of_edges(ds, levels)
+    return _pressure_of_layers(ds, levels)
+
+
+def refuse_hybrid_on_pressure_levels(levels: VerticalAxis, hybrid: bool) -> None:
+    if hybrid and levels.kind == "pressure":
+        raise BadRequestError("hybrid=True is for model layers; these are pressure levels.")
 
 
 def pressure_inputs(ds: xr.Dataset, levels: VerticalAxis, *, hybrid: bool) -> list[Hashable]:
-    """The variables that `pressure_at` may read, and the surface pressure where it can matter."""
+    """Return the variables that are needed to find a pressure among `levels`.
+
+    They are those that `pressure_at` may read. On pressure levels it is the surface pressure,
+    which shows what is below the ground.
+    """
     surface = find_name(ds.variables, *fields.SURFACE_PRESSURE)
     if hybrid or levels.kind == "pressure":
         names = [surface]
-    elif stored := find_name(ds.variables, "PL" if levels.kind == "layer" else "PLE"):
-        names = [stored]
     else:
+        stored = find_name(ds.variables, "PL" if levels.kind == "layer" else "PLE")
+        if stored is not None:
+            return [stored]
         names = [surface, *(find_name(ds.variables, name) for name in ("PL", "PLE", "DELP"))]
     return [name for name in names if name is not None]
 
 
 def thickness(ds: xr.Dataset, layers: VerticalAxis, *, hybrid: bool) -> xr.Variable:
-    """Pressure thickness of each layer in Pa."""
+    """Return the pressure thickness of each layer, in Pa."""
     if hybrid:
-        upper, lower = (_from_coefficients(ds, _side(layers, below)) for below in (0, 1))
-        return lower - upper
-    if fields.find(ds, "DELP") is None and (pair := _stored_edge_pair(ds, layers)) is not None:
-        return pair[1] - pair[0]
+        # Both sets of edges lie along the layers' dimension, so that they can be subtracted.
+        top = _from_coefficients(ds, VerticalAxis("lev", "edge", layers.values))
+        bottom = _from_coefficients(ds, VerticalAxis("lev", "edge", layers.values + 1))
+        return bottom - top
+    if fields.find(ds, "DELP") is None:
+        stored_edges = _stored_top_and_bottom(ds, layers)
+        if stored_edges is not None:
+            top, bottom = stored_edges
+            return bottom - top
     return _delp(ds)
 
 
-def _edges(ds: xr.Dataset, edges: VerticalAxis) -> xr.Variable:
-    if (stored := fields.find(ds, "PLE")) is not None:
-        return _along(stored, "lev_edge")
+def _pressure_of_layers(ds: xr.Dataset, layers: VerticalAxis) -> xr.Variable:
+    """Return PL, or else the mean of each layer's two edges, which is how GEOS defines PL."""
+    stored = fields.find(ds, "PL")
+    if stored is not None:
+        return _pascals_along(stored, "lev")
+    stored_edges = _stored_top_and_bottom(ds, layers)
+    if stored_edges is not None:
+        top, bottom = stored_edges
+        return (top + bottom) / 2
+    return layers.as_stored(_sum_delp(ds, layers, at_edges=False))
+
+
+def _pressure_of_edges(ds: xr.Dataset, edges: VerticalAxis) -> xr.Variable:
+    """Return PLE, or else work it out from the layers that the edges bound."""
+    stored = fields.find(ds, "PLE")
+    if stored is not None:
+        return _pascals_along(stored, "lev_edge")
     if "lev" not in ds.coords:
-        raise _with_hybrid_hint(fields.missing_input_error(ds, ["PLE"], "Pressure at edges"))
+        raise _missing_pressure_error(ds, "PLE", "Pressure at edges")
     layers = _model_layers(ds)
-    numbers = np.sort(layers.numbers)
-    if not np.isin(edges.numbers, [*numbers, *(numbers + 1)]).all():
+    if not np.isin(edges.values, _edges_around(layers).values).all():
         raise BadRequestError(
-            f"DELP of {layers.describe()} does not give the pressure of {edges.describe()}. "
-            "Include PLE, or the layers between those edges."
+            f"DELP of {layers.describe()} does not give the pressure of {edges.describe()}.",
+            advice=["Include PLE, or the layers between those edges."],
         )
-    middle = fields.find(ds, "PL")
-    if middle is None or _is_anchored(ds, layers):
-        return _summed(ds, layers, "lev_edge").isel(lev_edge=as_slice(edges.numbers - numbers[0]))
-    # PL is the mean of a layer's edges, so each layer gives both of its own.
-    is_top = np.isin(edges.numbers, numbers)
-    owner = {"lev": np.searchsorted(numbers, edges.numbers - ~is_top)}
-    half = layers.top_down(_delp(ds)).isel(owner) * xr.Variable("lev", np.where(is_top, -0.5, 0.5))
-    return _renamed(layers.top_down(_along(middle, "lev")).isel(owner) + half, "lev", "lev_edge")
+    middles = fields.find(ds, "PL")
+    if middles is not None and not _can_sum_delp(ds, layers):
+        return _edges_from_middles(ds, middles, layers, edges)
+    all_edges = _sum_delp(ds, layers, at_edges=True)
+    return all_edges.isel(lev_edge=as_slice(edges.numbers - layers.numbers.min()))
 
 
-def _summed(ds: xr.Dataset, layers: VerticalAxis, dim: str) -> xr.Variable:
-    """DELP summed to the layers (`dim` is lev) or to their edges, top first."""
-    delp = (layers.top_down(_delp(ds)), "lev")
-    output = (dim, len(layers.values) + (dim == "lev_edge"))
-    if layers.is_contiguous and layers.values.min() == 1:
-        return map_columns(_sum_down, delp, output=output)
-    if not _may_reach_ground(ds, layers):
-        problem = "reach neither the top nor the ground" if layers.is_contiguous else "have holes"
-        raise _with_hybrid_hint(
-            BadRequestError(
-                f"DELP cannot be summed to a pressure over {layers.describe()}, which {problem}. "
-                "Work out the pressure before selecting layers, or include PL or PLE."
-            )
-        )
-    surface = fields.surface_pressure(ds, f"Summing {layers.describe()} up from the ground")
-    kernel = partial(_sum_up, verify=known_layer_count(ds) is None)
-    return map_columns(kernel, delp, (surface, None), output=output)
+def _edges_from_middles(
+    ds: xr.Dataset, middles: xr.DataArray, layers: VerticalAxis, edges: VerticalAxis
+) -> xr.Variable:
+    """Return the pressure of edges as PL, less or plus half of DELP. Any layers will do."""
+    # Each edge is taken from the layer beneath it, if the dataset has that, or else the one above.
+    is_top_of_layer = np.isin(edges.numbers, layers.numbers)
+    layer_numbers = np.where(is_top_of_layer, edges.numbers, edges.numbers - 1)
+    positions = np.searchsorted(np.sort(layers.numbers), layer_numbers)
+
+    delp = layers.top_down(_delp(ds)).isel(lev=positions)
+    middle = layers.top_down(_pascals_along(middles, "lev")).isel(lev=positions)
+    half = xr.Variable("lev", np.where(is_top_of_layer, -0.5, 0.5))
+    return with_dim_renamed(middle + delp * half, "lev", "lev_edge")
+
+
+def _can_sum_delp(ds: xr.Dataset, layers: VerticalAxis) -> bool:
+    """Tell whether the layers join up with a known pressure: the model's top, or the surface."""
+    if layers.is_unbroken_from_top:
+        return True
+    return _may_reach_ground(ds, layers) and fields.has_surface_pressure(ds)
 
 
 def _may_reach_ground(ds: xr.Dataset, layers: VerticalAxis) -> bool:
+    """Tell whether the layers run unbroken to the lowest, which is 72 unless more is known."""
     lowest = known_layer_count(ds) or LAYER_COUNT
     return layers.is_contiguous and bool(layers.values.max() == lowest)
 
 
-def _is_anchored(ds: xr.Dataset, layers: VerticalAxis) -> bool:
-    if layers.is_contiguous and layers.values.min() == 1:
-        return True
-    return _may_reach_ground(ds, layers) and fields.find(ds, *fields.SURFACE_PRESSURE) is not None
+def _sum_delp(ds: xr.Dataset, layers: VerticalAxis, *, at_edges: bool) -> xr.Variable:
+    """Sum DELP to the pressure of the layers' middles, or of their edges, top first."""
+    delp = layers.top_down(_delp(ds))
+    layer_count = len(layers.values)
+    output = ("lev_edge", layer_count + 1) if at_edges else ("lev", layer_count)
+    if layers.is_unbroken_from_top:
+        return map_columns(_sum_down, (delp, "lev"), output=output)
+
+    if not _may_reach_ground(ds, layers):
+        fault = "reach neither the top nor the ground" if layers.is_contiguous else "have holes"
+        raise BadRequestError(
+            f"DELP cannot be summed to a pressure over {layers.describe()}, which {fault}.",
+            advice=[
+                "Work out the pressure before selecting layers, or include PL or PLE.",
+                _TRY_HYBRID,
+            ],
+        )
+    surface = fields.surface_pressure(ds, f"Summing {layers.describe()} up from the ground")
+    kernel = partial(_sum_up, is_depth_known=known_layer_count(ds) is not None)
+    return map_columns(kernel, (delp, "lev"), (surface, None), output=output)
 
 
 def _sum_down(delp: Array, out: Array) -> None:
-    _accumulate(np.full(delp.shape[1], MODEL_TOP_PRESSURE), delp, out)
+    """Sum a block of columns down from the model's top. This is a kernel for `map_columns`."""
+    top = np.full(delp.shape[1], MODEL_TOP_PRESSURE)
+    _accumulate(top, delp, out)
 
 
-def _sum_up(delp: Array, surface: Array, out: Array, *, verify: bool) -> None:
-    if verify:
-        _verify_lowest_layer(delp[-1], surface[0])
+def _sum_up(delp: Array, surface: Array, out: Array, *, is_depth_known: bool) -> None:
+    """Sum a block of columns up from the ground. This is a kernel for `map_columns`."""
+    if not is_depth_known:
+        _require_lowest_layer_on_ground(delp[-1], surface[0])
     _accumulate(surface[0].copy(), -delp[::-1], out[::-1])
 
 
-def _accumulate(edge: Array, steps: Array, out: Array) -> None:
-    """Walk from `edge` by `steps`, keeping every edge, or the middles if `out` is one shorter."""
-    keeps_edges = len(out) > len(steps)
-    for step, row in zip(steps, out, strict=False):
-        row[:] = edge if keeps_edges else edge + step / 2
-        edge += step
-    if keeps_edges:
+def _accumulate(edge: Array, changes: Array, out: Array) -> None:
+    """Cross the layers one by one from the pressure `edge`, which is changed in place.
+
+    `changes` has the change in pressure across each layer. `out` gets the pressure of each layer's
+    middle or, if it has one more row than there are layers, of each edge.
+    """
+    wants_edges = len(out) > len(changes)
+    for layer, change in enumerate(changes):
+        out[layer] = edge if wants_edges else edge + change / 2
+        edge += change
+    if wants_edges:
         out[-1] = edge
 
 
-def _verify_lowest_layer(delp: Array, surface: Array) -> None:
-    """GEOS also runs with more layers, and then layer 72 is far above the ground."""
+def _require_lowest_layer_on_ground(delp: Array, surface: Array) -> None:
+    """Check that layer 72 is as thick as the 72-layer grid has it at this surface pressure.
+
+    GEOS also runs with more layers, and then layer 72 is far above the ground.
+    """
     ak, bk = hybrid_coefficients()
     expected = ak[-1] - ak[-2] + (bk[-1] - bk[-2]) * surface
-    if np.any(np.abs(delp - expected) > 0.01 * expected):
+    if np.any(np.abs(delp - expected) > _THICKNESS_TOLERANCE * expected):
         raise BadRequestError(
             "DELP of layer 72 is not that of the 72-layer grid at this PS, so the layer may not "
-            "touch the ground. Include PL or PLE, or every layer from the top."
+            "touch the ground.",
+            advice=["Include PL or PLE, or every layer from the top."],
         )
 
 
 def _from_coefficients(ds: xr.Dataset, levels: VerticalAxis) -> xr.Variable:
-    is_layer = levels.kind == "layer"
-    beyond = levels.values.max() > LAYER_COUNT + (not is_layer)
-    if beyond or known_layer_count(ds) not in (None, LAYER_COUNT):
+    """Return the pressure ak + bk PS, from the tables of the 72-layer grid's edges."""
+    ak, bk = hybrid_coefficients()
+    if levels.kind == "layer":
+        ak = (ak[:-1] + ak[1:]) / 2
+        bk = (bk[:-1] + bk[1:]) / 2
+    if levels.values.max() > len(ak) or known_layer_count(ds) not in (None, LAYER_COUNT):
         raise BadRequestError(
             f"The hybrid coefficients are those of the 72-layer grid, and {levels.describe()} "
-            "belong to another. Use DELP, PL or PLE."
+            "belong to another.",
+            advice=["Use DELP, PL or PLE."],
         )
-    index = levels.numbers - 1
-    ak, bk = (
-        xr.Variable(levels.dim, (table[index] + table[index + is_layer]) / 2)
-        for table in hybrid_coefficients()
-    )
+    rows = levels.numbers - 1
     surface = fields.surface_pressure(ds, "Pressure from the hybrid coefficients")
-    leading = [dim for dim in surface.dims if dim in ("member", "time")]
-    return (surface * bk + ak).transpose(*leading, levels.dim, ...)
+    pressure = surface * xr.Variable(levels.dim, bk[rows]) + xr.Variable(levels.dim, ak[rows])
+    # Put the levels where a stored field has them.
+    leading_dims = [dim for dim in surface.dims if dim in ("member", "time")]
+    return pressure.transpose(*leading_dims, levels.dim, ...)
 
 
-def _stored_edge_pair(
+def _stored_top_and_bottom(
     ds: xr.Dataset, layers: VerticalAxis
 ) -> tuple[xr.Variable, xr.Variable] | None:
-    """PLE above and below each layer, if the dataset has all of those edges."""
-    stored, edges = fields.find(ds, "PLE"), find_levels(ds, "lev_edge")
+    """Return PLE at the top and at the bottom of each layer, if the dataset has all those edges."""
+    stored = fields.find(ds, "PLE")
+    edges = find_levels(ds, "lev_edge")
     if stored is None or edges is None:
         return None
-    if not np.isin([*layers.numbers, *(layers.numbers + 1)], edges.numbers).all():
+    if not np.isin(_edges_around(layers).values, edges.values).all():
         return None
-    values = edges.top_down(_along(stored, "lev_edge")).astype("f8")
-    upper = np.searchsorted(np.sort(edges.numbers), layers.numbers)
-    above, below = (values.isel(lev_edge=as_slice(upper + step)) for step in (0, 1))
-    return _renamed(above, "lev_edge", "lev"), _renamed(below, "lev_edge", "lev")
+    pressure = edges.top_down(_pascals_along(stored, "lev_edge")).astype("f8")
+    top_positions = np.searchsorted(np.sort(edges.numbers), layers.numbers)
+    top = pressure.isel(lev_edge=as_slice(top_positions))
+    bottom = pressure.isel(lev_edge=as_slice(top_positions + 1))
+    return with_dim_renamed(top, "lev_edge", "lev"), with_dim_renamed(bottom, "lev_edge", "lev")
 
 
 def _delp(ds: xr.Dataset) -> xr.Variable:
     field = fields.find(ds, "DELP")
     if field is None:
-        raise _with_hybrid_hint(fields.missing_input_error(ds, ["DELP"], "Working on model layers"))
-    return _along(field, "lev")
+        raise _missing_pressure_error(ds, "DELP", "Working on model layers")
+    return _pascals_along(field, "lev")
 
 
-def _with_hybrid_hint(error: BadRequestError | UnknownNameError) -> GeosError:
-    return type(error)(
-        f"{error} With PS, hybrid=True uses the 72-layer coefficients instead, "
-        "which GMAO advises against."
-    )
+def _missing_pressure_error(ds: xr.Dataset, name: str, purpose: str) -> UnknownNameError:
+    """Word the error for an absent field that the coefficients could stand in for."""
+    error = fields.missing_input_error(ds, [name], purpose)
+    return UnknownNameError(error.problem, advice=[*error.advice, _TRY_HYBRID])
 
 
-def _along(field: xr.DataArray, dim: str) -> xr.Variable:
-    """A stored pressure in Pa, with `dim` put back if one level was selected from it."""
+def _pascals_along(field: xr.DataArray, dim: str) -> xr.Variable:
+    """Return a stored pressure in Pa, with `dim` put back if one level was selected from it."""
     values = fields.in_units(field, "Pa")
     if dim in values.dims:
         return values
@@ -313,40 +296,40 @@ def _along(field: xr.DataArray, dim: str) -> xr.Variable:
 
 
 def _model_layers(ds: xr.Dataset) -> VerticalAxis:
+    """Return the dataset's `lev`, which must hold model layers."""
     layers = find_levels(ds, "lev")
     if layers is None or layers.kind != "layer":
-        has = "no levels" if layers is None else "pressure levels"
+        instead = "no levels" if layers is None else "pressure levels"
         raise BadRequestError(
-            f"This needs model layers or their edges, and the dataset has {has}. "
-            "Use a collection whose name ends in Nv or Ne."
+            f"This needs model layers or their edges, and the dataset has {instead}.",
+            advice=["Use a collection whose name ends in Nv or Ne."],
         )
     return layers
 
 
-def _layers_between(ds: xr.Dataset) -> VerticalAxis:
-    """The layers that a dataset of edges encloses."""
+def _layers_between_edges(ds: xr.Dataset) -> VerticalAxis:
+    """Return the layers of which a dataset of edges has both the top and the bottom."""
     edges = find_levels(ds, "lev_edge")
     if edges is None:
         raise BadRequestError("The dataset has no levels. Pressure needs a 3-D collection.")
-    numbers = edges.values[np.isin(edges.values + 1, edges.values)]
-    if not numbers.size:
+    has_next_edge = np.isin(edges.values + 1, edges.values)
+    if not has_next_edge.any():
         raise BadRequestError(
             f"No layer has both edges among {edges.describe()}: use edge_pressure."
         )
-    return VerticalAxis("lev", "layer", numbers)
+    return VerticalAxis("lev", "layer", edges.values[has_next_edge])
 
 
 def _edges_around(layers: VerticalAxis) -> VerticalAxis:
+    """Return the top and bottom edges of the layers, each once, running as the layers do."""
     numbers = np.union1d(layers.values, layers.values + 1)
-    return VerticalAxis("lev_edge", "edge", numbers[::-1] if layers.is_bottom_up else numbers)
+    if layers.is_bottom_up:
+        numbers = numbers[::-1]
+    return VerticalAxis("lev_edge", "edge", numbers)
 
 
-def _side(layers: VerticalAxis, below: int) -> VerticalAxis:
-    """The edge above (0) or below (1) each layer, along the layers' own dimension."""
-    return VerticalAxis("lev", "edge", layers.values + below)
-
-
-def _numbering(levels: VerticalAxis) -> xr.Variable:
+def _number_coordinate(levels: VerticalAxis) -> xr.Variable:
+    """Return a coordinate of layer or edge numbers, like that of an opened file."""
     attrs = {
         "long_name": f"model {levels.kind}",
         "units": "1",
@@ -355,7 +338,3 @@ def _numbering(levels: VerticalAxis) -> xr.Variable:
         "geos_vertical": levels.kind,
     }
     return xr.Variable(levels.dim, levels.numbers.astype("i4"), attrs)
-
-
-def _renamed(variable: xr.Variable, old: str, new: str) -> xr.Variable:
-    return xr.Variable([new if dim == old else dim for dim in variable.dims], variable.data)
