@@ -11,44 +11,61 @@ from xr_geos.common.constants import GRAVITY, LATENT_HEAT_FUSION, LATENT_HEAT_VA
 WATER = "kg m-2 s-1"
 ENERGY = "W m-2"
 
-#: The constants that the equations name, and the units of the field that each multiplies.
-FACTORS: Mapping[str, tuple[float, str]] = {
-    "Lv": (LATENT_HEAT_VAPORIZATION, WATER),
-    "Lf": (LATENT_HEAT_FUSION, WATER),
-    "1/Lv": (1 / LATENT_HEAT_VAPORIZATION, ENERGY),
-    "1/Ls": (1 / (LATENT_HEAT_VAPORIZATION + LATENT_HEAT_FUSION), ENERGY),
+
+@dataclass(frozen=True)
+class Factor:
+    """A constant that an equation names, and the units of the field that it multiplies."""
+
+    value: float
+    field_units: str
+
+
+#: The constants that multiply rates.
+FACTORS: Mapping[str, Factor] = {
+    "Lv": Factor(LATENT_HEAT_VAPORIZATION, WATER),
+    "Lf": Factor(LATENT_HEAT_FUSION, WATER),
+    "1/Lv": Factor(1 / LATENT_HEAT_VAPORIZATION, ENERGY),
+    "1/Ls": Factor(1 / (LATENT_HEAT_VAPORIZATION + LATENT_HEAT_FUSION), ENERGY),
     # From odd oxygen's volume mixing ratio to its mass, rounded as the specification has it.
-    "1.65": (1.65, WATER),
+    "1.65": Factor(1.65, WATER),
 }
-#: The same for the fields of a store.
-STORE_FACTORS: Mapping[str, tuple[float, str]] = {
-    "Lv": (LATENT_HEAT_VAPORIZATION, "kg m-2"),
-    "Lf": (LATENT_HEAT_FUSION, "kg m-2"),
-    "1/g": (1 / GRAVITY, "Pa"),
+#: The constants that multiply the fields of a store.
+STORE_FACTORS: Mapping[str, Factor] = {
+    "Lv": Factor(LATENT_HEAT_VAPORIZATION, "kg m-2"),
+    "Lf": Factor(LATENT_HEAT_FUSION, "kg m-2"),
+    "1/g": Factor(1 / GRAVITY, "Pa"),
 }
-#: What gives the change in a store, for a state that lacks the store itself.
+#: For data that lack a store, another expression that changes as it does.
 OTHER_STORES: Mapping[str, str] = {"+MASS": "+1/g*PS"}
 
 
 @dataclass(frozen=True)
 class Equation:
-    """``total = sum of terms``. Each is written as fields with signs and factors: ``-Lv*A +B``."""
+    """A budget: `total` equals the sum of `terms`.
 
+    Each is written as fields, with a sign and perhaps a factor before each: ``-Lv*A +B``.
+    """
+
+    #: The units of the total and of every term.
     units: str
     total: str
     terms: Mapping[str, str]
-    #: If given, `total` is a store, and the left side is its rate of change. These are its units.
+    #: If given, `total` is a store: an amount that a column holds, in any of these units. The
+    #: left side of the equation is then its rate of change.
     store_units: tuple[str, ...] = ()
+    #: What the residual is known to hold.
     comment: str = ""
-    #: The tendency of a part of the store that no collection holds.
+    #: The rate of change of any share of the store that no collection holds. It joins the total.
     unstored: str = ""
 
 
 def _processes(*stems: str) -> dict[str, str]:
+    """Return the three terms of a store's budget: "+DMDT" gives "+DMDT_DYN" and so on."""
     endings = {"dynamics": "DYN", "physics": "PHY", "analysis": "ANA"}
-    return {
-        term: " ".join(f"{stem}_{ending}" for stem in stems) for term, ending in endings.items()
-    }
+    terms = {}
+    for term, ending in endings.items():
+        terms[term] = " ".join(f"{stem}_{ending}" for stem in stems)
+    return terms
 
 
 _MASS = ("kg m-2",)
@@ -57,29 +74,33 @@ _LEAKS = "GMAO left a small part of the analysis term out of the files; it is in
 _TRUNCATION = "The truncation error of the kinetic energy was not stored; it is the residual."
 
 EQUATIONS: Mapping[str, Equation] = {
-    "mass": Equation(WATER, "+MASS", _processes("+DMDT"), _MASS),
-    "water_vapor": Equation(WATER, "+TQV", _processes("+DQVDT"), _MASS),
-    "liquid": Equation(WATER, "+TQL", _processes("+DQLDT"), _MASS, _LEAKS),
-    "ice": Equation(WATER, "+TQI", _processes("+DQIDT"), _MASS, _LEAKS),
+    "mass": Equation(WATER, "+MASS", _processes("+DMDT"), store_units=_MASS),
+    "water_vapor": Equation(WATER, "+TQV", _processes("+DQVDT"), store_units=_MASS),
+    "liquid": Equation(WATER, "+TQL", _processes("+DQLDT"), store_units=_MASS, comment=_LEAKS),
+    "ice": Equation(WATER, "+TQI", _processes("+DQIDT"), store_units=_MASS, comment=_LEAKS),
     "total_water": Equation(
-        WATER, "+TQV +TQL +TQI", _processes("+DQVDT", "+DQLDT", "+DQIDT"), _MASS, _LEAKS
+        WATER,
+        "+TQV +TQL +TQI",
+        _processes("+DQVDT", "+DQLDT", "+DQIDT"),
+        store_units=_MASS,
+        comment=_LEAKS,
     ),
-    "kinetic_energy": Equation(ENERGY, "+KE", _processes("+DKDT"), _HEAT),
-    "enthalpy": Equation(ENERGY, "+CPT", _processes("+DHDT"), _HEAT),
+    "kinetic_energy": Equation(ENERGY, "+KE", _processes("+DKDT"), store_units=_HEAT),
+    "enthalpy": Equation(ENERGY, "+CPT", _processes("+DHDT"), store_units=_HEAT),
     "total_energy": Equation(
         ENERGY,
         "+KE +CPT +Lv*TQV -Lf*TQI",
         _processes("+DKDT", "+DHDT", "+DPDT", "+Lv*DQVDT", "-Lf*DQIDT"),
-        _HEAT,
-        _LEAKS,
+        store_units=_HEAT,
+        comment=_LEAKS,
         # The work done against the ground and the model's top.
         unstored="+DPDT_DYN +DPDT_PHY +DPDT_ANA",
     ),
     # The files label THV as K, though it is a mass-weighted integral like its tendencies.
     "potential_temperature": Equation(
-        "K kg m-2 s-1", "+THV", _processes("+DTHDT"), ("K kg m-2", "K")
+        "K kg m-2 s-1", "+THV", _processes("+DTHDT"), store_units=("K kg m-2", "K")
     ),
-    "ozone": Equation(WATER, "+TOX", _processes("+1.65*DOXDT"), _MASS),
+    "ozone": Equation(WATER, "+TOX", _processes("+1.65*DOXDT"), store_units=_MASS),
     "precipitation": Equation(
         WATER, "+PRECTOT", {"generation": "+PGENTOT", "evaporation": "-PREVTOT"}
     ),
