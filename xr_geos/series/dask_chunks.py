@@ -6,7 +6,6 @@ from functools import cache
 from typing import Any
 
 import dask.array
-import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
@@ -14,11 +13,9 @@ from xr_geos.common.arrays import Array
 from xr_geos.common.xarray_internals import Unread
 from xr_geos.conventions.dataset import DASK_CHUNK_BYTES
 from xr_geos.errors import BadRequestError
+from xr_geos.series.dask_plain import Chunks, plain_array
 from xr_geos.series.request import Request
 from xr_geos.sources.locations import Location
-
-#: For each axis, the length of each chunk.
-Chunks = tuple[tuple[int, ...], ...]
 
 
 def chunk_series(
@@ -55,12 +52,6 @@ def chunk_series(
         array = make_array(Unread(field), chunks_by_layout[layout], f"geos-{name}-{token}")
         chunked[name] = field.copy(deep=False, data=array)
     return dataset.assign(chunked)
-
-
-def plain_array(lazy: Unread, chunks: Chunks, name: str) -> Any:
-    """Make an ordinary dask array, through dask's public interface."""
-    meta = np.empty((0,) * lazy.ndim, lazy.dtype)
-    return dask.array.from_array(lazy, chunks, name=name, fancy=False, meta=meta)  # type: ignore[no-untyped-call]
 
 
 @cache

@@ -20,7 +20,7 @@ from dask.base import tokenize
 
 from xr_geos.common.arrays import Array
 from xr_geos.common.xarray_internals import Unread
-from xr_geos.series.dask_chunks import Chunks, plain_array
+from xr_geos.series.dask_plain import Chunks, plain_array
 
 #: For each axis an integer, a slice, or an array of positions. No position is negative.
 _AxisIndexers = tuple[Any, ...]
