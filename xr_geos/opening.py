@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from xr_geos.analysis.fields import SURFACE_ATTR
 from xr_geos.analysis.times import without_time_bounds
+from xr_geos.analysis.vertical.surface_layer import mark_surface_layer
 from xr_geos.common.dates import DateLike
 from xr_geos.common.selection import VERTICAL_DIMS, VerticalOrder, orient
 from xr_geos.conventions.dataset import Decoding, build_dataset
@@ -235,9 +235,7 @@ def _collection_dataset(collection: Collection, request: Request) -> xr.Dataset:
         return one_file_dataset(inventory.only_file, hint, request)
     timeline = named_timeline(inventory, hint, request)
     dataset = series_dataset(timeline, request)
-    if collection.has_surface_layer and "lev" in dataset.coords:
-        # Its one level is the layer at the ground, which calculations may drop as an axis.
-        dataset.variables["lev"].attrs[SURFACE_ATTR] = "true"
+    mark_surface_layer(dataset)
     return dataset
 
 

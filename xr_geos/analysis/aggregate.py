@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis import coordinates, directions, fields, origins, times
+from xr_geos.analysis import batches, coordinates, directions, fields, origins, times
 from xr_geos.analysis.periods import SECONDS_PER_DAY, Calendar
 from xr_geos.analysis.tallies import Statistic, StepOverlaps
 from xr_geos.common.arrays import Array, Times
@@ -36,11 +36,11 @@ def aggregate(
     calendar = Calendar.parse(every, tz)
     ds = in_time_order(ds)
     aggregation = Aggregation(ds, calendar, how, min_coverage)
-    if fields.uses_dask(ds):
+    if batches.uses_dask(ds):
         return aggregation.lazily(ds)
-    values_per_step = fields.largest_step(ds, ds.data_vars)
-    batches = fields.batches_of(ds, "time", values_per_step, _VALUES_PER_BATCH)
-    return fields.joined(list(aggregation.of_pieces(batches)), "time")
+    values_per_step = batches.largest_step(ds, ds.data_vars)
+    pieces = batches.batches_of(ds, "time", values_per_step, _VALUES_PER_BATCH)
+    return batches.joined(list(aggregation.of_pieces(pieces)), "time")
 
 
 def in_time_order(ds: xr.Dataset) -> xr.Dataset:

@@ -1,13 +1,11 @@
 """The input fields of a calculation: finding them in a dataset, and reading them economically."""
 
-import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-# Each `name as name` is also imported from here by other modules.
 from xr_geos.analysis.coordinates import bounds_names as bounds_names
 from xr_geos.analysis.coordinates import coords_after as coords_after
 from xr_geos.analysis.coordinates import coords_within as coords_within
@@ -34,13 +32,9 @@ SURFACE_PRESSURE = ("PS", "psfc", "sfc_pres", "p_srf_aver")
 _SURFACE_HEIGHT = ("zs", "zsfc")
 #: No surface pressure on Earth is above this in hPa, or below it in Pa.
 HIGHEST_HECTOPASCALS = 1200.0
-#: Marks a `lev` that is there only because surface fields are stored along it.
-SURFACE_ATTR = "geos_surface_layer"
 
 _MOST_COLLECTIONS_LISTED = 8
 _MOST_INPUTS_LISTED = 2
-#: About one 72-layer field of MERRA-2.
-_VALUES_PER_BATCH = 16_000_000
 
 
 def find(ds: xr.Dataset, *names: str) -> xr.DataArray | None:
@@ -186,14 +180,6 @@ def surface_height(ds: xr.Dataset, purpose: str) -> xr.Variable:
     return in_units(geopotential, "m2 s-2").astype("f8") / GRAVITY
 
 
-def without_surface_layer(ds: xr.Dataset) -> xr.Dataset:
-    """Drop the `lev` of length one along which GEOS-CF stores its surface fields."""
-    is_surface = any(collection.has_surface_layer for collection in collections_of(ds))
-    if not is_surface or ds.sizes.get("lev") != 1:
-        return ds
-    return ds.isel(lev=0).drop_vars(["lev", "nominal_pressure"], errors="ignore")
-
-
 def is_numeric(variable: xr.Variable) -> bool:
     """Tell whether a variable holds floats, integers or booleans."""
     return variable.dtype.kind in "fiub"
@@ -248,59 +234,3 @@ def spread_over(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Vari
         return variable
     spread: xr.Variable = variable.set_dims(sizes)  # type: ignore[no-untyped-call]
     return spread
-
-
-def in_time_batches(
-    ds: xr.Dataset, calculate: Callable[[xr.Dataset], xr.Dataset], values_per_step: int
-) -> xr.Dataset:
-    """Return ``calculate(ds)``, made a few time steps at once so that memory stays small."""
-    if uses_dask(ds):
-        # Its chunks do the same job.
-        return calculate(ds)
-    return in_batches(ds, "time", calculate, values_per_step)
-
-
-def in_batches(
-    ds: xr.Dataset,
-    dim: Hashable,
-    calculate: Callable[[xr.Dataset], xr.Dataset],
-    values_per_step: int,
-) -> xr.Dataset:
-    """Return ``calculate(ds)``, made a few steps along `dim` at once."""
-    batches = batches_of(ds, dim, values_per_step, _VALUES_PER_BATCH)
-    return joined([calculate(batch) for batch in batches], dim)
-
-
-def batches_of(
-    ds: xr.Dataset, dim: Hashable, values_per_step: int, values_per_batch: int
-) -> Iterator[xr.Dataset]:
-    """Yield consecutive stretches along `dim`, of at most `values_per_batch` or of one step."""
-    steps_per_batch = max(1, values_per_batch // max(1, values_per_step))
-    step_count = ds.sizes.get(dim, 0)
-    if step_count <= steps_per_batch:
-        yield ds
-        return
-    for start in range(0, step_count, steps_per_batch):
-        yield ds.isel({dim: slice(start, start + steps_per_batch)})
-
-
-def joined(batches: list[xr.Dataset], dim: Hashable) -> xr.Dataset:
-    """Join datasets that follow one another along `dim`, and agree in all else."""
-    if len(batches) == 1 or dim not in batches[0].dims:
-        return batches[0]
-    return xr.concat(
-        batches, dim, data_vars="minimal", coords="minimal", compat="override", join="exact"
-    )
-
-
-def uses_dask(ds: xr.Dataset) -> bool:
-    return any(variable.chunks for variable in ds.variables.values())
-
-
-def largest_step(ds: xr.Dataset, names: Iterable[Hashable]) -> int:
-    """Return how many values the largest of these variables has in one time step."""
-    counts = []
-    for name in names:
-        sizes = ds.variables[name].sizes
-        counts.append(math.prod(size for dim, size in sizes.items() if dim != "time"))
-    return max(counts, default=1)

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis.fields import joined
+from xr_geos.analysis.batches import joined
 from xr_geos.analysis.horizontal.area_means import RegionMeans
 from xr_geos.analysis.times import stamps
 from xr_geos.extraction.empty_stations import EmptyStations

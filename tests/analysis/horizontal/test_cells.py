@@ -62,7 +62,7 @@ def test_the_mean_of_a_polar_cap_is_its_share_of_the_sphere():
 
 
 def test_missing_points_take_their_area_with_them(monkeypatch):
-    monkeypatch.setattr("xr_geos.analysis.fields._VALUES_PER_BATCH", 1)
+    monkeypatch.setattr("xr_geos.analysis.batches._VALUES_PER_BATCH", 1)
     ds = globe()
     ds.T2M[0] = np.nan
     ds.T2M[1, 5:] = np.nan

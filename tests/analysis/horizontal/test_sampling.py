@@ -33,7 +33,7 @@ def test_a_track_agrees_with_scipy_on_a_padded_grid(seed, method, rearranged):
 
 
 def test_stations_keep_every_time_and_their_labels(monkeypatch):
-    monkeypatch.setattr("xr_geos.analysis.fields._VALUES_PER_BATCH", 1)
+    monkeypatch.setattr("xr_geos.analysis.batches._VALUES_PER_BATCH", 1)
     ds = globe().astype("f4")
     stations = pd.DataFrame({"lat": [90, 10], "lon": [15, 330]}, pd.Index(["a", "b"], name="site"))
     result = ds.geos.sample(**stations.to_xarray().data_vars)
@@ -64,7 +64,7 @@ def test_a_long_track_is_read_in_batches(monkeypatch):
         "pressure": [300, 400, 500],
     }
     expected = ds.geos.sample(**where)
-    monkeypatch.setattr("xr_geos.analysis.fields._VALUES_PER_BATCH", 1)
+    monkeypatch.setattr("xr_geos.analysis.batches._VALUES_PER_BATCH", 1)
     xr.testing.assert_identical(ds.geos.sample(**where), expected)
 
 

@@ -47,7 +47,7 @@ def test_blocks_and_batches_do_not_change_the_result(monkeypatch):
     ds = layers(times=3)
     expected = ds.geos.to_pressure_levels(LEVELS)
     monkeypatch.setattr("xr_geos.analysis.vertical.columns._COLUMNS_PER_BLOCK", 5)
-    monkeypatch.setattr("xr_geos.analysis.fields._VALUES_PER_BATCH", 1)
+    monkeypatch.setattr("xr_geos.analysis.batches._VALUES_PER_BATCH", 1)
     xr.testing.assert_identical(ds.geos.to_pressure_levels(LEVELS), expected)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_geos.analysis import fields
-from xr_geos.analysis.fields import in_time_batches, largest_step
+from xr_geos.analysis.batches import in_time_batches, largest_step
 from xr_geos.analysis.horizontal import cube
 from xr_geos.analysis.horizontal.cells import area_factor, cell_bounds, on_grid_of
 from xr_geos.common.arrays import Array

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis import fields
-from xr_geos.analysis.fields import in_batches, in_time_batches, uses_dask
+from xr_geos.analysis.batches import in_batches, in_time_batches, uses_dask
 from xr_geos.analysis.horizontal import cube
 from xr_geos.analysis.horizontal.brackets import (
     Bracket,
@@ -22,6 +22,7 @@ from xr_geos.analysis.horizontal.brackets import (
 from xr_geos.analysis.horizontal.positions import as_points
 from xr_geos.analysis.vertical.interpolation import MODEL_PRESSURES, pressure_positions, values_at
 from xr_geos.analysis.vertical.levels import VerticalAxis, pressure_inputs, vertical_axes
+from xr_geos.analysis.vertical.surface_layer import is_marked_surface_layer, without_surface_layer
 from xr_geos.common.constants import CUBE_DIMS
 from xr_geos.common.selection import HORIZONTAL_DIMS, VERTICAL_DIMS, require_grid
 from xr_geos.errors import Advice, BadRequestError, Option
@@ -54,8 +55,8 @@ def sample(
     `where` has lon, lat, time and pressure, of which the last two may be None.
     """
     _check_method(ds, method)
-    if "lev" in ds.coords and fields.SURFACE_ATTR in ds["lev"].attrs and where["pressure"] is None:
-        ds = fields.without_surface_layer(ds)
+    if is_marked_surface_layer(ds) and where["pressure"] is None:
+        ds = without_surface_layer(ds)
     points = as_points(ds, {name: value for name, value in where.items() if value is not None})
 
     axes = vertical_axes(ds, "Sampling at a pressure") if "pressure" in points.coords else []

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xr_geos.analysis import coordinates, fields, origins
+from xr_geos.analysis import batches, coordinates, fields, origins
 from xr_geos.analysis.vertical.axes import VerticalAxis, find_levels, known_layer_count
 from xr_geos.analysis.vertical.columns import KernelInput, map_columns
 from xr_geos.analysis.vertical.levels import refuse_hybrid_on_pressure_levels, thickness
@@ -55,8 +55,8 @@ def column_integral(ds: xr.Dataset, name: str, *, partial: bool, hybrid: bool) -
         coords = coordinates.coords_within(batch, total.dims)
         return xr.Dataset({"total": (total.dims, total.data)}, coords)
 
-    values_per_step = fields.largest_step(ds, [field.name])
-    result = fields.in_time_batches(ds, integrate, values_per_step)["total"]
+    values_per_step = batches.largest_step(ds, [field.name])
+    result = batches.in_time_batches(ds, integrate, values_per_step)["total"]
     extent = f"integral over {levels.describe()}" if partial else "column integral"
     result.attrs = {"long_name": f"{extent} of {field.attrs.get('long_name', field.name)}"}
     if units_of(field):

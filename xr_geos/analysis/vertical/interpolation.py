@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from xr_geos.analysis import coordinates, fields
+from xr_geos.analysis import batches, coordinates, fields
 from xr_geos.analysis.vertical.axes import VerticalAxis, vertical_axes
 from xr_geos.analysis.vertical.columns import map_columns, with_dim_renamed
 from xr_geos.analysis.vertical.levels import pressure_at
@@ -95,7 +95,7 @@ def _interpolate(
         coords = coordinates.coords_after(batch, VERTICAL_DIMS)
         return xr.Dataset(results, {**coords, new_dim: new_levels}, batch.attrs)
 
-    return fields.in_time_batches(ds, interpolate_batch, fields.largest_step(ds, names))
+    return batches.in_time_batches(ds, interpolate_batch, batches.largest_step(ds, names))
 
 
 def _interpolate_field(
