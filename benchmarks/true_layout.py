@@ -21,7 +21,7 @@ import numpy as np
 
 import xr_geos
 from xr_geos import samples
-from xr_geos.samples.plan import Weather
+from xr_geos.samples.weather import Weather
 
 ESDT = "M2T1NXSLV"
 #: The rows and columns of the grid in one chunk. A map is four by four such tiles.

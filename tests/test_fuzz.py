@@ -17,11 +17,12 @@ from hypothesis import strategies as st
 import xr_geos
 from xr_geos.common.dates import parse_span
 from xr_geos.common.units import respell
-from xr_geos.conventions import identity
+from xr_geos.conventions import history
 from xr_geos.conventions.identity import identify
 from xr_geos.conventions.times import read_time_units
 from xr_geos.formats import chunks as decoder
-from xr_geos.formats.chunks import ChunkedStorage, ChunkIndex
+from xr_geos.formats.chunk_index import ChunkIndex
+from xr_geos.formats.chunks import ChunkedStorage
 from xr_geos.formats.raw import RawFile, RawVariable
 from xr_geos.products.registry import parse_name
 from xr_geos.sources.bad_files import detect_format
@@ -68,7 +69,7 @@ def test_file_names(text):
 def test_opendap_history(text):
     variable = RawVariable(("time", "lat"), (3, 2), np.dtype("f4"), {}, None)
     raw = RawFile("a.nc", {"history": text}, {"T": variable}, ("T",))
-    positions = identity.granule_positions(raw, "time", 24)
+    positions = history.granule_positions(raw, "time", 24)
     assert positions is None or (len(positions) == 3 and 0 <= positions[0] < positions[-1] < 24)
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.support.files import geos
 from xr_geos import BadRequestError, open_collection, samples
-from xr_geos.analysis import aggregate
+from xr_geos.analysis import aggregate, periods
 
 HOUR = np.timedelta64(1, "h")
 RULES = {"1D": "1D", "10D": "10D", "1W": "W-MON", "1M": "MS", "3M": "QS", "1Y": "YS"}
@@ -232,7 +232,7 @@ def test_a_local_day_of_25_hours_is_not_longer_than_a_day():
 
 def test_which_periods_the_time_axis_covers():
     ds = hourly("2020-01-01", days=3).drop_isel(time=30)
-    days = aggregate.Aggregation(ds, aggregate.Calendar.parse("1D", None), None, min_coverage=1)
+    days = aggregate.Aggregation(ds, periods.Calendar.parse("1D", None), None, min_coverage=1)
     assert days.is_covered.tolist() == [True, False, True]
 
 

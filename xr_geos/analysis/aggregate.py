@@ -18,8 +18,6 @@ from xr_geos.common.arrays import Array, Times
 from xr_geos.common.intervals import Claim
 from xr_geos.errors import Advice, BadRequestError, Term
 
-__all__ = ["Aggregation", "Calendar", "How", "aggregate", "in_time_order"]
-
 How = Literal["mean", "sum", "min", "max"]
 
 #: What CF's `cell_methods` calls each.

@@ -6,16 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis.coordinates import bounds_names as bounds_names
-from xr_geos.analysis.coordinates import coords_after as coords_after
-from xr_geos.analysis.coordinates import coords_within as coords_within
-from xr_geos.analysis.directions import as_bearings as as_bearings
-from xr_geos.analysis.directions import as_vectors as as_vectors
-from xr_geos.analysis.directions import is_direction as is_direction
-from xr_geos.analysis.origins import ORIGIN_ATTRS as ORIGIN_ATTRS
-from xr_geos.analysis.origins import collection_of as collection_of
-from xr_geos.analysis.origins import collections_of as collections_of
-from xr_geos.analysis.origins import grid_of as grid_of
+from xr_geos.analysis.coordinates import bounds_names
+from xr_geos.analysis.origins import collection_of
 from xr_geos.common.arrays import CellKey
 from xr_geos.common.constants import CUBE_DIMS, GRAVITY
 from xr_geos.common.names import find_name

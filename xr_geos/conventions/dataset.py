@@ -23,13 +23,13 @@ from xr_geos.conventions.averaging import cell_methods
 from xr_geos.conventions.coordinates import (
     BOUNDS_NAME,
     Variables,
+    forecast_coordinates,
     horizontal_coordinate,
     stored_time_coordinates,
     taitime_coordinate,
+    time_coordinates,
     vertical_coordinates,
 )
-from xr_geos.conventions.coordinates import forecast_coordinates as forecast_coordinates
-from xr_geos.conventions.coordinates import time_coordinates as time_coordinates
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.hdf_eos import take_long_texts
 from xr_geos.conventions.history import combines_times, history_text

@@ -7,7 +7,6 @@ from typing import Literal
 from urllib.parse import unquote
 
 from xr_geos.conventions import geos_chem
-from xr_geos.conventions.history import granule_positions as granule_positions
 from xr_geos.formats.raw import RawFile
 from xr_geos.products import registry
 from xr_geos.products.calendar import DAY_MINUTES

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 from xr_geos.common.arrays import Array, Key, Points
 from xr_geos.conventions.arm_times import reconcile_arm_times
-from xr_geos.conventions.hdf_eos import ecs_identity as ecs_identity
 from xr_geos.conventions.hdf_eos import fold_eos
 from xr_geos.conventions.sites import place_site
 from xr_geos.formats.raw import RawFile, Storage

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis.aggregate import Aggregation, Calendar, in_time_order
+from xr_geos.analysis.aggregate import Aggregation, in_time_order
 from xr_geos.analysis.horizontal.area_means import RegionMeans, checked_regions
+from xr_geos.analysis.periods import Calendar
 from xr_geos.analysis.times import time_zone
 from xr_geos.analysis.vertical.surface_layer import without_surface_layer
 from xr_geos.common.intervals import to_local

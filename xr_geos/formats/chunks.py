@@ -32,7 +32,6 @@ except ImportError:  # Installed without a C compiler.
 else:
     HAS_COMPILED_LOOP = True
 
-__all__ = ["HAS_COMPILED_LOOP", "ChunkIndex", "ChunkedStorage"]
 
 # Inflated bytes in a batch. Locally they should stay in the processor's cache; remotely a request
 # should be large enough to be worth its round trip.

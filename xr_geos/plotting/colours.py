@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis import fields
+from xr_geos.analysis import directions
 from xr_geos.common.arrays import Array
 from xr_geos.common.units import units_of
 from xr_geos.errors import BadRequestError
@@ -42,7 +42,7 @@ def colour_style(
     If `log` is None, the scale is logarithmic where the values are skewed.
     """
     _check_style(style)
-    if fields.is_direction(field.variable):
+    if directions.is_direction(field.variable):
         # A cyclic map, in which 359 degrees looks like 1.
         limits = {} if "norm" in style else {"vmin": 0, "vmax": 360}
         return {"cmap": "twilight", **limits, **style}

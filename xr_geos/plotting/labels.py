@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis import fields, times
+from xr_geos.analysis import origins, times
 from xr_geos.common.arrays import Times
 from xr_geos.common.dates import as_times
 from xr_geos.common.units import units_of
@@ -26,7 +26,7 @@ def heading(ds: xr.Dataset, field: xr.DataArray) -> str:
     text = str(field.attrs.get("long_name", field.name)).replace("_", " ").strip()
     if "area: mean" in field.attrs.get("cell_methods", ""):
         text += ", area mean"
-    collection = fields.collection_of(ds[[field.name]] if field.name in ds else ds)
+    collection = origins.collection_of(ds[[field.name]] if field.name in ds else ds)
     origin = []
     if "synthetic" in ds.attrs:
         origin.append("synthetic")

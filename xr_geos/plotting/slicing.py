@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis import fields, times
-from xr_geos.analysis.horizontal.sampling import bracket_degrees, bracket_times
+from xr_geos.analysis import coordinates, fields, times
+from xr_geos.analysis.horizontal.brackets import bracket_degrees, bracket_times
 from xr_geos.analysis.vertical.interpolation import as_numbers
 from xr_geos.common.dates import as_times
 from xr_geos.common.selection import depth_of, level_indexer
@@ -35,7 +35,7 @@ def slice_to_draw(ds: xr.Dataset, name: str, chosen: dict[str, Any]) -> xr.Datas
     if not field.size or field.dtype.kind not in "fiub":
         raise BadRequestError(f"{field.name} holds no numbers to draw.")
     # A dataset, because a DataArray cannot carry the time bounds that the title needs.
-    coords = fields.coords_within(ds, {*field.dims, "bnds"})
+    coords = coordinates.coords_within(ds, {*field.dims, "bnds"})
     coords.pop(field.name, None)
     shown = xr.Dataset({field.name: field.variable}, coords, ds.attrs)
 

@@ -24,7 +24,8 @@ from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.values import FILL_ATTRS, Field
 from xr_geos.errors import BadRequestError, GranuleMismatchError
 from xr_geos.formats import open_raw
-from xr_geos.formats.chunks import ChunkedStorage, ChunkIndex
+from xr_geos.formats.chunk_index import ChunkIndex
+from xr_geos.formats.chunks import ChunkedStorage
 from xr_geos.formats.raw import reader_of
 from xr_geos.opening import open_collection
 from xr_geos.products.model import Collection

@@ -13,13 +13,8 @@ from xr_geos.common.arrays import Array, Times, as_slice
 from xr_geos.common.selection import VERTICAL_DIMS, level_indexer, orient, subset
 from xr_geos.common.xarray_internals import lazy_variable
 from xr_geos.conventions.averaging import cell_methods
-from xr_geos.conventions.dataset import (
-    Decoding,
-    build_dataset,
-    decode_variables,
-    forecast_coordinates,
-    time_coordinates,
-)
+from xr_geos.conventions.coordinates import forecast_coordinates, time_coordinates
+from xr_geos.conventions.dataset import Decoding, build_dataset, decode_variables
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.identity import Hint
 from xr_geos.errors import (

@@ -20,7 +20,7 @@ from xr_geos.conventions.granule import Granule, values_of
 from xr_geos.conventions.identity import Hint
 from xr_geos.conventions.values import Field
 from xr_geos.errors import BadFileError, GeosError, GranuleMismatchError, MissingGranuleError
-from xr_geos.formats.hdf5.structures import Unusual
+from xr_geos.formats.hdf5.messages import Unusual
 from xr_geos.formats.hdf5.twins import Pattern
 from xr_geos.products.model import Variable
 from xr_geos.series.checks import FieldForm, Template, may_lack, stored_names, units_of

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis import times
-from xr_geos.analysis.fields import ORIGIN_ATTRS
 from xr_geos.analysis.horizontal.cells import on_grid_of
+from xr_geos.analysis.origins import ORIGIN_ATTRS
 from xr_geos.analysis.vertical.surface_layer import without_surface_layer
 from xr_geos.common.selection import VERTICAL_DIMS
 from xr_geos.errors import Advice, BadRequestError, GranuleMismatchError

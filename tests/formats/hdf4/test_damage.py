@@ -17,7 +17,7 @@ import pytest
 import xarray as xr
 
 from xr_geos import samples
-from xr_geos.conventions.layouts import ecs_identity
+from xr_geos.conventions.hdf_eos import ecs_identity
 from xr_geos.errors import BadFileError, GeosError
 from xr_geos.formats.hdf4 import elements, library
 from xr_geos.samples.hdf4 import core_metadata

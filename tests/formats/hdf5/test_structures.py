@@ -11,7 +11,7 @@ import xr_geos
 from xr_geos import samples
 from xr_geos.formats import open_raw
 from xr_geos.formats.hdf5 import header
-from xr_geos.formats.hdf5.structures import Unusual
+from xr_geos.formats.hdf5.messages import Unusual
 from xr_geos.sources.files import LocalFile, MemoryFile
 
 compiled = pytest.mark.skipif(not header.lookup3, reason="installed without a C compiler")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_geos.analysis import fields
+from xr_geos.analysis import coordinates, directions, fields
 from xr_geos.analysis.batches import in_time_batches, largest_step
 from xr_geos.analysis.horizontal import cube
 from xr_geos.analysis.horizontal.cells import area_factor, cell_bounds, on_grid_of
@@ -42,7 +42,7 @@ def area_mean(
     def average(batch: xr.Dataset) -> xr.Dataset:
         user_weights = batch.variables.get(_WEIGHTS)
         means = {name: _grid_mean(batch.variables[name], factors, user_weights) for name in names}
-        return xr.Dataset(means, fields.coords_after(batch, dims), ds.attrs)
+        return xr.Dataset(means, coordinates.coords_after(batch, dims), ds.attrs)
 
     return in_time_batches(source, average, largest_step(ds, names))
 
@@ -78,7 +78,7 @@ def _grid_mean(
         weights = weights * factors[dim]
     summed_dims = [dim for dim in factors if dim in weights.dims]
 
-    numbers = fields.as_vectors(variable) if fields.is_direction(variable) else variable
+    numbers = directions.as_vectors(variable) if directions.is_direction(variable) else variable
     values = xr.DataArray(numbers).fillna(0)
     is_present = xr.DataArray(variable.notnull())
     total = xr.dot(values, xr.DataArray(weights), dim=summed_dims)
@@ -146,7 +146,7 @@ class RegionMeans:
         def average(batch: xr.Dataset) -> xr.Dataset:
             user_weights = batch.variables.get(_WEIGHTS)
             means = {name: self._mean(batch.variables[name], user_weights) for name in names}
-            coords = {**fields.coords_after(batch, HORIZONTAL_DIMS), "region": labels}
+            coords = {**coordinates.coords_after(batch, HORIZONTAL_DIMS), "region": labels}
             return xr.Dataset(means, coords, ds.attrs)
 
         grid_size = ds.sizes["lat"] * ds.sizes["lon"]
@@ -160,9 +160,9 @@ class RegionMeans:
             return variable
         values = self._at_cells(variable)
         weights = self._at_cells(xr.Variable((), 1.0) if user_weights is None else user_weights)
-        is_direction = fields.is_direction(variable)
+        is_direction = directions.is_direction(variable)
         if is_direction:
-            values = fields.as_vectors(values)
+            values = directions.as_vectors(values)
         mean = xr.apply_ufunc(
             self._weighted_means,
             values,
@@ -227,13 +227,13 @@ def _with_weights(
     if weights is not None:
         matched = on_grid_of(ds, weights, "The weights").fillna(0)
         source = source.assign({_WEIGHTS: matched.variable})
-    return source.assign_coords(fields.coords_after(ds, dims))
+    return source.assign_coords(coordinates.coords_after(ds, dims))
 
 
 def _described_as_mean(mean: xr.Variable, source: xr.Variable) -> xr.Variable:
     """Give a mean its attributes. A direction was averaged as a vector, and becomes degrees."""
-    if fields.is_direction(source):
-        mean = fields.as_bearings(mean, np.dtype("f8"))
+    if directions.is_direction(source):
+        mean = directions.as_bearings(mean, np.dtype("f8"))
     methods = f"{source.attrs.get('cell_methods', '')} area: mean".strip()
     attrs = {**fields.without_flags(source.attrs), "cell_methods": methods}
     return xr.Variable(mean.dims, mean.data, attrs)

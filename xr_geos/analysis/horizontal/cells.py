@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xr_geos.analysis import fields
+from xr_geos.analysis import origins
 from xr_geos.analysis.horizontal import cube
 from xr_geos.common.arrays import as_slice
 from xr_geos.common.constants import CUBE_DIMS, EARTH_RADIUS
@@ -123,7 +123,7 @@ def _original_first_bound(ds: xr.Dataset, dim: str, name: Hashable, width: float
     recorded = ds[name].attrs.get(_FIRST_BOUND_ATTR)
     if recorded is not None:
         return recorded
-    grid = fields.grid_of(ds)
+    grid = origins.grid_of(ds)
     if grid is None:
         return None
     first_centre = getattr(grid, dim)[0]
@@ -193,7 +193,7 @@ def _common_width(steps: Floats, native_step: float | None) -> float | None:
 
 def native_step_of(ds: xr.Dataset, dim: str, centres: Floats) -> float | None:
     """Return the step of the collection's grid, if `centres` are points of that grid."""
-    grid = fields.grid_of(ds)
+    grid = origins.grid_of(ds)
     if grid is None:
         return None
     origin = grid.west if dim == "lon" else grid.south

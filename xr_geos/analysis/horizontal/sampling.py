@@ -9,7 +9,7 @@ from typing import Any, get_args
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis import fields
+from xr_geos.analysis import coordinates, directions, fields
 from xr_geos.analysis.batches import in_batches, in_time_batches, uses_dask
 from xr_geos.analysis.horizontal import cube
 from xr_geos.analysis.horizontal.brackets import (
@@ -20,14 +20,13 @@ from xr_geos.analysis.horizontal.brackets import (
     bracket_times,
 )
 from xr_geos.analysis.horizontal.positions import as_points
+from xr_geos.analysis.vertical.axes import VerticalAxis, vertical_axes
 from xr_geos.analysis.vertical.interpolation import MODEL_PRESSURES, pressure_positions, values_at
-from xr_geos.analysis.vertical.levels import VerticalAxis, pressure_inputs, vertical_axes
+from xr_geos.analysis.vertical.levels import pressure_inputs
 from xr_geos.analysis.vertical.surface_layer import is_marked_surface_layer, without_surface_layer
 from xr_geos.common.constants import CUBE_DIMS
 from xr_geos.common.selection import HORIZONTAL_DIMS, VERTICAL_DIMS, require_grid
 from xr_geos.errors import Advice, BadRequestError, Option
-
-__all__ = ["Method", "bracket_degrees", "bracket_times", "sample"]
 
 #: In values held at once: up to eight corners, each with indexes several times its own size.
 _COST_OF_POINT = 32
@@ -117,7 +116,7 @@ def _sample_batch(
         source = ds.variables[name]
         values = at_pressure[name] if name in at_pressure else _blend(source, stencils)
         results[name] = _with_final_dims(values, source, points)
-    coords = fields.coords_after(ds, [*stencils, *(axis.dim for axis in axes)])
+    coords = coordinates.coords_after(ds, [*stencils, *(axis.dim for axis in axes)])
     return xr.Dataset(results, {**coords, **points.coords.variables}, ds.attrs)
 
 
@@ -172,9 +171,9 @@ def _blend(variable: xr.Variable, stencils: Mapping[Hashable, _Stencil]) -> xr.V
 
     # Halfway between 350 and 10 degrees is 0, so directions are blended as vectors.
     has_two_sides = any(len(stencil.index) > 1 for stencil in used.values())
-    as_vectors = has_two_sides and fields.is_direction(variable)
+    as_vectors = has_two_sides and directions.is_direction(variable)
     if as_vectors:
-        values = fields.as_vectors(values)
+        values = directions.as_vectors(values)
     for stencil in used.values():
         side_dim = stencil.index.dims[0]
         before = values.isel({side_dim: 0})
@@ -185,7 +184,9 @@ def _blend(variable: xr.Variable, stencils: Mapping[Hashable, _Stencil]) -> xr.V
             fraction = fraction.round()
         double_precision = np.result_type(after.dtype, "f8")
         values = before + (after.astype(double_precision) - before) * fraction
-    blended: xr.Variable = fields.as_bearings(values, dtype) if as_vectors else values.astype(dtype)
+    blended: xr.Variable = (
+        directions.as_bearings(values, dtype) if as_vectors else values.astype(dtype)
+    )
     return blended
 
 
@@ -202,7 +203,7 @@ def _fractional_level(
     for name in pressure_inputs(ds, axis, hybrid=hybrid):
         blended = _blend(ds.variables[name], stencils)
         inputs[name] = xr.Variable(blended.dims, blended.data, ds[name].attrs)
-    columns = xr.Dataset(inputs, fields.coords_within(ds, VERTICAL_DIMS), ds.attrs)
+    columns = xr.Dataset(inputs, coordinates.coords_within(ds, VERTICAL_DIMS), ds.attrs)
     # Vertical interpolation takes a dimension of target levels. Each column has just one here.
     target = xr.Variable(("_level", *_working_dims(pascals.dims)), pascals.values[None])
     level = pressure_positions(columns, axis, target, hybrid=hybrid)

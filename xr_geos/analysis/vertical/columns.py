@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from xr_geos.common.arrays import Array as Array
+from xr_geos.common.arrays import Array
 
 #: An input of a kernel, and the name of its vertical dimension if it has one.
 KernelInput = tuple[xr.Variable, Hashable | None]

@@ -16,9 +16,11 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis import coordinates, fields
-from xr_geos.analysis.vertical.axes import VerticalAxis as VerticalAxis
-from xr_geos.analysis.vertical.axes import find_levels, known_layer_count
-from xr_geos.analysis.vertical.axes import vertical_axes as vertical_axes
+from xr_geos.analysis.vertical.axes import (
+    VerticalAxis,
+    find_levels,
+    known_layer_count,
+)
 from xr_geos.analysis.vertical.columns import map_columns, with_dim_renamed, with_new_dim
 from xr_geos.common.arrays import Array, as_slice
 from xr_geos.common.constants import MODEL_TOP_PRESSURE

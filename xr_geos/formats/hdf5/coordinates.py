@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xr_geos.common.arrays import Array
-from xr_geos.formats.chunks import ChunkedStorage, ChunkIndex
+from xr_geos.formats.chunk_index import ChunkIndex
+from xr_geos.formats.chunks import ChunkedStorage
 from xr_geos.formats.hdf5.chunk_tables import KNOWN_PIPELINES, read_tables
 from xr_geos.formats.hdf5.messages import (
     ADDRESS_LIMIT,

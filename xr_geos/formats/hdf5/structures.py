@@ -37,8 +37,6 @@ from xr_geos.formats.hdf5.messages import (
     read_uint,
 )
 
-__all__ = ["Structures", "Unusual", "faults_as_unusual"]
-
 # How a superblock (II.A) starts if its addresses and lengths take eight bytes, and where it keeps
 # the base address and the address of the root group's header.
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
