@@ -15,7 +15,7 @@ from xr_geos.analysis import batches, coordinates, directions, fields, origins, 
 from xr_geos.analysis.periods import SECONDS_PER_DAY, Calendar
 from xr_geos.analysis.tallies import Statistic, StepOverlaps
 from xr_geos.common.arrays import Array, Times
-from xr_geos.common.intervals import Claim
+from xr_geos.common.intervals import IntervalRule
 from xr_geos.errors import Advice, BadRequestError, Term
 
 How = Literal["mean", "sum", "min", "max"]
@@ -230,7 +230,7 @@ def _instant_spacing(ds: xr.Dataset, instants: Array) -> int:
     The dataset's own gaps are not enough. Two hours chosen from each day would pass for the day.
     """
     gaps: list[int] = np.diff(instants).tolist()
-    rule = Claim.read(ds["time"].attrs)
+    rule = IntervalRule.from_attrs(ds["time"].attrs)
     if rule and rule.step:
         gaps.append(rule.step)
     else:
@@ -296,7 +296,7 @@ def _time_coords(calendar: Calendar, edges: Times) -> dict[Hashable, xr.Variable
     starts = edges[:-1]
     ends = edges[1:]
     # These attributes still give the periods if the bounds are dropped.
-    rule = Claim(calendar.months, calendar.days * SECONDS_PER_DAY, zone=calendar.zone)
+    rule = IntervalRule(calendar.months, calendar.days * SECONDS_PER_DAY, zone=calendar.zone)
     attrs = {
         "long_name": "start of the period, in UTC",
         "standard_name": "time",

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xr_geos.analysis.coordinates import bounds_names
 from xr_geos.analysis.times import time_zone
-from xr_geos.common.intervals import SIDES
+from xr_geos.common.intervals import START_AND_END_NAMES
 from xr_geos.errors import BadRequestError
 
 
@@ -31,7 +31,7 @@ def to_dataframe(ds: xr.Dataset, tz: Any) -> pd.DataFrame:
     is_indexed_by_time = "time" in index_names
     if is_indexed_by_time:
         table = table.reset_index(index_names)
-    for name in table.columns.intersection(["time", *SIDES]):
+    for name in table.columns.intersection(["time", *START_AND_END_NAMES]):
         table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(zone)
     if is_indexed_by_time:
         table = table.set_index(index_names)

@@ -111,11 +111,11 @@ def _has_long_steps(ds: xr.Dataset) -> bool:
     """Tell whether any step is a mean over more than `LONGEST_MEAN`, or may be."""
     if not times.has_dates(ds):
         return False
-    found = times.meaning(ds)
+    found = times.step_intervals(ds)
     if found.spans is not None:
         return bool((np.diff(found.spans) > np.timedelta64(LONGEST_MEAN, "m")).any())
     # Such stamps are what `resample` and `coarsen` leave, with no record of the steps' length.
-    return bool(found.doubt) and found.stamps in ("labels", "centres")
+    return bool(found.doubt) and found.stamp_kind in ("labels", "centres")
 
 
 def _warn_if_interpolated(ds: xr.Dataset, entry: Derived) -> None:

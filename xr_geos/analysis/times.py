@@ -16,16 +16,16 @@ from xr_geos.analysis.origins import collections_of
 from xr_geos.common.arrays import Times
 from xr_geos.common.dates import as_times
 from xr_geos.common.intervals import (
-    CLAIM_ATTRS,
     INTERVAL_ATTR,
-    SIDES,
-    UNKNOWN,
-    Claim,
-    Meaning,
-    meaning_of,
+    INTERVAL_RULE_ATTRS,
+    START_AND_END_NAMES,
+    UNKNOWN_INTERVAL_ATTRS,
+    IntervalRule,
+    StepIntervals,
+    judge_intervals,
 )
 from xr_geos.errors import BadRequestError, warn
-from xr_geos.products.calendar import claim_of
+from xr_geos.products.calendar import interval_rule_of
 
 _HOW_TO_KEEP_INTERVALS = (
     "Do this before changing the times, use ds.geos.aggregate in place of resample, or give the "
@@ -52,50 +52,50 @@ def is_diurnal(ds: xr.Dataset) -> bool:
     attrs = _time_attrs(ds)
     if "climatology" in attrs:
         return True
-    rule = Claim.read(attrs)
+    rule = IntervalRule.from_attrs(attrs)
     return rule is not None and rule.is_diurnal
 
 
-def meaning(ds: xr.Dataset) -> Meaning:
+def step_intervals(ds: xr.Dataset) -> StepIntervals:
     """Work out what the stamps stand for: instants, known intervals, or intervals in doubt."""
     if "time" not in ds.coords:
-        return Meaning()
+        return StepIntervals()
     bounds = _stored_bounds(ds)
     attrs = _time_attrs(ds)
     if bounds is not None and is_diurnal(ds):
         # These overlap one another by design, so the checks of ordinary bounds do not apply.
-        return Meaning(bounds)
-    if bounds is None and attrs.get(INTERVAL_ATTR) == UNKNOWN[INTERVAL_ATTR]:
-        return Meaning(None, "its file does not show what its steps were averaged over")
+        return StepIntervals(bounds)
+    if bounds is None and attrs.get(INTERVAL_ATTR) == UNKNOWN_INTERVAL_ATTRS[INTERVAL_ATTR]:
+        return StepIntervals(None, "its file does not show what its steps were averaged over")
 
-    rule = Claim.read(attrs) if INTERVAL_ATTR in attrs else _rule_of_collection(ds)
+    rule = IntervalRule.from_attrs(attrs) if INTERVAL_ATTR in attrs else _rule_of_collection(ds)
     if rule is None and bounds is None:
-        return Meaning()
+        return StepIntervals()
     # A selection passes on the encoding of the times, and `resample` does not.
     is_computed = not ds["time"].encoding
-    found = meaning_of(stamps(ds), bounds, rule, is_computed=is_computed)
+    found = judge_intervals(stamps(ds), bounds, rule, is_computed=is_computed)
     if found.spans is None:
         return found
-    return Meaning(found.spans.astype("M8[us]"))
+    return StepIntervals(found.spans.astype("M8[us]"))
 
 
 def is_averaged(ds: xr.Dataset) -> bool:
     """Tell whether the steps are averages, or may be, even if their intervals are not known."""
     if "time" not in ds.coords:
         return False
-    found = meaning(ds)
+    found = step_intervals(ds)
     has_lost_bounds = "bounds" in _time_attrs(ds) and _stored_bounds(ds) is None
     return found.spans is not None or bool(found.doubt) or has_lost_bounds
 
 
 def intervals(ds: xr.Dataset) -> Times | None:
     """Return each average's start and end, along a last axis. None for instants, or if in doubt."""
-    return meaning(ds).spans
+    return step_intervals(ds).spans
 
 
 def known_intervals(ds: xr.Dataset, purpose: str) -> Times | None:
     """Return `intervals`, but refuse `purpose` if they are in doubt. None then means instants."""
-    found = meaning(ds)
+    found = step_intervals(ds)
     if found.doubt:
         raise _unknown_intervals_error(purpose, found.doubt)
     return found.spans
@@ -107,10 +107,10 @@ def intervals_to_sample(ds: xr.Dataset, method: str) -> Times | None:
     That is refused where a stamp could be anywhere in its step. It gives a warning where the stamp
     may have left the middle, or where "nearest" needs the ends of the step.
     """
-    found = meaning(ds)
-    if found.stamps == "labels":
+    found = step_intervals(ds)
+    if found.stamp_kind == "labels":
         raise _unknown_intervals_error("Choosing a time", found.doubt)
-    if found.stamps == "moved" or (found.stamps == "centres" and method == "nearest"):
+    if found.stamp_kind == "moved" or (found.stamp_kind == "centres" and method == "nearest"):
         warn(
             f"The dataset's intervals are not known, since {found.doubt}. Each stamp is taken for "
             "the middle of its step.",
@@ -133,7 +133,7 @@ def add_time_bounds(ds: xr.Dataset) -> xr.Dataset:
     dtype = time.dtype if time.dtype.kind == "M" else "M8[s]"
     bounds = xr.Variable((*time.dims, "bnds"), spans.astype(dtype), encoding=encoding)
 
-    without_old_bounds = ds.drop_vars([_bounds_name(ds), *SIDES], errors="ignore")
+    without_old_bounds = ds.drop_vars([_bounds_name(ds), *START_AND_END_NAMES], errors="ignore")
     return without_old_bounds.assign_coords(time=time, time_bnds=bounds)
 
 
@@ -151,10 +151,10 @@ def without_time_bounds(ds: xr.Dataset) -> xr.Dataset:
     time = _time_without_bounds(ds, intervals(ds) if are_numpy_dates else None)
 
     start_and_end = {}
-    is_regular = Claim.read(time.attrs) is not None
+    is_regular = IntervalRule.from_attrs(time.attrs) is not None
     if not is_regular and bounds.ndim == time.ndim + 1:
         (bounds_dim,) = set(bounds.dims) - set(time.dims)
-        for position, side in enumerate(SIDES):
+        for position, side in enumerate(START_AND_END_NAMES):
             start_and_end[side] = bounds.isel({bounds_dim: position})
 
     result = ds.drop_vars(name).assign_coords(start_and_end)
@@ -173,7 +173,7 @@ def after_losing_bounds(ds: xr.Dataset) -> xr.Dataset:
     if INTERVAL_ATTR in attrs or not _names_bounds(attrs):
         return ds
     ds = ds.copy()
-    ds.variables["time"].attrs |= UNKNOWN
+    ds.variables["time"].attrs |= UNKNOWN_INTERVAL_ATTRS
     return ds
 
 
@@ -203,11 +203,13 @@ def _time_without_bounds(ds: xr.Dataset, spans: Times | None) -> xr.Variable:
     """
     time = ds.variables["time"].copy(deep=False)
     if spans is not None:
-        old_rule = Claim.read(time.attrs)
+        old_rule = IntervalRule.from_attrs(time.attrs)
         zone = old_rule.zone if old_rule else None
-        rule = Claim.of(stamps(ds), spans, is_diurnal(ds), zone)
-        time.attrs = {key: value for key, value in time.attrs.items() if key not in CLAIM_ATTRS}
-        time.attrs.update(rule.attrs if rule else UNKNOWN)
+        rule = IntervalRule.from_bounds(stamps(ds), spans, is_diurnal(ds), zone)
+        time.attrs = {
+            key: value for key, value in time.attrs.items() if key not in INTERVAL_RULE_ATTRS
+        }
+        time.attrs.update(rule.attrs if rule else UNKNOWN_INTERVAL_ATTRS)
     for key in BOUNDS_ATTRS:
         time.attrs.pop(key, None)
         time.encoding.pop(key, None)
@@ -241,12 +243,12 @@ def _stored_bounds(ds: xr.Dataset) -> Times | None:
     time = ds["time"]
     if name in ds.variables and ds[name].size == 2 * time.size:
         return as_times(ds[name].transpose(*time.dims, ...).values, name)
-    if all(side in ds.coords and ds[side].dims == time.dims for side in SIDES):
-        return np.stack([as_times(ds[side].values, side) for side in SIDES], axis=-1)
+    if all(side in ds.coords and ds[side].dims == time.dims for side in START_AND_END_NAMES):
+        return np.stack([as_times(ds[side].values, side) for side in START_AND_END_NAMES], axis=-1)
     return None
 
 
-def _rule_of_collection(ds: xr.Dataset) -> Claim | None:
+def _rule_of_collection(ds: xr.Dataset) -> IntervalRule | None:
     """Return the collection's rule for intervals, if something shows that the data are averages.
 
     This serves where `time` has lost its own record of the rule, or never had one.
@@ -258,7 +260,7 @@ def _rule_of_collection(ds: xr.Dataset) -> Claim | None:
     methods = [str(variable.attrs.get("cell_methods", "")) for variable in ds.variables.values()]
     has_averaged_field = any("time: " in text and "time: point" not in text for text in methods)
     if has_averaged_field or "time_bnds" in ds.variables or _names_bounds(_time_attrs(ds)):
-        return claim_of(cadences.pop())
+        return interval_rule_of(cadences.pop())
     return None
 
 

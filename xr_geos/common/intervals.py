@@ -21,12 +21,12 @@ _OFFSET_ATTR = "geos_stamp_offset"
 _STEP_ATTR = "geos_step"
 _ZONE_ATTR = "geos_time_zone"
 _OVER_ATTR = "geos_averaged_over"
-#: The attributes of `time` in which a `Claim` is saved.
-CLAIM_ATTRS = (INTERVAL_ATTR, _OFFSET_ATTR, _STEP_ATTR, _ZONE_ATTR, _OVER_ATTR)
+#: The attributes of `time` in which a `IntervalRule` is saved.
+INTERVAL_RULE_ATTRS = (INTERVAL_ATTR, _OFFSET_ATTR, _STEP_ATTR, _ZONE_ATTR, _OVER_ATTR)
 #: For steps that are averages, or may be, over intervals that nothing shows.
-UNKNOWN = {INTERVAL_ATTR: "unknown"}
+UNKNOWN_INTERVAL_ATTRS = {INTERVAL_ATTR: "unknown"}
 #: The coordinates that stand in for `time_bnds` where no rule gives the intervals.
-SIDES = ("time_start", "time_end")
+START_AND_END_NAMES = ("time_start", "time_end")
 
 _MOVED = "its times have been changed since they were read"
 _COMBINED = "its steps look like means of several of those that were read"
@@ -41,7 +41,7 @@ _SECONDS = {"H": _HOUR, "M": 60, "S": 1}
 
 
 @dataclass(frozen=True)
-class Claim:
+class IntervalRule:
     """The rule that gives each stamp its interval. With no months or seconds, they are instants."""
 
     months: int = 0
@@ -56,7 +56,7 @@ class Claim:
     is_diurnal: bool = False
 
     @classmethod
-    def read(cls, attrs: Mapping[Any, Any]) -> "Claim | None":
+    def from_attrs(cls, attrs: Mapping[Any, Any]) -> "IntervalRule | None":
         """Read the rule from the attributes of `time`. Return None if they hold no valid one."""
         duration = _DURATION.fullmatch(str(attrs.get(INTERVAL_ATTR, "")))
         if duration is None:
@@ -80,9 +80,9 @@ class Claim:
         )
 
     @classmethod
-    def of(
+    def from_bounds(
         cls, stamps: Times, bounds: Times, is_diurnal: bool, zone: str | None = None
-    ) -> "Claim | None":
+    ) -> "IntervalRule | None":
         """Find the rule that gives these stamps exactly these bounds, if there is one."""
         is_known = ~np.isnat(bounds).any(axis=-1)
         stamps = stamps[is_known].astype("M8[s]")
@@ -199,7 +199,7 @@ class Claim:
 
 
 @dataclass(frozen=True)
-class Meaning:
+class StepIntervals:
     """What a dataset's stamps stand for, as far as that can be told."""
 
     #: Each step's start and end, along a last axis. None for instants, and where in doubt.
@@ -211,13 +211,13 @@ class Meaning:
     #: "centres": each is the middle of an interval of unknown length.
     #: "moved": each was the middle of its interval, but has been shifted.
     #: "labels": each could be anywhere in its interval.
-    stamps: Literal["points", "centres", "moved", "labels"] = "points"
+    stamp_kind: Literal["points", "centres", "moved", "labels"] = "points"
 
 
-def meaning_of(
-    stamps: Times, bounds: Times | None, claim: Claim | None, *, is_computed: bool = False
-) -> Meaning:
-    """Work out what the stamps stand for, from a dataset's `bounds` and the rule in `claim`.
+def judge_intervals(
+    stamps: Times, bounds: Times | None, rule: IntervalRule | None, *, is_computed: bool = False
+) -> StepIntervals:
+    """Work out what the stamps stand for, from a dataset's `bounds` and `rule`.
 
     Bounds are believed first, while they fit the stamps, and the rule after them. `is_computed`
     says that an operation such as `resample` made the stamps, and did not just select them.
@@ -225,41 +225,41 @@ def meaning_of(
     if bounds is not None and np.isnat(bounds).all():
         bounds = None
     if bounds is not None and _same(bounds[..., 0], bounds[..., 1]):
-        return Meaning()  # Intervals of no width are instants.
+        return StepIntervals()  # Intervals of no width are instants.
 
-    if claim is None:
+    if rule is None:
         if bounds is None or contain_stamps(bounds, stamps):
-            return Meaning(bounds)
-        return Meaning(doubt=_MOVED, stamps="moved")
+            return StepIntervals(bounds)
+        return StepIntervals(doubt=_MOVED, stamp_kind="moved")
 
     spans = None
     if bounds is not None:
-        if not claim.is_instant:
-            spans = _original_bounds(stamps, bounds, claim)
+        if not rule.is_instant:
+            spans = _original_bounds(stamps, bounds, rule)
         # Bounds that the rule did not make are another tool's, unless `coarsen` averaged them.
         if spans is None and contain_stamps(bounds, stamps) and not _all_apart(bounds, stamps):
-            return Meaning(bounds)
-    if spans is None and not claim.is_instant:
-        spans = claim.bounds(stamps)
+            return StepIntervals(bounds)
+    if spans is None and not rule.is_instant:
+        spans = rule.bounds(stamps)
 
-    if claim.is_diurnal:
+    if rule.is_diurnal:
         # Its steps are unevenly spaced by nature, so their gaps show nothing.
-        return Meaning(doubt=_MOVED) if spans is None else Meaning(spans)
-    return _judge_by_gaps(stamps, spans, claim, may_be_resampled=is_computed and bounds is None)
+        return StepIntervals(doubt=_MOVED) if spans is None else StepIntervals(spans)
+    return _judge_by_gaps(stamps, spans, rule, may_be_resampled=is_computed and bounds is None)
 
 
 def _judge_by_gaps(
-    stamps: Times, spans: Times | None, claim: Claim, *, may_be_resampled: bool
-) -> Meaning:
+    stamps: Times, spans: Times | None, rule: IntervalRule, *, may_be_resampled: bool
+) -> StepIntervals:
     """Accept `spans` unless the gaps between the stamps show that steps were combined.
 
-    For averages, `spans` is None if the stamps no longer fit the rule in `claim`.
+    For averages, `spans` is None if the stamps no longer fit `rule`.
     """
     distinct = np.unique(stamps[~np.isnat(stamps)])
     gaps = _in_seconds(np.diff(distinct))
-    fits_rule = spans is not None or claim.is_instant
+    fits_rule = spans is not None or rule.is_instant
 
-    has_fewer_steps = gaps.size and claim.spacing and gaps.min() > 1.5 * claim.spacing
+    has_fewer_steps = gaps.size and rule.spacing and gaps.min() > 1.5 * rule.spacing
     if has_fewer_steps:
         # They are chosen steps, or means over blocks of steps. `coarsen` stamps a block at its
         # middle, and `resample` at its start.
@@ -267,30 +267,30 @@ def _judge_by_gaps(
         into_block = _in_seconds(distinct - floor_to(distinct, "D")) % block
         is_at_middles = (2 * into_block == block).all()
         is_at_starts = not into_block.any()
-        if is_at_middles and claim.is_centred and not claim.is_instant:
-            return Meaning(doubt=_COMBINED, stamps="centres")
+        if is_at_middles and rule.is_centred and not rule.is_instant:
+            return StepIntervals(doubt=_COMBINED, stamp_kind="centres")
         if (is_at_starts and may_be_resampled) or not fits_rule:
-            return Meaning(doubt=_COMBINED, stamps="labels")
+            return StepIntervals(doubt=_COMBINED, stamp_kind="labels")
 
     if fits_rule:
-        return Meaning(spans)
-    if not claim.is_centred:
-        return Meaning(doubt=_MOVED, stamps="labels")
-    is_interpolated = (gaps % claim.spacing).any()
-    return Meaning(doubt=_MOVED, stamps="points" if is_interpolated else "moved")
+        return StepIntervals(spans)
+    if not rule.is_centred:
+        return StepIntervals(doubt=_MOVED, stamp_kind="labels")
+    is_interpolated = (gaps % rule.spacing).any()
+    return StepIntervals(doubt=_MOVED, stamp_kind="points" if is_interpolated else "moved")
 
 
-def _original_bounds(stamps: Times, bounds: Times, claim: Claim) -> Times | None:
+def _original_bounds(stamps: Times, bounds: Times, rule: IntervalRule) -> Times | None:
     """Return `bounds` if they are those that the rule gave, and still belong to the stamps.
 
     If the stamps have been put on another clock, the bounds are moved to it too.
     """
-    if claim.is_diurnal:
+    if rule.is_diurnal:
         return bounds
     start = bounds[..., 0]
     end = bounds[..., 1]
-    original_stamps = start + np.timedelta64(claim.offset, "s")
-    if not _same(claim.bounds(original_stamps), bounds):
+    original_stamps = start + np.timedelta64(rule.offset, "s")
+    if not _same(rule.bounds(original_stamps), bounds):
         return None
 
     # Stamps that were moved to the start, end or middle of their intervals are on the same clock.

@@ -13,12 +13,12 @@ import numpy as np
 from xr_geos.common.arrays import Array, Times
 from xr_geos.common.dates import floor_to
 from xr_geos.common.intervals import (
-    CLAIM_ATTRS,
     INTERVAL_ATTR,
-    UNKNOWN,
-    Claim,
+    INTERVAL_RULE_ATTRS,
+    UNKNOWN_INTERVAL_ATTRS,
+    IntervalRule,
     contain_stamps,
-    meaning_of,
+    judge_intervals,
 )
 from xr_geos.conventions.history import combines_times, history_text, selects_times
 from xr_geos.conventions.identity import Identity
@@ -27,7 +27,7 @@ from xr_geos.conventions.values import decoded_values
 from xr_geos.errors import warn
 from xr_geos.formats.raw import RawFile
 from xr_geos.products import registry
-from xr_geos.products.calendar import DAY_MINUTES, claim_of, interval_bounds
+from xr_geos.products.calendar import DAY_MINUTES, interval_bounds, interval_rule_of
 from xr_geos.products.model import Cadence, Collection
 
 # A `cell_methods` that reduces over time, such as "time: mean".
@@ -62,17 +62,17 @@ def find_averaging(
         return _from_cadence(raw, stamps, identity)
 
     # We wrote this file, or the one that it was made from.
-    claim = Claim.read(saved_attrs)
-    if claim is None or combines_times(history_text(raw)):
+    rule = IntervalRule.from_attrs(saved_attrs)
+    if rule is None or combines_times(history_text(raw)):
         return None
-    spans = meaning_of(stamps, None, claim).spans
+    spans = judge_intervals(stamps, None, rule).spans
     if spans is None:
         return None
     # If the cadence gives the same intervals, keep it: the fields' `cell_methods` come from it.
     by_cadence = _from_cadence(raw, stamps, identity)
     if by_cadence and np.array_equal(by_cadence.bounds, spans):
         return by_cadence
-    return Averaging(spans, claim.is_diurnal)
+    return Averaging(spans, rule.is_diurnal)
 
 
 def saved_interval_attrs(raw: RawFile, time_name: str | None) -> dict[str, Any]:
@@ -80,7 +80,7 @@ def saved_interval_attrs(raw: RawFile, time_name: str | None) -> dict[str, Any]:
     attrs = _time_attrs(raw, time_name)
     if INTERVAL_ATTR not in attrs:
         return {}
-    return {key: attrs[key] for key in CLAIM_ATTRS if key in attrs}
+    return {key: attrs[key] for key in INTERVAL_RULE_ATTRS if key in attrs}
 
 
 def _time_attrs(raw: RawFile, time_name: str | None) -> dict[str, Any]:
@@ -98,23 +98,26 @@ def interval_attrs(
 
     `saved` are those that the file has already, and `cadence` is what its names imply.
     """
-    saved_claim = Claim.read(saved)
+    saved_rule = IntervalRule.from_attrs(saved)
     if averaging and averaging.cadence and stamps.size:
-        claim = claim_of(averaging.cadence, stamps.flat[0])
+        rule = interval_rule_of(averaging.cadence, stamps.flat[0])
     elif averaging:
-        zone = saved_claim.zone if saved_claim else None
-        claim = Claim.of(stamps, averaging.bounds, averaging.is_climatology, zone) or saved_claim
+        zone = saved_rule.zone if saved_rule else None
+        rule = (
+            IntervalRule.from_bounds(stamps, averaging.bounds, averaging.is_climatology, zone)
+            or saved_rule
+        )
     elif combines_times(history_text(raw)):
-        claim = None
+        rule = None
     elif saved:
-        claim = saved_claim
+        rule = saved_rule
     else:
-        claim = claim_of(cadence) if cadence else None
-        if claim is None:
+        rule = interval_rule_of(cadence) if cadence else None
+        if rule is None:
             return {}  # Nothing suggests either averages or instants.
-        if not claim.is_instant:
-            claim = None  # The names say averages, but the file does not bear them out.
-    return claim.attrs if claim else dict(UNKNOWN)
+        if not rule.is_instant:
+            rule = None  # The names say averages, but the file does not bear them out.
+    return rule.attrs if rule else dict(UNKNOWN_INTERVAL_ATTRS)
 
 
 def _from_cadence(raw: RawFile, stamps: Times, identity: Identity) -> Averaging | None:
@@ -123,7 +126,7 @@ def _from_cadence(raw: RawFile, stamps: Times, identity: Identity) -> Averaging 
     if named is None or named.sampling == "constant":
         return None
     history = history_text(raw)
-    if combines_times(history) or _has_other_time_method(raw, named, identity.claimed):
+    if combines_times(history) or _has_other_time_method(raw, named, identity.named_collection):
         return None
     if named.composite == "monthly" and _is_before_named_month(stamps, identity):
         return None

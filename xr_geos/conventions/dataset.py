@@ -251,7 +251,9 @@ def _data_variable(
 
     if "time" in field.dims and len(field.dims) > 1:
         cadence = _confirmed_cadence(granule)
-        methods = cell_methods(cadence, name, granule.identity.claimed) if cadence else None
+        methods = (
+            cell_methods(cadence, name, granule.identity.named_collection) if cadence else None
+        )
         if methods:
             _add_cell_methods(attrs, methods)
         encoding |= _preferred_chunks(field)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xr_geos.common.arrays import Array, Times
-from xr_geos.common.intervals import CLAIM_ATTRS
+from xr_geos.common.intervals import INTERVAL_RULE_ATTRS
 from xr_geos.common.selection import FACE_DIMS, ORIGIN_ATTR
 from xr_geos.common.threads import once
 from xr_geos.conventions import times
@@ -58,7 +58,8 @@ _DECODING_ATTRS = frozenset(
 #: Enough to know a file's times and their intervals.
 TIMES = Focus(
     _COORDINATES,
-    variable_attrs=_DECODING_ATTRS | {"bounds", "climatology", "geos_time_scale", *CLAIM_ATTRS},
+    variable_attrs=_DECODING_ATTRS
+    | {"bounds", "climatology", "geos_time_scale", *INTERVAL_RULE_ATTRS},
     global_attrs=frozenset({*SHORT_NAME_ATTRS, ADDRESS_ATTR, *GRANULE_NAME_ATTRS, *HISTORY_ATTRS}),
     bare=_GRID,
 )

@@ -56,7 +56,7 @@ class Identity:
     vertical: VerticalKind | None
     has_72_layers: bool
     #: The collection that the cadence is that of, even where the fields are now another's.
-    claimed: Collection | None = None
+    named_collection: Collection | None = None
     #: For GEOS-Chem's files: where their level 1 is.
     level_origin: geos_chem.Origin | None = None
 
@@ -70,30 +70,30 @@ def identify(raw: RawFile, hint: Hint | None = None) -> Identity:
 
     if hint and hint.overrides:
         return _identity_in_tables(hint.collection, names, has_its_fields=True)
-    claimed = next(filter(None, _collections_named(raw, names)), None)
-    if claimed and registry.product_of(claimed).disowns(claimed, labels):
-        claimed = None
+    named_collection = next(filter(None, _collections_named(raw, names)), None)
+    if named_collection and registry.product_of(named_collection).disowns(named_collection, labels):
+        named_collection = None
     # A short name that we do not know is still an identity, and a mere hint does not replace it.
-    if claimed is None and hint and raw.attrs.keys().isdisjoint(SHORT_NAME_ATTRS):
-        claimed = hint.collection
-    if claimed is None:
+    if named_collection is None and hint and raw.attrs.keys().isdisjoint(SHORT_NAME_ATTRS):
+        named_collection = hint.collection
+    if named_collection is None:
         return _identity_outside_tables(raw, labels, names)
-    has_its_fields = not _holds_another_collection(raw, claimed)
-    return _identity_in_tables(claimed, names, has_its_fields=has_its_fields)
+    has_its_fields = not _holds_another_collection(raw, named_collection)
+    return _identity_in_tables(named_collection, names, has_its_fields=has_its_fields)
 
 
 def _identity_in_tables(
-    claimed: Collection, names: tuple[GranuleName, ...], *, has_its_fields: bool
+    named_collection: Collection, names: tuple[GranuleName, ...], *, has_its_fields: bool
 ) -> Identity:
     """Describe a file that names a known collection, whose fields it may no longer have."""
-    is_on_model_levels = claimed.vertical in ("layer", "edge")
+    is_on_model_levels = named_collection.vertical in ("layer", "edge")
     return Identity(
-        collection=claimed if has_its_fields else None,
+        collection=named_collection if has_its_fields else None,
         names=names,
-        cadence=claimed.cadence,
-        vertical=claimed.vertical if has_its_fields else None,
-        has_72_layers=is_on_model_levels and claimed.levels[-1:] in ((72,), (73,)),
-        claimed=claimed,
+        cadence=named_collection.cadence,
+        vertical=named_collection.vertical if has_its_fields else None,
+        has_72_layers=is_on_model_levels and named_collection.levels[-1:] in ((72,), (73,)),
+        named_collection=named_collection,
     )
 
 
@@ -149,28 +149,30 @@ def _collection_titled(product: str, title: str) -> Collection | None:
     return matches[0] if len(matches) == 1 else None
 
 
-def _holds_another_collection(raw: RawFile, claimed: Collection) -> bool:
+def _holds_another_collection(raw: RawFile, named_collection: Collection) -> bool:
     """Return whether the file has none of the collection's fields, and some of another's.
 
     A merged file keeps its first input's short name, even once those fields are gone.
     """
-    if claimed.is_partly_listed or not claimed.variables:
+    if named_collection.is_partly_listed or not named_collection.variables:
         return False
     # Exact spellings are tried first only because that is quicker.
-    if any(name in claimed.variables for name in raw.names):
+    if any(name in named_collection.variables for name in raw.names):
         return False
-    if any(registry.find_variable(claimed, name) for name in raw.names):
+    if any(registry.find_variable(named_collection, name) for name in raw.names):
         return False
-    return has_foreign_fields(raw, claimed)
+    return has_foreign_fields(raw, named_collection)
 
 
-def has_foreign_fields(raw: RawFile, claimed: Collection) -> bool:
+def has_foreign_fields(raw: RawFile, named_collection: Collection) -> bool:
     """Return whether any field is not the collection's, but another's of the same product."""
     dims = raw.sizes
     unlisted = [
-        name for name in raw.names if name not in dims and not registry.find_variable(claimed, name)
+        name
+        for name in raw.names
+        if name not in dims and not registry.find_variable(named_collection, name)
     ]
-    for other in registry.collections(claimed.product):
+    for other in registry.collections(named_collection.product):
         if any(registry.find_variable(other, name) for name in unlisted):
             return True
     return False

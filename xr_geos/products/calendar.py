@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from xr_geos.common.arrays import Times
 from xr_geos.common.dates import floor_to, next_month
-from xr_geos.common.intervals import Claim
+from xr_geos.common.intervals import IntervalRule
 from xr_geos.errors import BadRequestError
 from xr_geos.products.model import Cadence, Collection
 
@@ -88,7 +88,7 @@ def _calendar_range(first: np.datetime64, last: np.datetime64, unit: Literal["M"
     return periods.astype("M8[s]")
 
 
-def claim_of(cadence: Cadence, stamp: np.datetime64 | None = None) -> Claim | None:
+def interval_rule_of(cadence: Cadence, stamp: np.datetime64 | None = None) -> IntervalRule | None:
     """Return the rule that gives each of the cadence's stamps its interval; None for constants.
 
     Daily and monthly means are stamped in several ways. Give one of the file's stamps as `stamp`
@@ -97,16 +97,16 @@ def claim_of(cadence: Cadence, stamp: np.datetime64 | None = None) -> Claim | No
     if cadence.sampling == "constant":
         return None
     if cadence.composite == "monthly":
-        return Claim(months=1, offset=_seconds_into("M", cadence, stamp))
+        return IntervalRule(months=1, offset=_seconds_into("M", cadence, stamp))
     window = 60 * cadence.window
     if cadence.window == DAY_MINUTES:
-        return Claim(seconds=window, offset=_seconds_into("D", cadence, stamp))
+        return IntervalRule(seconds=window, offset=_seconds_into("D", cadence, stamp))
 
     offset = window if cadence.stamp == "end" else window // 2
     # The length of an average implies the step. Instants have no length, so they record it.
     step = 0 if window else 60 * cadence.step
     is_diurnal = cadence.composite == "diurnal"
-    return Claim(seconds=window, offset=offset, step=step, is_diurnal=is_diurnal)
+    return IntervalRule(seconds=window, offset=offset, step=step, is_diurnal=is_diurnal)
 
 
 def _seconds_into(unit: Literal["M", "D"], cadence: Cadence, stamp: np.datetime64 | None) -> int:
@@ -122,7 +122,7 @@ def interval_bounds(cadence: Cadence, stamps: Times) -> Times | None:
     For a diurnal mean these are CF's climatology bounds: from the start of the interval on the
     month's first day to its end on the last.
     """
-    rule = claim_of(cadence)
+    rule = interval_rule_of(cadence)
     if rule is None or rule.is_instant:
         return None
     if rule.spacing >= 60 * DAY_MINUTES and not rule.is_diurnal:

@@ -213,7 +213,11 @@ def _lazy_field(
     attrs = dict(field.attrs)
     if granule.averaging and timeline.averaging is None:
         # The cell_methods that we gave that granule are not true of all.
-        ours = cell_methods(identity.cadence, name, identity.claimed) if identity.cadence else None
+        ours = (
+            cell_methods(identity.cadence, name, identity.named_collection)
+            if identity.cadence
+            else None
+        )
         if attrs.get("cell_methods") == ours:
             attrs.pop("cell_methods", None)
 

@@ -9,13 +9,13 @@ import xarray as xr
 from xr_geos.analysis.vertical.interpolation import as_hectopascals, as_numbers
 from xr_geos.common.arrays import Array
 from xr_geos.common.dates import as_times
-from xr_geos.common.intervals import Claim
+from xr_geos.common.intervals import IntervalRule
 from xr_geos.errors import BadRequestError
 
 _ATTRS = {
     "lon": {"long_name": "longitude", "standard_name": "longitude", "units": "degrees_east"},
     "lat": {"long_name": "latitude", "standard_name": "latitude", "units": "degrees_north"},
-    "time": {"long_name": "time", "standard_name": "time", **Claim().attrs},
+    "time": {"long_name": "time", "standard_name": "time", **IntervalRule().attrs},
     "pressure": {"long_name": "pressure", "standard_name": "air_pressure", "units": "hPa"},
 }
 #: Two turns of longitude allow for an unwrapped track, and still catch -999 and the like.
