@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from benchmarks import harness
 from xr_geos import varanal
 from xr_geos.varanal.covariance import member_covariances
-from xr_geos.varanal.newton import Iterate, Problem, newton_iterates
+from xr_geos.varanal.newton import Iterate, Minimization, newton_iterates
 from xr_geos.varanal.variational import build_budgets, read_inputs
 
 CELLS = (10, 9)
@@ -95,7 +95,7 @@ def steps_against_lsqr(times: int, steps: int) -> float:
     )
     grid, (member,), fixed = read_inputs(backgrounds, [constraints], True)
     (covariance,) = member_covariances(varanal.ErrorModel(), grid, [member.state])
-    iterates = newton_iterates(Problem(build_budgets(grid, fixed), covariance, member.state))
+    iterates = newton_iterates(Minimization(build_budgets(grid, fixed), covariance, member.state))
     harness.heading(f"Newton steps on {times} times, each to a relative residual of equation 22:")
     ours, theirs = np.sum([race(iterate) for iterate in islice(iterates, steps)], axis=0)
     return theirs / ours

@@ -29,7 +29,7 @@ from xr_geos.products.model import Collection, GranuleName, base_name
 from xr_geos.products.registry import collection_of, find_variable, parse_name
 from xr_geos.series import gaps
 from xr_geos.series.checks import (
-    FieldForm,
+    ExpectedField,
     Template,
     check_collection,
     check_date,
@@ -38,7 +38,7 @@ from xr_geos.series.checks import (
     stored_names,
     units_of,
 )
-from xr_geos.series.folders import Found, LocalLister, best_by_start, differ, walk
+from xr_geos.series.folders import FoundFile, LocalLister, best_by_start, differ, walk
 from xr_geos.sources.bad_files import has_data_signature
 from xr_geos.sources.files import LocalFile
 
@@ -230,7 +230,7 @@ def _fingerprint(granule: Granule) -> int:
     return hash((*coordinates, *fields, *_hashes_of_timeless_fields(granule).items()))
 
 
-def _time_varying_fields(granule: Granule) -> dict[str, FieldForm]:
+def _time_varying_fields(granule: Granule) -> dict[str, ExpectedField]:
     """Return the shape, type and units of each field that has a time axis."""
     raw = granule.raw
     coordinate_names = {*raw.sizes, granule.taitime_name, "time_bnds"}
@@ -244,7 +244,7 @@ def _time_varying_fields(granule: Granule) -> dict[str, FieldForm]:
         shape = tuple(0 if dim == "time" else length for dim, length in sizes)
         dtype = np.dtype("f8") if found.dtype.kind in "iuf" else found.dtype
         units = field_units(name, found.raw.attrs.get("units"), granule.identity.collection)
-        fields[name] = FieldForm(found.dims, shape, dtype, units)
+        fields[name] = ExpectedField(found.dims, shape, dtype, units)
     return fields
 
 
@@ -308,13 +308,13 @@ def _without_duplicates(
     audit: Audit, series: _SeriesKey, files: list[_CheckedFile]
 ) -> list[_CheckedFile]:
     """Report files that are named for the same time, and drop those that a series would ignore."""
-    named = [Found(file.path, file.name) for file in files if file.name]
+    named = [FoundFile(file.path, file.name) for file in files if file.name]
     try:
         best = best_by_start(named)
     except GeosError as error:
         audit.add_problem("mismatch", str(error))
         return files
-    ignored_for: dict[Found, list[str]] = defaultdict(list)
+    ignored_for: dict[FoundFile, list[str]] = defaultdict(list)
     for file in named:
         used = best[file.name.start]
         if file is not used:

@@ -45,13 +45,13 @@ def days(originals, tmp_path):
 @pytest.fixture
 def by_library(monkeypatch):
     """The names of the files whose headers the library reads, once for each pass."""
-    names, read = [], header._Header.__init__
+    names, read = [], header._HeaderReader.__init__
 
     def noting(self, source, *arguments):
         names.append(os.path.basename(source.name))
         read(self, source, *arguments)
 
-    monkeypatch.setattr(header._Header, "__init__", noting)
+    monkeypatch.setattr(header._HeaderReader, "__init__", noting)
     return names
 
 

@@ -103,7 +103,7 @@ def test_a_file_system_that_answers_with_something_else(days, monkeypatch, fault
         else:
             monkeypatch.setattr(type(system), "cat_file", lambda *_, **__: content[:99])
         with pytest.raises(PassingFault, match="changed, or came short"):
-            list(reply.pieces)
+            list(reply.content)
     system.rm(name)
 
 

@@ -219,7 +219,7 @@ def test_an_s3_object_that_is_replaced_between_the_parts_of_one_read(s3, monkeyp
     with filesystems.S3Transport("s3://mirror/b.nc4", Access()).request(0, None) as reply:
         s3.put_object(Bucket="mirror", Key="b.nc4", Body=b"b" * 3000, ACL="public-read")
         with pytest.raises(PassingFault, match="changed while being read"):
-            list(reply.pieces)
+            list(reply.content)
 
 
 def test_an_s3_answer_that_is_shorter_than_its_range():

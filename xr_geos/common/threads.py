@@ -58,7 +58,7 @@ NETCDF_LOCK = fork_safe_lock()
 _LOCKS_IN_USE_LOCK = fork_safe_lock()
 
 
-def turn_for(thing: Hashable) -> "threading.RLock":
+def lock_for(thing: Hashable) -> "threading.RLock":
     """Return the lock that all threads share for `thing`. It lasts only while it is in use."""
     # By process, since a fork must not find one held by a thread that it does not have.
     with _LOCKS_IN_USE_LOCK:

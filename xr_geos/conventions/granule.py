@@ -56,7 +56,7 @@ _DECODING_ATTRS = frozenset(
 
 # Reading headers is most of the cost of a long series, so each job asks for as little as it can.
 #: Enough to know a file's times and their intervals.
-TIMES = Focus(
+TIMES_FOCUS = Focus(
     _COORDINATES,
     variable_attrs=_DECODING_ATTRS
     | {"bounds", "climatology", "geos_time_scale", *INTERVAL_RULE_ATTRS},
@@ -267,7 +267,7 @@ def _numbered_if_repeated(dims: list[str]) -> list[str]:
     return distinct
 
 
-def values_of(fields: Iterable[str]) -> Focus:
+def values_focus(fields: Iterable[str]) -> Focus:
     """Say what to read of a header, to get these fields and check the collection and the axes."""
     return Focus(
         _GRID | {"time", "lev", "lev_edge", *map(str.lower, fields)},
@@ -278,6 +278,6 @@ def values_of(fields: Iterable[str]) -> Focus:
     )
 
 
-def outline_with(fields: Iterable[str]) -> Focus:
+def dataset_focus(fields: Iterable[str]) -> Focus:
     """Say what to read of a header, to build the file's dataset with only these fields."""
     return Focus(_COORDINATES | _LEVELS | frozenset(map(str.lower, fields)))

@@ -23,5 +23,5 @@ class GeosCf(Product):
         init = parse_digits(match["init"] or "")
         return GranuleName(self.key, match["name"], start=None, init=init)
 
-    def layout(self, collection: Collection) -> FileStyle:
+    def file_style(self, collection: Collection) -> FileStyle:
         return FileStyle(has_taitime=False)

@@ -305,7 +305,7 @@ class Product(ABC):
         """Whether files call fields dimensionless that are not, so that the table knows better."""
         return False
 
-    def layout(self, collection: Collection) -> FileStyle:
+    def file_style(self, collection: Collection) -> FileStyle:
         """Return how the collection's real files are written."""
         return FileStyle()
 

@@ -9,7 +9,7 @@ import numpy as np
 from xr_geos.common.arrays import Array
 from xr_geos.common.netcdf import netcdf_call, netcdf_file
 from xr_geos.products.model import Variable
-from xr_geos.samples.plan import SYNTHETIC_NOTE, SampleGranule
+from xr_geos.samples.contents import SYNTHETIC_NOTE, SampleGranule
 from xr_geos.samples.weather import SCALE_HEIGHT, phase_of
 
 _MISSING = -9999.0

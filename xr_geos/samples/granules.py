@@ -15,9 +15,9 @@ from xr_geos.products.calendar import campaign_starts, granule_starts
 from xr_geos.products.model import Collection, base_name
 from xr_geos.products.registry import archive_paths
 from xr_geos.samples.arm import write_varanal3d
+from xr_geos.samples.contents import SampleGranule, describe_granule
 from xr_geos.samples.hdf4 import write_hdf4
 from xr_geos.samples.netcdf import write_netcdf
-from xr_geos.samples.plan import SampleGranule, describe_granule
 
 _WRITERS = {"netcdf4": write_netcdf, "hdf4": write_hdf4, "arm": write_varanal3d}
 

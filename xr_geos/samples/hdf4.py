@@ -16,7 +16,7 @@ from xr_geos.common.threads import fork_safe_lock
 from xr_geos.formats.hdf4.storage import DEFLATE_CODER
 from xr_geos.formats.hdf4.worker import TYPES
 from xr_geos.products.model import Variable
-from xr_geos.samples.plan import SYNTHETIC_NOTE, SampleGranule
+from xr_geos.samples.contents import SYNTHETIC_NOTE, SampleGranule
 
 #: An array's dimensions, values and attributes. One that is named for its dimension is a scale.
 StoredArray = tuple[tuple[str, ...], Array, dict[str, Any]]

@@ -11,7 +11,7 @@ from xr_geos.common.dates import utc_to_tai
 from xr_geos.common.netcdf import netcdf_call, netcdf_file
 from xr_geos.products.model import Variable
 from xr_geos.products.tables import LAYER_COUNT
-from xr_geos.samples.plan import SYNTHETIC_NOTE, SampleGranule
+from xr_geos.samples.contents import SYNTHETIC_NOTE, SampleGranule
 from xr_geos.samples.weather import has_levels
 
 _FILL = np.float32(UNDEFINED)

@@ -422,4 +422,4 @@ class Download:
 
 def _ask_about(location: Location) -> transfer.Original:
     """Ask about the granule at the first of its addresses that has it."""
-    return location.visit(partial(transfer.ask_about, access=location.access))
+    return location.with_address(partial(transfer.ask_about, access=location.access))

@@ -250,7 +250,7 @@ def _references_by_granule(field: SeriesField) -> dict[int, References]:
     found: dict[int, References] = {}
 
     def refer_to(number: int) -> None:
-        stored = series.part(number, field.variable)
+        stored = series.field_of(number, field.variable)
         # An OPeNDAP server gives values, but no bytes to refer to.
         if stored.field and isinstance(stored.file, Source):
             if stored.steps is not None or stored.field.dims[0] != "time":

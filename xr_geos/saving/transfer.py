@@ -15,7 +15,7 @@ from xr_geos.formats.raw import RawFile
 from xr_geos.sources.access import Access
 from xr_geos.sources.bad_files import HEAD_BYTES
 from xr_geos.sources.files import LocalFile
-from xr_geos.sources.remote import checked_pieces, transport_for
+from xr_geos.sources.remote import checked_content, transport_for
 from xr_geos.sources.web.transport import PassingFault, Reply, asking_again, with_retries
 
 
@@ -38,7 +38,7 @@ def ask_about(url: str, access: Access) -> Original:
 
     def attempt() -> Original:
         with transport.request(0, HEAD_BYTES) as reply:
-            blocks = checked_pieces(url, reply)
+            blocks = checked_content(url, reply)
             # A server that ignores ranges is sending the whole file, so stop after one block.
             head = b"".join(blocks) if reply.is_ranged else next(blocks)
             return Original(url, reply.size, reply.version, head[:HEAD_BYTES], access)
@@ -169,10 +169,10 @@ class _Copier:
         """Write the reply's body into the scratch file from `position`, and return its end."""
         if position == 0:
             # Only the start of a file can show that it is a web page and no data.
-            blocks = checked_pieces(self._url, reply)
+            blocks = checked_content(self._url, reply)
             self.scratch.touch()
         else:
-            blocks = reply.pieces
+            blocks = reply.content
             if self._scratch_length() < position:
                 raise PassingFault("another process has taken the part that was fetched")
         with self.scratch.open("r+b") as file:

@@ -167,9 +167,9 @@ class ServerGranule(Location):
     name = "a granule on a server"
 
     def open(self) -> Opened:
-        return self.visit(lambda url: open_url(url, self.access))
+        return self.with_address(lambda url: open_url(url, self.access))
 
-    def visit(self, action: Callable[[str], T]) -> T:
+    def with_address(self, action: Callable[[str], T]) -> T:
         return self.archive.first_found(self.start, action)
 
 

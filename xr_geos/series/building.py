@@ -29,7 +29,7 @@ from xr_geos.formats import open_raw
 from xr_geos.products import registry
 from xr_geos.products.model import Collection
 from xr_geos.series.attributes import series_attrs, shared_attrs
-from xr_geos.series.checks import FieldForm, Template, check_collection, describe_times
+from xr_geos.series.checks import ExpectedField, Template, check_collection, describe_times
 from xr_geos.series.granules import GranuleSeries, SeriesVariable
 from xr_geos.series.outlines import Outline
 from xr_geos.series.reading import SeriesField
@@ -205,8 +205,8 @@ def _lazy_field(
         dtype = np.dtype("f8")  # Integers have no NaN.
     dims = tuple(map(str, field.dims))
     shape = tuple(len(series.stamps) if dim == "time" else field.sizes[dim] for dim in dims)
-    form = FieldForm(dims, shape, dtype, field.attrs.get("units"))
-    variable = SeriesVariable(name, form, registry.find_variable(identity.collection, name))
+    expected = ExpectedField(dims, shape, dtype, field.attrs.get("units"))
+    variable = SeriesVariable(name, expected, registry.find_variable(identity.collection, name))
     if request.variables:
         series.wanted.append(variable)
 

@@ -55,7 +55,7 @@ def check_date(
 
 
 @dataclass(frozen=True)
-class FieldForm:
+class ExpectedField:
     """What a variable must be like in every granule. Its length in time is not compared."""
 
     dims: tuple[str, ...]
@@ -137,7 +137,7 @@ class Template:
             )
         return steps
 
-    def checked_field(self, granule: Granule, name: str, form: FieldForm) -> Field:
+    def checked_field(self, granule: Granule, name: str, expected: ExpectedField) -> Field:
         """Return a field of the granule, if its dimensions, type and units fit the series."""
         if name not in granule.raw.variables:
             raise GranuleMismatchError(
@@ -149,24 +149,28 @@ class Template:
                 ],
             )
         field = granule.field(name)
-        if _dimensions(field) != _dimensions(form):
-            raise self.mismatch(granule, f"grid for {name}", _dimensions(field), _dimensions(form))
-        if not np.can_cast(field.dtype, form.dtype):
-            raise self.mismatch(granule, f"type for {name}", field.dtype, form.dtype)
+        if _dimensions(field) != _dimensions(expected):
+            raise self.mismatch(
+                granule, f"grid for {name}", _dimensions(field), _dimensions(expected)
+            )
+        if not np.can_cast(field.dtype, expected.dtype):
+            raise self.mismatch(granule, f"type for {name}", field.dtype, expected.dtype)
         units = units_of(granule, name)
-        if units and form.units and units != form.units:
-            raise self.mismatch(granule, f"unit for {name}", units, form.units)
+        if units and expected.units and units != expected.units:
+            raise self.mismatch(granule, f"unit for {name}", units, expected.units)
         return field
 
-    def compare_units(self, file: str, name: str, units: str | None, form: FieldForm) -> None:
+    def compare_units(
+        self, file: str, name: str, units: str | None, expected: ExpectedField
+    ) -> None:
         """Warn if only one of the file and the series has units.
 
         Where both have units and these differ, `checked_field` has refused the file.
         """
-        if units != form.units:
+        if units != expected.units:
             warn(
                 f"{name} has {units or 'no units'} in {file}, but "
-                f"{form.units or 'no units'} in {self.origin}.",
+                f"{expected.units or 'no units'} in {self.origin}.",
                 advice=[
                     "If one of them was converted, the series mixes units: check their values."
                 ],
@@ -249,7 +253,7 @@ def _describe_axis(axis: AxisValues | None) -> str:
     return f"{values.size} {axis.kind or 'grid'} values from {values[0]:g} to {values[-1]:g}"
 
 
-def _dimensions(field: Field | FieldForm) -> list[str]:
+def _dimensions(field: Field | ExpectedField) -> list[str]:
     """List a field's dimensions with their lengths, apart from that of time."""
     pairs = zip(field.dims, field.shape, strict=True)
     return [dim if dim == "time" else f"{dim}={length}" for dim, length in pairs]

@@ -19,7 +19,7 @@ from xr_geos.products.model import Collection
 from xr_geos.products.registry import members_of
 from xr_geos.series.attributes import shared_attrs
 from xr_geos.series.building import open_whole, select_from
-from xr_geos.series.checks import FieldForm, Template, describe_times, units_of
+from xr_geos.series.checks import ExpectedField, Template, describe_times, units_of
 from xr_geos.series.finding import find_granules
 from xr_geos.series.gaps import FILL_WITH_NAN
 from xr_geos.series.reading import read_cells_as_points
@@ -136,13 +136,13 @@ def _stacked_variable(
     """Stack one field of all members. `variable` is that field in the first."""
     dims = tuple(map(str, variable.dims))
     # Members may differ in precision, so any type that fits in float64 passes.
-    form = FieldForm(dims, variable.shape, np.dtype("f8"), variable.attrs.get("units"))
+    expected = ExpectedField(dims, variable.shape, np.dtype("f8"), variable.attrs.get("units"))
     fields = {
-        label: template.checked_field(granule, name, form)
+        label: template.checked_field(granule, name, expected)
         for label, granule in members.granules.items()
     }
     for granule in members.granules.values():
-        template.compare_units(granule.raw.name, name, units_of(granule, name), form)
+        template.compare_units(granule.raw.name, name, units_of(granule, name), expected)
 
     values = _StackedField(
         fields=[fields.get(label) for label in members.labels],

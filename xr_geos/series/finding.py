@@ -14,7 +14,14 @@ from xr_geos.products.calendar import campaign_starts, granule_end, needed_start
 from xr_geos.products.model import Collection, base_name
 from xr_geos.products.registry import archive_paths, collections, first_of_forecast
 from xr_geos.series import gaps
-from xr_geos.series.folders import Found, Lister, LocalLister, best_by_start, differ, granules_under
+from xr_geos.series.folders import (
+    FoundFile,
+    Lister,
+    LocalLister,
+    best_by_start,
+    differ,
+    granules_under,
+)
 from xr_geos.series.inventory import Inventory
 from xr_geos.series.request import Request
 from xr_geos.sources.locations import LocalPath, Location, Url, file_name, is_url
@@ -65,7 +72,7 @@ def _lister_for(root: str, request: Request) -> Lister:
     return partial(filesystems.list_folder, access=request.access)
 
 
-def _list_granules(collection: Collection, request: Request, root: str) -> list[Found]:
+def _list_granules(collection: Collection, request: Request, root: str) -> list[FoundFile]:
     """List the collection's files under `root`: at least those of the span, and perhaps all."""
     first = request.first
     last = request.last
@@ -85,18 +92,20 @@ def _list_granules(collection: Collection, request: Request, root: str) -> list[
     return found
 
 
-def _best_of_run(found: list[Found], request: Request) -> dict[np.datetime64 | None, Found]:
+def _best_of_run(found: list[FoundFile], request: Request) -> dict[np.datetime64 | None, FoundFile]:
     """Take one file for each time, from the requested forecast run or from the assimilation."""
     return best_by_start([file for file in found if file.name.init == request.init])
 
 
-def _location_of(file: Found, request: Request) -> Location:
+def _location_of(file: FoundFile, request: Request) -> Location:
     if is_url(request.root):
         return Url(file.path, request.access, is_known_to_exist=True)
     return LocalPath(file.path)
 
 
-def _one_file_inventory(collection: Collection, request: Request, found: list[Found]) -> Inventory:
+def _one_file_inventory(
+    collection: Collection, request: Request, found: list[FoundFile]
+) -> Inventory:
     """Choose the file of a collection that has one in all, or one for each campaign."""
     best = _best_of_run(found, request)
     possible = campaign_starts(collection, request.first, request.last)
@@ -109,7 +118,7 @@ def _one_file_inventory(collection: Collection, request: Request, found: list[Fo
 
 
 def _dated_inventory(
-    collection: Collection, request: Request, root: str, found: list[Found]
+    collection: Collection, request: Request, root: str, found: list[FoundFile]
 ) -> Inventory:
     """Match the files that were found to the granules that the calendar has in the span."""
     best = _best_of_run(found, request)
@@ -160,7 +169,7 @@ def _span_of(
     return min(first, request.last), request.last
 
 
-def _warn_of_namesakes(chosen: list[Found], found: list[Found]) -> None:
+def _warn_of_namesakes(chosen: list[FoundFile], found: list[FoundFile]) -> None:
     """Warn if a chosen file has a namesake in another folder that is not plainly a copy of it."""
     used_by_name = {file_name(file.path): file.path for file in chosen}
     pairs = []
@@ -182,7 +191,7 @@ def _warn_of_namesakes(chosen: list[Found], found: list[Found]) -> None:
 
 
 def _nothing_found_error(
-    collection: Collection, request: Request, of_other_runs: list[Found]
+    collection: Collection, request: Request, of_other_runs: list[FoundFile]
 ) -> NothingFoundError:
     """Make the error for a root that has no file of the collection's requested run."""
     wanted = collection.esdt

@@ -29,7 +29,7 @@ _YEAR_FOLDER = re.compile(r"Y?((?:19|20)\d\d)")
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundFile:
     """A file whose name is a granule's, and what that name says."""
 
     path: str
@@ -66,7 +66,7 @@ def granules_under(
     first: np.datetime64 | None,
     last: np.datetime64 | None,
     lister: Lister,
-) -> list[Found]:
+) -> list[FoundFile]:
     """Find the collection's files under `root`, leaving out folders of years far from the span."""
     # A year to spare, since a forecast is filed under its start, which may be in the year before.
     first_year = -math.inf if first is None else _year_of(first) - 1
@@ -81,7 +81,7 @@ def granules_under(
     for path in walk(root, lister, skip):
         name = parse_name(file_name(path))
         if name and collection_of(name) == collection:
-            found.append(Found(path, name))
+            found.append(FoundFile(path, name))
     return found
 
 
@@ -89,7 +89,7 @@ def _year_of(time: np.datetime64) -> int:
     return int(time.astype("M8[Y]").astype(int)) + 1970
 
 
-def best_by_start(found: list[Found]) -> dict[np.datetime64 | None, Found]:
+def best_by_start(found: list[FoundFile]) -> dict[np.datetime64 | None, FoundFile]:
     """Choose one file for each time. Files of more than one experiment are refused."""
     path_by_experiment = {file.name.experiment: file.path for file in found}
     if len(path_by_experiment) > 1:
@@ -100,7 +100,7 @@ def best_by_start(found: list[Found]) -> dict[np.datetime64 | None, Found]:
                 "Keep each in a folder of its own, or choose files with xr_geos.open_granules."
             ],
         )
-    best: dict[np.datetime64 | None, Found] = {}
+    best: dict[np.datetime64 | None, FoundFile] = {}
     for file in found:
         rival = best.get(file.name.start)
         if rival is None or file.preference < rival.preference:

@@ -15,15 +15,15 @@ import numpy as np
 
 from xr_geos.common.arrays import Array, Times
 from xr_geos.common.names import find_name
-from xr_geos.common.threads import turn_for
-from xr_geos.conventions.granule import Granule, values_of
+from xr_geos.common.threads import lock_for
+from xr_geos.conventions.granule import Granule, values_focus
 from xr_geos.conventions.identity import Hint
 from xr_geos.conventions.values import Field
 from xr_geos.errors import BadFileError, GeosError, GranuleMismatchError, MissingGranuleError
 from xr_geos.formats.hdf5.messages import Unusual
-from xr_geos.formats.hdf5.twins import Pattern
+from xr_geos.formats.hdf5.twins import KnownHeader
 from xr_geos.products.model import Variable
-from xr_geos.series.checks import FieldForm, Template, may_lack, stored_names, units_of
+from xr_geos.series.checks import ExpectedField, Template, may_lack, stored_names, units_of
 from xr_geos.series.gaps import advice_without_filling
 from xr_geos.series.outlines import granule_of_series
 from xr_geos.sources.files import Source
@@ -40,7 +40,7 @@ class SeriesVariable:
     """A variable of a series, and what to expect of it in each granule."""
 
     name: str
-    form: FieldForm
+    expected: ExpectedField
     #: Its row in the tables, if it has one.
     listed: Variable | None
 
@@ -70,7 +70,7 @@ class _CheckedField(NamedTuple):
 class _DecodedHeader:
     """The header of a granule that the full reader has checked, to compare other granules with."""
 
-    pattern: Pattern[_CheckedField]
+    known: KnownHeader[_CheckedField]
     granule: Granule
     template: Template
     #: The file's own name for each variable of the series that has been checked.
@@ -143,10 +143,10 @@ class GranuleSeries:
     def close(self) -> None:
         self._opened.clear()
 
-    def part(self, number: int, variable: SeriesVariable) -> GranuleField:
+    def field_of(self, number: int, variable: SeriesVariable) -> GranuleField:
         """Open and check a granule if that is still to be done, and return one of its fields."""
         # Threads that want different variables of one granule must not each open it.
-        with turn_for((id(self), number)):
+        with lock_for((id(self), number)):
             opened = self._open(number)
             if opened is None:
                 return GranuleField()
@@ -157,7 +157,7 @@ class GranuleSeries:
                 checked = self._by_full_reader(number, opened, variable)
         if checked.field:
             file_name = opened.file.name
-            self.template.compare_units(file_name, variable.name, checked.units, variable.form)
+            self.template.compare_units(file_name, variable.name, checked.units, variable.expected)
         return GranuleField(opened.file, checked.field, opened.steps)
 
     def leave(self, number: int) -> None:
@@ -206,12 +206,12 @@ class GranuleSeries:
                 continue
             with suppress(*_NOT_A_TWIN):
                 if header is not opened.twin_of:
-                    twin = header.granule.twin(header.pattern.read(source), self.hint)
+                    twin = header.granule.twin(header.known.read(source), self.hint)
                     header.check_grid(twin)
                     opened.steps = self._checked_times(number, twin)
                     opened.twin_of = header
                 # The field is the decoded one in all but the places of its chunks.
-                storage, decoded = header.pattern.field(source, stored_name)
+                storage, decoded = header.known.field(source, stored_name)
                 moved = decoded.field.stored_in(storage) if decoded.field else None
                 return _CheckedField(moved, decoded.units)
         return None
@@ -229,7 +229,7 @@ class GranuleSeries:
         others = [other for other in self.wanted if other.name != variable.name]
         names = [name for each in (variable, *others) for name in each.stored_names]
         try:
-            granule = granule_of_series(opened.file, self.hint, values_of(names))
+            granule = granule_of_series(opened.file, self.hint, values_focus(names))
             checked = check(granule)
         except (GranuleMismatchError, BadFileError):
             # An unusual file may need its whole header to be understood.
@@ -262,9 +262,9 @@ class GranuleSeries:
             made = self.stamps[self.splits[number]] if self.init is None else self.init
             if may_lack(variable.listed, made):
                 return _CheckedField(None)
-        self.template.check_grid(granule, variable.form.dims if name else ())
+        self.template.check_grid(granule, variable.expected.dims if name else ())
         name = name or variable.name
-        found = self.template.checked_field(granule, name, variable.form)
+        found = self.template.checked_field(granule, name, variable.expected)
         return _CheckedField(found, units_of(granule, name))
 
     def _remember_end_granule(self, variable: SeriesVariable) -> None:
@@ -272,7 +272,7 @@ class GranuleSeries:
         end = self._end
         if end is None or variable.name in end.tried:
             return
-        with turn_for((id(self), "end")):
+        with lock_for((id(self), "end")):
             if variable.name in end.tried:  # Another thread got there first.
                 return
             with suppress(GeosError):
@@ -289,18 +289,18 @@ class GranuleSeries:
             # Its coordinates rest on more than a comparison of headers would see.
             return
         with suppress(*_NOT_A_TWIN):
-            pattern = Pattern[_CheckedField](
-                source, granule.raw, axes, granule.axes["time"], values_of(())
+            known = KnownHeader[_CheckedField](
+                source, granule.raw, axes, granule.axes["time"], values_focus(())
             )
-            header = next((each for each in self._headers if each.pattern.is_like(pattern)), None)
+            header = next((each for each in self._headers if each.known.is_like(known)), None)
             if header is None:
                 if len(self._headers) >= _MOST_DECODED_HEADERS:
                     return
-                header = _DecodedHeader(pattern, granule, Template.of(granule))
+                header = _DecodedHeader(known, granule, Template.of(granule))
                 self._headers.append(header)
             header.check_grid(granule)
             for name, checked in fields.items():
                 if checked.field:
                     with suppress(Unusual):
-                        stored_name = header.pattern.learn(source, checked.field.raw, checked)
+                        stored_name = header.known.learn(source, checked.field.raw, checked)
                         header.stored_names[name] = stored_name

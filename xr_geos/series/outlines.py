@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from xr_geos.common.threads import run_each
-from xr_geos.conventions.granule import Granule, outline_with
+from xr_geos.conventions.granule import Granule, dataset_focus
 from xr_geos.conventions.identity import Hint
 from xr_geos.conventions.layouts import repeated_in_time, with_time_axis
 from xr_geos.errors import BadFileError, MissingGranuleError
@@ -41,7 +41,7 @@ class Outline:
 
     def with_fields(self, names: Iterable[str] | None) -> Granule:
         """Return the granule with at least these fields, or with all of them for None."""
-        focus = None if names is None else outline_with(names)
+        focus = None if names is None else dataset_focus(names)
         raw = self.granule.raw
         has_all_fields = len(raw.variables) >= len(raw.names)
         if has_all_fields or focus == self._focus:
@@ -119,7 +119,7 @@ class _SearchForEnds:
         location = self._locations[number]
         fields = self._fields if number == self._numbers[-1] else ()
         try:
-            self._opened[number] = Outline(location, self._hint, outline_with(fields))
+            self._opened[number] = Outline(location, self._hint, dataset_focus(fields))
         except MissingGranuleError as error:
             if not (self._fills_gaps and is_gap(location, error)):
                 raise

@@ -106,15 +106,15 @@ class SeriesField:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.variable.form.shape
+        return self.variable.expected.shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.variable.form.dtype
+        return self.variable.expected.dtype
 
     @property
     def _time_axis(self) -> int:
-        return self.variable.form.dims.index("time")
+        return self.variable.expected.dims.index("time")
 
     def read(self, key: Selection, out: Array) -> None:
         if isinstance(key, CellKey) and self._time_axis >= len(key.leading):
@@ -147,12 +147,12 @@ class SeriesField:
 
         def read_granule(read: _GranuleRead) -> None:
             try:
-                _fill_rows(result, read, series.part(read.number, self.variable), rows_in_gaps)
+                _fill_rows(result, read, series.field_of(read.number, self.variable), rows_in_gaps)
             except (FileChangedError, MissingGranuleError):
                 # The file may have been replaced since it was opened. Open and check it anew.
                 if not series.forget(read.number):
                     raise
-                _fill_rows(result, read, series.part(read.number, self.variable), rows_in_gaps)
+                _fill_rows(result, read, series.field_of(read.number, self.variable), rows_in_gaps)
             finally:
                 series.leave(read.number)
 

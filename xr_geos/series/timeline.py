@@ -14,7 +14,7 @@ from xr_geos.common.arrays import Array, Times
 from xr_geos.common.dates import floor_to
 from xr_geos.common.threads import run_each
 from xr_geos.conventions.averaging import Averaging, averaging_of
-from xr_geos.conventions.granule import TIMES, Granule
+from xr_geos.conventions.granule import TIMES_FOCUS, Granule
 from xr_geos.conventions.identity import Hint
 from xr_geos.errors import (
     Advice,
@@ -205,7 +205,7 @@ def _offsets_of_neighbour(inventory: Inventory, hint: Hint) -> Array | None:
     if inventory.neighbour is None:
         return None
     try:
-        stamps = _FileTimes.of(Outline(inventory.neighbour, hint, TIMES).granule).stamps
+        stamps = _FileTimes.of(Outline(inventory.neighbour, hint, TIMES_FOCUS).granule).stamps
     except GeosError:
         # It was not asked for, so its faults stop nothing.
         return None
@@ -286,7 +286,7 @@ def _read_times(
 
     def read(number: int) -> None:
         try:
-            found[number] = _FileTimes.of(Outline(unread[number], hint, TIMES).granule)
+            found[number] = _FileTimes.of(Outline(unread[number], hint, TIMES_FOCUS).granule)
         except MissingGranuleError as error:
             if not (fills_gaps and is_gap(unread[number], error)):
                 raise

@@ -165,7 +165,7 @@ class Cache:
 
     def _warn_of_no_room(self) -> None:
         warn(
-            f"The cache in {self.folder} cannot be written, so later visits will be slower.",
+            f"The cache in {self.folder} cannot be written, so later reads will be slower.",
             advice=["Free some space there, or set XR_GEOS_CACHE_DIR."],
         )
 

@@ -52,7 +52,7 @@ class FsspecTransport:
             for offset in range(start, end, _REQUEST_BYTES):
                 yield self._read(offset, min(offset + _REQUEST_BYTES, end), state)
 
-        yield Reply(state.size, state.version, is_ranged=True, pieces=content())
+        yield Reply(state.size, state.version, is_ranged=True, content=content())
 
     def _read(self, start: int, stop: int, expected: _FileState) -> bytes:
         def read(filesystem: Any, path: str) -> Any:
@@ -102,7 +102,7 @@ class S3Transport(FsspecTransport):
                     raise PassingFault("it changed while being read")
                 yield data
 
-        yield Reply(state.size, state.version, is_ranged=True, pieces=content())
+        yield Reply(state.size, state.version, is_ranged=True, content=content())
 
     def _get(self, start: int, stop: int | None) -> tuple[_FileState, bytes]:
         """Fetch as much of a range as one request may hold."""

@@ -48,7 +48,7 @@ class Location(ABC):
     def open(self) -> Opened:
         """Open the file's present version. Raise `MissingGranuleError` if it is not there."""
 
-    def visit(self, action: Callable[[str], T]) -> T:
+    def with_address(self, action: Callable[[str], T]) -> T:
         """Run `action` on the file's path or URL. A subclass may try several addresses in turn."""
         return action(self.name)
 

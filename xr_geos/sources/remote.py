@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
-from xr_geos.common.threads import run_each, turn_for
+from xr_geos.common.threads import lock_for, run_each
 from xr_geos.errors import BadFileError, BadRequestError, FileAccessError, MissingGranuleError
 from xr_geos.sources.access import Access
 from xr_geos.sources.bad_files import HEAD_BYTES, changed, detect_format
@@ -58,10 +58,10 @@ def transport_for(url: str, access: Access) -> Transport:
     return HttpTransport(url)
 
 
-def checked_pieces(name: str, reply: Reply) -> Iterator[bytes]:
+def checked_content(name: str, reply: Reply) -> Iterator[bytes]:
     """Check that a reply from the start of a file holds data, and then return all of its bytes."""
     head = b""
-    for data in reply.pieces:
+    for data in reply.content:
         head += data
         if len(head) >= HEAD_BYTES:
             break
@@ -71,7 +71,7 @@ def checked_pieces(name: str, reply: Reply) -> Iterator[bytes]:
         size = reply.size or len(head)
     check_not_a_page(name, head[:HEAD_BYTES])
     detect_format(name, head[:HEAD_BYTES], size)
-    return itertools.chain([head], reply.pieces)
+    return itertools.chain([head], reply.content)
 
 
 class RemoteFile(BlockSource):
@@ -193,17 +193,17 @@ class RemoteFile(BlockSource):
                 self._take_whole_file(reply)
                 return
             self.size = reply.size
-            head = b"".join(checked_pieces(self.name, reply))
+            head = b"".join(checked_content(self.name, reply))
         self._head_checksum = zlib.crc32(head[:HEAD_BYTES])
         self._keep_head(head)
 
     def _take_whole_file(self, reply: Reply) -> None:
         """Save a reply that holds the whole file, unless the cache has it already."""
         # Threads that want the same file wait for one copy of it.
-        with turn_for(("copy", self.name)):
+        with lock_for(("copy", self.name)):
             copy = self._cached_copy(reply.size)
             if copy is None:
-                copy = self._save_copy(checked_pieces(self.name, reply))
+                copy = self._save_copy(checked_content(self.name, reply))
         self.size = reply.size or copy.stat().st_size
         if reply.size is None:
             self._copies_without_length += 1
@@ -241,7 +241,7 @@ class RemoteFile(BlockSource):
                         self._reads_from_copy = True
                         return None
                     self._check_same_version(reply)
-                    data.extend(b"".join(reply.pieces))
+                    data.extend(b"".join(reply.content))
                 if len(data) == received:
                     raise PassingFault("the server sent nothing")
             del data[length:]
@@ -272,7 +272,7 @@ class RemoteFile(BlockSource):
     def _save_copy_of_same_version(self, reply: Reply) -> Path:
         """Save a reply that holds the whole file, if it is the file that was opened."""
         # A login page has another size too, so it is looked for first.
-        content = checked_pieces(self.name, reply)
+        content = checked_content(self.name, reply)
         self._check_same_version(reply)
         path = self._save_copy(content)
         if path.stat().st_size != self.size:

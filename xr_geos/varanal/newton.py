@@ -247,7 +247,3 @@ def _line_search(current: Iterate, step: Array) -> Iterate | None:
 def _join(state_part: Array, constraint_part: Array) -> Array:
     """Make one vector of the two. `Minimization.split` is the inverse."""
     return np.concatenate([state_part.ravel(), constraint_part.ravel()])
-
-
-#: The name under which benchmarks/varanal.py imports it.
-Problem = Minimization

@@ -87,7 +87,7 @@ def open_hdf5(source: Source, focus: Focus | None = None) -> RawFile:
     """Read the header of a netCDF-4 file."""
     if source.is_remote:
         source.inspect(lambda file: _fetch_ahead(file, focus))
-    return with_hdf5(source, lambda handle, file: _Header(source, handle, file, focus).read())
+    return with_hdf5(source, lambda handle, file: _HeaderReader(source, handle, file, focus).read())
 
 
 def _fetch_ahead(file: BinaryIO, focus: Focus | None) -> None:
@@ -136,7 +136,7 @@ class _Hdf5Dataset:
     dims: tuple[str, ...] = ()
 
 
-class _Header:
+class _HeaderReader:
     """Turns the datasets of an open file's root group into a `RawFile`."""
 
     def __init__(self, source: Source, handle: Any, file: BinaryIO, focus: Focus | None) -> None:

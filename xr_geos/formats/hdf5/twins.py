@@ -108,7 +108,7 @@ class _HeaderSummary:
     times: StoredCoordinate
 
 
-class Pattern(Generic[Decoded]):
+class KnownHeader(Generic[Decoded]):
     """A header that the library has read, to compare others with.
 
     With each field that it learns, it keeps what the caller decoded from that field, and hands that
@@ -132,7 +132,7 @@ class Pattern(Generic[Decoded]):
         self._known_fields: dict[str, dict[Hashable, tuple[Hdf5Storage, Decoded]]] = {}
         self._summary = self._inspect(source, lambda header: self._summarize(source, header))
 
-    def is_like(self, other: "Pattern[Decoded]") -> bool:
+    def is_like(self, other: "KnownHeader[Decoded]") -> bool:
         """Say whether the two have the same variables and, but for time, the same coordinates."""
         return self._summary.fingerprint == other._summary.fingerprint
 

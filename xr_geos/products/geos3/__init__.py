@@ -53,7 +53,7 @@ class Geos3(Product):
         day = f"{start:%Y%m%d}"
         return [f"DAS.{look}k.asm.{collection.name}.AM101.{day}00.{day}{last_hour}.V01"]
 
-    def layout(self, collection: Collection) -> FileStyle:
+    def file_style(self, collection: Collection) -> FileStyle:
         return FileStyle(
             "hdf4",
             is_deflated=False,

@@ -68,7 +68,7 @@ class Geos5(Product):
         documented = f"GEOS501.{collection.name}.{run.replace('z', '')}{start:%Y%m%d_%H%M}.hdf"
         return [tc4, documented] if collection.esdt.startswith("TC4") else [documented, tc4]
 
-    def layout(self, collection: Collection) -> FileStyle:
+    def file_style(self, collection: Collection) -> FileStyle:
         # What was made for TC4 has no HDF-EOS extensions.
         is_eos = not collection.esdt.startswith("TC4")
         return FileStyle("hdf4", is_hdf_eos=is_eos, has_short_name=False)

@@ -95,7 +95,7 @@ class Merra2(Product):
         # A footnote of the specification says so of the first files of the COSP cloud simulator.
         return "_csp_" in collection.name
 
-    def layout(self, collection: Collection) -> FileStyle:
+    def file_style(self, collection: Collection) -> FileStyle:
         is_daily = collection.granule != "month"
         return FileStyle(
             is_deflated=is_daily,

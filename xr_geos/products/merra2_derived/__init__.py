@@ -51,7 +51,7 @@ class Merra2Derived(Product):
         has_current_name = any(self.pattern.search(name) for name in names)
         return has_old_name and not has_current_name
 
-    def layout(self, collection: Collection) -> FileStyle:
+    def file_style(self, collection: Collection) -> FileStyle:
         return FileStyle(
             has_taitime=False, coordinate_type="f4" if collection.granule == "month" else "f8"
         )

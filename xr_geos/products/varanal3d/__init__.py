@@ -33,5 +33,5 @@ class Varanal3d(Product):
     ) -> list[str]:
         return [f"{collection.esdt}.c1.{start:%Y%m%d.%H%M%S}.nc"]
 
-    def layout(self, collection: Collection) -> FileStyle:
+    def file_style(self, collection: Collection) -> FileStyle:
         return FileStyle("arm")

@@ -197,16 +197,16 @@ def _as_reply(response: BaseHTTPResponse, start: int) -> Reply:
     version = headers.get("ETag") or headers.get("Last-Modified")
     if response.status == 416:
         # The file ends before `start`: it is empty, or it has shrunk.
-        return Reply(0, version, is_ranged=True, pieces=iter(()))
+        return Reply(0, version, is_ranged=True, content=iter(()))
     if response.status == 206:
         sent = _CONTENT_RANGE.fullmatch(headers.get("Content-Range", "").strip())
         if not sent or int(sent["first"]) != start or is_encoded(response):
             raise PassingFault("the server sent another range than the one asked for")
         length = int(sent["last"]) + 1 - start
-        return Reply(int(sent["size"]), version, is_ranged=True, pieces=body(response, length))
+        return Reply(int(sent["size"]), version, is_ranged=True, content=body(response, length))
     # The length of a compressed answer is not the file's.
     size = None if is_encoded(response) else response.length_remaining
-    return Reply(size, version, is_ranged=False, pieces=body(response, size))
+    return Reply(size, version, is_ranged=False, content=body(response, size))
 
 
 def _redirect_location(response: BaseHTTPResponse) -> str | None:

@@ -41,7 +41,7 @@ class Reply:
     #: False if the server ignored the range, and is sending the file from its start.
     is_ranged: bool
     #: The bytes, as they arrive. Raises `PassingFault` rather than end early.
-    pieces: Iterator[bytes]
+    content: Iterator[bytes]
 
 
 class Transport(Protocol):

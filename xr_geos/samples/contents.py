@@ -46,7 +46,7 @@ class SampleGranule:
     @property
     def style(self) -> FileStyle:
         """How the collection's real files are written."""
-        return registry.product_of(self.collection).layout(self.collection)
+        return registry.product_of(self.collection).file_style(self.collection)
 
     @property
     def levels(self) -> Array:
