@@ -2,13 +2,11 @@
 
 import argparse
 
-from xr_geos.cli import demo
 from xr_geos.cli.shared import Commands, add_json_argument
 from xr_geos.cli.summary import print_summary, print_summary_as_json
 
 
 def add_parser(commands: Commands) -> None:
-    """Add `info`, and after it `demo`, which builds on it."""
     parser = commands.add_parser("info", help="describe a file as the engine decodes it")
     parser.add_argument("file", metavar="FILE", help="a path or URL")
     parser.add_argument(
@@ -16,7 +14,6 @@ def add_parser(commands: Commands) -> None:
     )
     add_json_argument(parser)
     parser.set_defaults(run=_run)
-    demo.add_parser(commands)
 
 
 def _run(args: argparse.Namespace) -> int:

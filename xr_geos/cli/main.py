@@ -3,20 +3,18 @@
 import argparse
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from xr_geos.cli import browse, extract, files, info, plot, varanal
+from xr_geos.cli import browse, demo, extract, files, info, plot, varanal
 from xr_geos.cli.shared import Parser
 from xr_geos.errors import GeosError, Message
 
 # Each has `add_parser(commands)`, which sets `run(args) -> exit code` as a default.
-_COMMAND_MODULES = (browse, info, files, extract, plot, varanal)
+_COMMAND_MODULES = (browse, info, demo, files, extract, plot, varanal)
 _INTERRUPTED = 130
-_KEYWORD = re.compile(r"(?<= )(init|variables|collections?)=(?=[ :;]|$)")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -53,19 +51,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _in_command_words(message: str) -> str:
-    """The library's advice names keywords; here they are options."""
-    message = message.replace("allow_partial=True", "--allow-partial")
-    message = message.replace("ds.geos.aggregate makes", "--every makes")
-    return re.sub(
-        r'\b(missing|cadence|collections|method)="([\w-]+)"',
-        r"--\1 \2",
-        re.sub(_KEYWORD, r"--\1", message),
-    )
-
-
 def _worded(message: Exception | str, args: argparse.Namespace) -> str:
     """Word an error or a warning in terms of the flags that this command has."""
     if isinstance(message, Message):
-        return _in_command_words(message.in_command(keywords=vars(args)))
+        return message.in_command(keywords=vars(args))
     return str(message)

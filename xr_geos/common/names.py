@@ -22,7 +22,8 @@ def find_name(available: Collection[Name], *wanted: str) -> Name | None:
     for name in wanted:
         if name in available:
             return cast(Name, name)
-        matches = [each for each in available if folded(each) == folded(name)]
+        any_case = folded(name)
+        matches = [each for each in available if folded(each) == any_case]
         if len(matches) > 1:
             raise UnknownNameError(
                 f"{name!r} could mean any of {', '.join(map(str, matches))}.",
