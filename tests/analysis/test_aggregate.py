@@ -240,3 +240,20 @@ def test_the_last_method_over_time_says_whether_a_variable_is_an_amount():
     # The wettest hour of each day is no longer an amount, so by default it is averaged.
     wettest = hourly("2020-01-01", days=2).geos.aggregate("1D", "max")
     assert_allclose(wettest.geos.aggregate("2D")["rain"][:, 0], wettest["rain"].values.mean(axis=1))
+
+
+def test_each_piece_gives_the_periods_that_it_completes():
+    ds = hourly("2020-01-01", days=3)
+    days = aggregate.Aggregation(ds, periods.Calendar.parse("1D", None), None, min_coverage=1)
+    expected = ds["heat"].resample(time="1D").mean()
+    assert days.add(ds.isel(time=slice(0, 23))) is None
+    assert_allclose(days.add(ds.isel(time=slice(23, 50)))["heat"], expected[:2])
+    assert_allclose(days.add(ds.isel(time=slice(50, None)))["heat"], expected[2:])
+
+
+def test_the_period_that_holds_a_local_date():
+    ds = hourly("2020-01-02", days=40)
+    calendar = periods.Calendar.parse("1M", "America/Denver")
+    months = aggregate.Aggregation(ds, calendar, None, min_coverage=1)
+    dates = np.array(["2019-12-31", "2020-01-01", "2020-02-01", "2020-03-01", "NaT"], "M8[D]")
+    assert months.periods_holding(dates).tolist() == [-1, 0, 1, -1, -1]

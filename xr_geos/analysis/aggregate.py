@@ -15,7 +15,7 @@ from xr_geos.analysis import batches, coordinates, directions, fields, origins, 
 from xr_geos.analysis.periods import SECONDS_PER_DAY, Calendar
 from xr_geos.analysis.tallies import Statistic, StepOverlaps
 from xr_geos.common.arrays import Array, Times
-from xr_geos.common.intervals import IntervalRule
+from xr_geos.common.intervals import IntervalRule, to_utc
 from xr_geos.errors import Advice, BadRequestError, Term
 
 How = Literal["mean", "sum", "min", "max"]
@@ -56,7 +56,7 @@ def in_time_order(ds: xr.Dataset) -> xr.Dataset:
 class Aggregation:
     """The periods of one dataset, and what each of its time steps counts for in them.
 
-    Making one reads no values. `of_pieces` or `lazily` then gives the results.
+    Making one reads no values. `add` or `lazily` then gives the results.
     """
 
     def __init__(
@@ -103,38 +103,54 @@ class Aggregation:
         #: For each period, whether the time axis has enough of it. Its values may still be NaN.
         self.is_covered = (seconds_held > 0) & (seconds_held >= self._seconds_needed)
 
-    def of_pieces(self, pieces: Iterable[xr.Dataset]) -> Iterator[xr.Dataset]:
-        """Aggregate consecutive stretches of the dataset, and yield periods as they are completed.
+        # How far `add` has got.
+        self._next_step = 0
+        self._next_period = 0
+        #: For each variable, the tally of the period that the last piece left unfinished.
+        self._unfinished: dict[Hashable, Array] = {}
+
+    def periods_holding(self, local_dates: Times) -> Array:
+        """Return the number of the period in which each local date begins, or -1 if in none."""
+        moments = to_utc(local_dates.astype("M8[s]"), self.calendar.zone)
+        numbers = np.searchsorted(self.edges, moments, side="right") - 1
+        return np.where(numbers < self._period_count, numbers, -1)
+
+    def add(self, piece: xr.Dataset) -> xr.Dataset | None:
+        """Take the next stretch of the dataset, and return the periods that it completes, if any.
 
         The stretches must hold every time step, in order. They may have been sampled at places.
         """
-        first_step = 0
-        first_period = 0
-        # For each variable, the tally of the period that the last piece left unfinished.
-        unfinished: dict[Hashable, Array] = {}
-        for piece in pieces:
-            next_step = first_step + piece.sizes["time"]
-            overlaps = self._overlaps.of_steps(first_step, next_step)
-            # This piece completes every period before the one in which the next piece begins.
-            next_period = self._first_period_from(next_step)
-            completed = next_period - first_period
-            periods = range(first_period, min(next_period + 1, self._period_count))
-            seconds_needed = self._seconds_needed[first_period:next_period]
+        first_step = self._next_step
+        first_period = self._next_period
+        self._next_step += piece.sizes["time"]
+        # This piece completes every period before the one in which the next piece begins.
+        self._next_period = self._first_period_from(self._next_step)
+        completed = self._next_period - first_period
+        periods = range(first_period, min(self._next_period + 1, self._period_count))
+        if not periods:
+            # The data go on after the last period that is wanted.
+            return None
 
-            results = {}
-            # No periods are left where the data go on after the last one that is wanted.
-            if periods:
-                for name, statistic in self._statistics.items():
-                    tallies = statistic.tally(_with_time_first(piece, name), overlaps, periods)
-                    if name in unfinished:
-                        both = np.concatenate([unfinished[name], tallies[:, :1]], axis=1)
-                        tallies[:, :1] = statistic.merge(both, np.full(2, first_period))
-                    results[name] = statistic.finish(tallies[:, :completed], seconds_needed)
-                    unfinished[name] = tallies[:, completed:]
-            if completed:
-                yield self._as_dataset(piece, results, self.edges[first_period : next_period + 1])
-            first_step = next_step
-            first_period = next_period
+        overlaps = self._overlaps.of_steps(first_step, self._next_step)
+        seconds_needed = self._seconds_needed[first_period : self._next_period]
+        results = {}
+        for name, statistic in self._statistics.items():
+            tallies = statistic.tally(_with_time_first(piece, name), overlaps, periods)
+            if name in self._unfinished:
+                both = np.concatenate([self._unfinished[name], tallies[:, :1]], axis=1)
+                tallies[:, :1] = statistic.merge(both, np.full(2, first_period))
+            results[name] = statistic.finish(tallies[:, :completed], seconds_needed)
+            self._unfinished[name] = tallies[:, completed:]
+        if not completed:
+            return None
+        return self._as_dataset(piece, results, self.edges[first_period : self._next_period + 1])
+
+    def of_pieces(self, pieces: Iterable[xr.Dataset]) -> Iterator[xr.Dataset]:
+        """`add` each piece, and yield periods as they are completed."""
+        for piece in pieces:
+            completed = self.add(piece)
+            if completed is not None:
+                yield completed
 
     def lazily(self, ds: xr.Dataset) -> xr.Dataset:
         """Aggregate the whole dataset as dask arrays, computing nothing yet."""
