@@ -98,3 +98,15 @@ def test_the_command_shows_and_clears_only_the_cache(url, cache_dir, cli):
     code, output, _ = cli("cache", "clear")
     assert (code, "Chunk indexes:  0" in output) == (0, True)
     assert entries(cache_dir) == [cache_dir / "mine.txt"]
+
+
+def test_an_answer_is_kept_until_it_is_too_old_or_damaged(tmp_path):
+    cache = Cache.at(tmp_path)
+    assert cache.load_answer("url", 60) is None
+    cache.save_answer("url", b"280.5")
+    assert cache.load_answer("url", 60) == b"280.5"
+    assert cache.load_answer("url", 0) is None
+    assert cache.usage()["answers"][0] == 1
+    path = cache.path("answers", "url")
+    path.write_bytes(path.read_bytes().replace(b"280.5", b"281.5"))
+    assert cache.load_answer("url", 60) is None

@@ -1,5 +1,5 @@
-"""The cache of remote reads: header blocks with the chunk indexes, chunks of values, and whole
-files.
+"""The cache of remote reads: header blocks with the chunk indexes, chunks of values, whole
+files, and the small answers of services.
 
 Entries are written under a scratch name and renamed, or appended to, so any number of processes can
 share a cache. An entry that is damaged, or is for another version of its file, counts as absent.
@@ -7,6 +7,7 @@ share a cache. An entry that is damaged, or is for another version of its file, 
     <folder>/xr-geos-v1/headers/<hash of URL>     MAGIC, CRC-32 of the rest, a line of JSON, blocks
     <folder>/xr-geos-v1/chunks/<hash of URL, version, size and head>     see cached_chunks.py
     <folder>/xr-geos-v1/files/<hash of URL and version>
+    <folder>/xr-geos-v1/answers/<hash of URL>     MAGIC, CRC-32 of the rest, its time, bytes
 """
 
 import contextlib
@@ -15,6 +16,7 @@ import json
 import os
 import re
 import shutil
+import struct
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -29,9 +31,12 @@ from xr_geos.errors import BadRequestError, FileAccessError, warn
 from xr_geos.sources.files import BLOCK_BYTES
 
 FORMAT_VERSION = 1
-KINDS = ("headers", "files", "chunks")
+KINDS = ("headers", "files", "chunks", "answers")
 
 _MAGIC = b"xr-geos headers 1\n"
+_ANSWER_MAGIC = b"xr-geos answer 1\n"
+#: When an answer was saved, in seconds since 1970.
+_SAVED_AT = struct.Struct("<d")
 _CHECKSUM_BYTES = 4
 _DEFAULT_LIMIT = "10GB"
 _SIZE = re.compile(r"(\d{1,15}(?:\.\d{1,9})?) ?([kmgt]?)b?", re.IGNORECASE | re.ASCII)
@@ -95,6 +100,29 @@ class Cache:
         entry = _pack_headers(blocks, version, size)
         try:
             self._store(self.path("headers", url), [entry])
+        except FileAccessError:
+            self._warn_of_no_room()
+
+    def load_answer(self, url: str, max_age_seconds: float) -> bytes | None:
+        """Return the answer that was saved for `url`, unless it is absent, damaged or too old."""
+        path = self.path("answers", url)
+        try:
+            body = _checked_body(path.read_bytes(), _ANSWER_MAGIC)
+        except OSError:
+            return None
+        if body is None or len(body) < _SAVED_AT.size:
+            return None
+        (saved_at,) = _SAVED_AT.unpack_from(body)
+        if not 0 <= time.time() - saved_at < max_age_seconds:
+            return None
+        mark_used(path)
+        return body[_SAVED_AT.size :]
+
+    def save_answer(self, url: str, answer: bytes) -> None:
+        """Keep a service's answer, which has no version to check. Warn if that cannot be done."""
+        body = _SAVED_AT.pack(time.time()) + answer
+        try:
+            self._store(self.path("answers", url), [_ANSWER_MAGIC, _checksum(body), body])
         except FileAccessError:
             self._warn_of_no_room()
 
@@ -218,8 +246,8 @@ def _pack_headers(blocks: Mapping[int, bytes], version: str, size: int) -> bytes
 
 def _unpack_headers(entry: bytes, version: str, size: int) -> dict[int, bytes]:
     """Return an entry's blocks, or none if it is damaged or is for another version of the file."""
-    body = entry[len(_MAGIC) + _CHECKSUM_BYTES :]
-    if not entry.startswith(_MAGIC + _checksum(body)):
+    body = _checked_body(entry, _MAGIC)
+    if body is None:
         return {}
     line, _, data = body.partition(b"\n")
     blocks = {}
@@ -236,6 +264,12 @@ def _unpack_headers(entry: bytes, version: str, size: int) -> dict[int, bytes]:
     except (ValueError, KeyError, TypeError):
         return {}
     return blocks
+
+
+def _checked_body(entry: bytes, magic: bytes) -> bytes | None:
+    """Return what follows an entry's magic and checksum, or None if either is wrong."""
+    body = entry[len(magic) + _CHECKSUM_BYTES :]
+    return body if entry.startswith(magic + _checksum(body)) else None
 
 
 def _checksum(body: bytes) -> bytes:
