@@ -53,6 +53,8 @@ class Handler(BaseHTTPRequestHandler):
         else:
             server.answer(self)
 
+    do_POST = do_GET
+
     def reply(self, status, body=b"", headers=None):
         self.send_response(status)
         for name, value in {"Content-Length": len(body), **(headers or {})}.items():
@@ -223,6 +225,8 @@ class Earthdata:
         expected = base64.b64encode(f"{self.user}:{self.password}".encode()).decode()
         if request.headers.get("Authorization") != f"Basic {expected}":
             return request.reply(401, b"HTTP Basic: Access denied.")
+        if request.command == "POST" and request.path == "/api/users/find_or_create_token":
+            return request.reply(200, json.dumps({"access_token": self.token}).encode())
         back = f"{self.gateway.url}/login?code=SECRET&state={quote(request.query['state'])}"
         return request.reply(302, b"", {"Location": back})
 

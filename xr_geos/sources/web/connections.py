@@ -59,15 +59,17 @@ class Host:
         self._proxy = _proxy_for(address)
         self._managers: dict[tuple[str, bool], urllib3.PoolManager] = {}
 
-    def request(self, url: str, headers: dict[str, str], keeps_brackets: bool) -> BaseHTTPResponse:
-        """Send a GET with this host's cookies, and return the answer with its body unread."""
+    def request(
+        self, method: str, url: str, headers: dict[str, str], keeps_brackets: bool
+    ) -> BaseHTTPResponse:
+        """Send a request with this host's cookies, and return the answer with its body unread."""
         headers = _HEADERS | headers | self._cookie_header(url)
         # Left with one bare percent sign, urllib3 would escape those of the valid escapes too.
         escaped_url = _BARE_PERCENT.sub("%25", url)
         token = _is_sending.set(True)
         try:
             response = self._manager(keeps_brackets).urlopen(
-                "GET",
+                method,
                 escaped_url,
                 headers=headers,
                 timeout=timeout_seconds(),
@@ -141,21 +143,28 @@ def host_of(url: str) -> Host:
 
 @contextmanager
 def send(
-    url: str, headers: dict[str, str], *, keeps_brackets: bool = False, is_signed: bool = False
+    url: str,
+    headers: dict[str, str],
+    *,
+    method: str = "GET",
+    keeps_brackets: bool = False,
+    is_signed: bool = False,
 ) -> Iterator[BaseHTTPResponse]:
-    """GET `url` once, within the host's limit of connections. Read the answer with `body`."""
+    """Ask for `url` once, within the host's limit of connections. Read the answer with `body`."""
     host = host_of(url)
     with host_slots(host.origin, is_signed):
         failure = None
         try:
-            response = host.request(url, headers, keeps_brackets)
+            response = host.request(method, url, headers, keeps_brackets)
         except _LIBRARY_ERRORS as error:
             failure = _as_our_error(error, urlsplit(url).hostname)
         # Raised out here so that the library's error, which may quote the address, is not chained.
         if failure:
             raise failure
         if _LOG.isEnabledFor(logging.DEBUG):
-            _LOG.debug("GET %s %s: %s", redacted(url), headers.get("Range", ""), response.status)
+            _LOG.debug(
+                "%s %s %s: %s", method, redacted(url), headers.get("Range", ""), response.status
+            )
         try:
             yield response
         except PassingFault:

@@ -1,9 +1,7 @@
 """HTTP requests that follow redirects and log in, sending each credential only to its own host."""
 
-import email.utils
 import re
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,9 +10,10 @@ from urllib.parse import parse_qsl, unquote, urljoin, urlsplit
 from urllib3 import BaseHTTPResponse
 
 from xr_geos.sources.bad_files import HEAD_BYTES
-from xr_geos.sources.web import logins, refusals
+from xr_geos.sources.web import logins, refusals, tokens
 from xr_geos.sources.web.addresses import is_one_of, origin, redacted
 from xr_geos.sources.web.connections import body, host_of, is_encoded, send
+from xr_geos.sources.web.lockout import sending_password
 from xr_geos.sources.web.transport import PassingFault, Reply, with_retries
 
 _MOST_REDIRECTS = 10
@@ -72,7 +71,7 @@ class HttpTransport:
         if shortcut:
             all_headers = headers | shortcut.login_headers
             with self._send(shortcut.url, all_headers, is_signed=shortcut.is_signed) as response:
-                _raise_if_passing_fault(response)
+                refusals.raise_if_passing_fault(response)
                 if response.status in (200, 206):
                     yield response
                     return
@@ -114,23 +113,25 @@ class HttpTransport:
             is_other_host = origin(url) != origin(first_url)
             if is_other_host and logins.is_earthdata_login(url):
                 return _LoginNeeded(url)
-            authorization = None if is_other_host else logins.authorization(first_url)
+            authorization = None if is_other_host else self._authorization()
             login_headers = {"Authorization": authorization} if authorization else {}
             is_signed = _is_content_network(url, first_url)
 
             with ExitStack() as this_request:
                 sending = self._send(url, headers | login_headers, is_signed=is_signed)
                 response = this_request.enter_context(sending)
-                _raise_if_passing_fault(response)
+                refusals.raise_if_passing_fault(response)
 
                 if location := _redirect_location(response):
                     url = urljoin(url, location)
                     continue
 
                 if response.status not in (200, 206, 416):
-                    error = self._error_for(response, url, is_other_host=is_other_host)
-                    if isinstance(error, logins.TokenError) and logins.give_up_token(authorization):
-                        continue  # Asked without the token, the host will send us to log in.
+                    error = self._error_for(
+                        response.status, _head_of(response), url, is_other_host=is_other_host
+                    )
+                    if isinstance(error, logins.TokenError) and self._give_up(authorization):
+                        continue
                     raise error
 
                 if not is_other_host and not _asks_the_same(url, first_url):
@@ -142,6 +143,14 @@ class HttpTransport:
                 return response
         raise refusals.endless_redirects(self.url)
 
+    def _authorization(self) -> str | None:
+        return logins.authorization(self.url)
+
+    def _give_up(self, authorization: str | None) -> bool:
+        """Drop a token that was refused, if the password can take over. Return whether so."""
+        # Asked without the token, the host will send us to log in.
+        return logins.give_up_token(authorization)
+
     def _log_in(self, login_url: str, first_url: str) -> None:
         """Send the password to Earthdata Login, and follow it back to the data host for cookies.
 
@@ -151,44 +160,84 @@ class HttpTransport:
         logins.give_up_token(logins.authorization(first_url))
         url = login_url
         for _ in range(_MOST_REDIRECTS):
-            at_login = logins.is_earthdata_login(url)
-            headers = {"Authorization": logins.password_header(self.url)} if at_login else {}
-            with self._send(url, headers) as response:
-                _raise_if_passing_fault(response)
+            if logins.is_earthdata_login(url):
+                url = self._send_password(url)
+                continue
+            with self._send(url, {}) as response:
+                refusals.raise_if_passing_fault(response)
+                if response.status in (401, 403):
+                    raise self._error_for(response.status, _head_of(response), url)
                 location = _redirect_location(response)
-                if not location:
-                    if at_login or response.status in (401, 403):
-                        error = self._error_for(response, url, at_login=at_login)
-                        logins.note_refusal(headers.get("Authorization"), error)
-                        raise error
-                    return
+            if not location:
+                return
             url = urljoin(url, location)
             # Once the data host sends us on to the file, or to another host, it has set its cookie.
-            is_other_host = origin(url) != origin(first_url)
-            if not at_login and (is_other_host or _asks_the_same(url, first_url)):
+            if origin(url) != origin(first_url) or _asks_the_same(url, first_url):
                 return
 
+    def _send_password(self, login_url: str) -> str:
+        """Send the password to Earthdata Login, and return the address that it sends us on to."""
+        with sending_password(self.url) as headers, self._send(login_url, headers) as response:
+            refusals.raise_if_passing_fault(response)
+            location = _redirect_location(response)
+            if not location:
+                text = _head_of(response)
+                raise refusals.error_for_status(self.url, response.status, text, at_login=True)
+        return urljoin(login_url, location)
+
     def _error_for(
-        self,
-        response: BaseHTTPResponse,
-        url: str,
-        *,
-        at_login: bool = False,
-        is_other_host: bool = False,
+        self, status: int, text: bytes, url: str, *, is_other_host: bool = False
     ) -> Exception:
         """Make the error for an answer from `url` that is neither data nor a redirect."""
-        status = response.status
-        text = b""
-        for data in body(response, None):
-            text += data
-            if len(text) >= HEAD_BYTES:
-                break
         if is_other_host and status in (400, 403) and b"expired" in text.lower():
             return PassingFault("the address that it was redirected to had expired")
         # Only a 404 for the file itself may pass for a gap in the record.
         if status == 404 and _last_name(url) != _last_name(self.url):
             return PassingFault("it was redirected to another page, which was not found")
-        return refusals.error_for_status(self.url, status, text[:HEAD_BYTES], at_login)
+        return refusals.error_for_status(self.url, status, text, at_login=False)
+
+
+class TokenTransport(HttpTransport):
+    """Fetches from a service that takes an Earthdata token, and never redirects to a login.
+
+        TokenTransport(url, explain).get()
+
+    With only a password, a token is got first: see `tokens.authorization`. A host that is not
+    among the "earthdata_hosts" gets no token.
+
+    `explain` is given the status and the first bytes of a refusal. It returns the error to raise,
+    or None to leave it to the usual rules, by which 401 and 403 are faults of the login. It is not
+    asked about 408, 429 and 5xx, which are tried again.
+    """
+
+    def __init__(self, url: str, explain: Callable[[int, bytes], Exception | None]) -> None:
+        super().__init__(url)
+        self._explain = explain
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TokenTransport, (self.url, self._explain)
+
+    def _authorization(self) -> str | None:
+        return tokens.authorization(self.url)
+
+    def _give_up(self, authorization: str | None) -> bool:
+        return tokens.give_up(authorization, self.url)
+
+    def _error_for(
+        self, status: int, text: bytes, url: str, *, is_other_host: bool = False
+    ) -> Exception:
+        explained = self._explain(status, text)
+        return explained or super()._error_for(status, text, url, is_other_host=is_other_host)
+
+
+def _head_of(response: BaseHTTPResponse) -> bytes:
+    """Read enough of a refusal to tell its cause."""
+    text = b""
+    for data in body(response, None):
+        text += data
+        if len(text) >= HEAD_BYTES:
+            break
+    return text[:HEAD_BYTES]
 
 
 def _as_reply(response: BaseHTTPResponse, start: int) -> Reply:
@@ -238,21 +287,3 @@ def _last_name(url: str) -> str:
 
 def _parameters(url: str) -> set[tuple[str, str]]:
     return set(parse_qsl(urlsplit(url).query, keep_blank_values=True))
-
-
-def _raise_if_passing_fault(response: BaseHTTPResponse) -> None:
-    status = response.status
-    # 501 is "not implemented", which no wait will change.
-    if status in (408, 429) or (status >= 500 and status != 501):
-        raise PassingFault(f"the server answered {status}", _retry_after(response))
-
-
-def _retry_after(response: BaseHTTPResponse) -> float:
-    """Return the seconds that the server asks us to wait. It may give a number or a date."""
-    text = response.headers.get("Retry-After", "").strip()
-    if text.isdecimal():
-        return float(text)
-    date = email.utils.parsedate_tz(text)
-    if date is None:
-        return 0.0
-    return max(email.utils.mktime_tz(date) - time.time(), 0.0)

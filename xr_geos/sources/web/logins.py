@@ -5,7 +5,6 @@ import hashlib
 import netrc
 import os
 import time
-from typing import NamedTuple
 from urllib.parse import quote, urlsplit
 
 from xr_geos.errors import LoginError, NetworkError
@@ -22,15 +21,22 @@ from xr_geos.sources.web.addresses import (
 EARTHDATA_HELP = (
     "Set EARTHDATA_TOKEN, or EARTHDATA_USERNAME and EARTHDATA_PASSWORD, or add "
     "`machine urs.earthdata.nasa.gov login NAME password WORD` to ~/.netrc. "
-    "On a cluster, every worker needs one."
+    "On a cluster, every worker needs one. "
+    "An account is free: sign up at https://urs.earthdata.nasa.gov/users/new. Then, in your "
+    'profile, under Applications, Authorized Apps, approve "NASA GESDISC DATA ARCHIVE", and for '
+    'OPeNDAP also "Hyrax in the Cloud".'
+)
+CHECK_PASSWORD = (
+    "Check EARTHDATA_USERNAME and EARTHDATA_PASSWORD, or ~/.netrc, by signing in in a browser."
 )
 ARM_HELP = (
     "Set ARM_USERNAME and ARM_TOKEN, or add `machine adc.arm.gov login NAME password TOKEN` to "
-    "~/.netrc. ARM Live shows the token once you sign in."
+    "~/.netrc. An account is free: sign up at https://adc.arm.gov/armuserreg/. ARM Live shows the "
+    "token once you sign in."
 )
 
-# As long as a locked account stays locked.
-_REFUSAL_SECONDS = 600.0
+#: How long a refused credential is held back: as long as a locked account stays locked.
+REFUSAL_SECONDS = 600.0
 
 
 class UnexpectedStatusError(NetworkError):
@@ -49,13 +55,8 @@ class TokenError(LoginError):
     """A host refused what it was sent, which for Earthdata's hosts is the token."""
 
 
-class _RefusedLogin(NamedTuple):
-    when: float
-    error: LoginError
-
-
-#: The credentials that were refused, by their hashes.
-_refused: dict[bytes, _RefusedLogin] = {}
+#: When each token was given up, by its hash.
+_given_up: dict[bytes, float] = {}
 
 
 def is_earthdata_login(url: str) -> bool:
@@ -78,7 +79,15 @@ def is_arm_live(url: str) -> bool:
 def has_token() -> bool:
     """Whether there is an Earthdata token that has not been given up."""
     token = _environment("EARTHDATA_TOKEN")
-    return bool(token) and _recent_refusal(f"Bearer {token}") is None
+    return bool(token) and not _was_given_up(f"Bearer {token}")
+
+
+def has_password() -> bool:
+    return _earthdata_password_header() is not None
+
+
+def fits_a_header(token: str) -> bool:
+    return token.isascii() and token.isprintable()
 
 
 def authorization(url: str) -> str | None:
@@ -88,7 +97,7 @@ def authorization(url: str) -> str | None:
     if not is_earthdata_host(url):
         return _basic_header(user_info(url) or _from_netrc(url))
     token = _environment("EARTHDATA_TOKEN")
-    if not (token.isascii() and token.isprintable()):
+    if not fits_a_header(token):
         raise LoginError(
             "EARTHDATA_TOKEN has a line break or odd character.", advice=["Copy it again."]
         )
@@ -96,14 +105,10 @@ def authorization(url: str) -> str | None:
 
 
 def password_header(url: str) -> str:
-    """Return the Authorization header for Earthdata's login host, on the way to `url`."""
+    """Return the header that `lockout.sending_password` gives out, on the way to `url`."""
     header = _earthdata_password_header()
     if header is None:
         raise _no_password(url)
-    refusal = _recent_refusal(header)
-    if refusal:
-        not_again = "They were not sent again, as six failures can lock an account."
-        raise LoginError(refusal.problem, advice=[*refusal.advice, not_again])
     return header
 
 
@@ -120,35 +125,23 @@ def with_query_credentials(url: str) -> str:
     return url.replace("?", f"?user={escaped}&", 1)
 
 
-def note_refusal(header: str | None, error: Exception) -> None:
-    """Remember a password that was refused, so that it is not sent again for a while."""
-    if header and isinstance(error, PasswordError):
-        # A copy, since the error itself is about to gain a traceback whose frames hold the header.
-        _remember_refusal(header, LoginError(error.problem, advice=error.advice))
-
-
 def give_up_token(header: str | None) -> bool:
     """Stop sending a token that has failed, if there is a password to use. Return whether so."""
-    if header and header.startswith("Bearer ") and _earthdata_password_header():
-        _remember_refusal(header, LoginError("The token failed."))
+    if header and header.startswith("Bearer ") and has_password():
+        _given_up[hash_of(header)] = time.monotonic()
         return True
     return False
 
 
-def _remember_refusal(header: str, error: LoginError) -> None:
-    _refused[_hash_of(header)] = _RefusedLogin(time.monotonic(), error)
+def _was_given_up(header: str) -> bool:
+    if not _given_up:  # The usual case, which then costs no hash for each request.
+        return False
+    when = _given_up.get(hash_of(header))
+    return when is not None and time.monotonic() - when < REFUSAL_SECONDS
 
 
-def _recent_refusal(header: str) -> LoginError | None:
-    if not _refused:  # The usual case, which then costs no hash for each request.
-        return None
-    refused = _refused.get(_hash_of(header))
-    if refused is None or time.monotonic() - refused.when >= _REFUSAL_SECONDS:
-        return None
-    return refused.error
-
-
-def _hash_of(header: str) -> bytes:
+def hash_of(header: str) -> bytes:
+    """Return a key under which this process can remember something about a credential."""
     return hashlib.sha256(f"{setting('earthdata_login_url')} {header}".encode()).digest()
 
 

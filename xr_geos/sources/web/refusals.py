@@ -1,7 +1,11 @@
 """What a server means when it sends something other than data, as an error with a way out."""
 
+import email.utils
 import json
 import re
+import time
+
+from urllib3 import BaseHTTPResponse
 
 from xr_geos.errors import (
     Advice,
@@ -16,6 +20,7 @@ from xr_geos.sources.bad_files import NotStagedError, is_login_page, page_text
 from xr_geos.sources.web.addresses import redacted
 from xr_geos.sources.web.logins import (
     ARM_HELP,
+    CHECK_PASSWORD,
     EARTHDATA_HELP,
     ForbiddenError,
     PasswordError,
@@ -25,6 +30,7 @@ from xr_geos.sources.web.logins import (
     is_arm_live,
     is_earthdata_host,
 )
+from xr_geos.sources.web.transport import PassingFault
 
 ROOT = Term("root", "--root")
 
@@ -35,6 +41,25 @@ _ON_TAPE = Advice(
     ROOT,
     ".",
 )
+
+
+def raise_if_passing_fault(response: BaseHTTPResponse) -> None:
+    """Raise if the status says that the server may do better on another try."""
+    status = response.status
+    # 501 is "not implemented", which no wait will change.
+    if status in (408, 429) or (status >= 500 and status != 501):
+        raise PassingFault(f"the server answered {status}", _retry_after(response))
+
+
+def _retry_after(response: BaseHTTPResponse) -> float:
+    """Return the seconds that the server asks us to wait. It may give a number or a date."""
+    text = response.headers.get("Retry-After", "").strip()
+    if text.isdecimal():
+        return float(text)
+    date = email.utils.parsedate_tz(text)
+    if date is None:
+        return 0.0
+    return max(email.utils.mktime_tz(date) - time.time(), 0.0)
 
 
 def error_for_status(url: str, status: int, body: bytes, at_login: bool) -> GeosError:
@@ -50,10 +75,7 @@ def error_for_status(url: str, status: int, body: bytes, at_login: bool) -> Geos
         answer = "its login page" if status == 200 else f"status {status}"
         return PasswordError(
             f"Earthdata Login refused the user name and password for {url}, with {answer}.",
-            advice=[
-                "Check EARTHDATA_USERNAME and EARTHDATA_PASSWORD, or ~/.netrc, by signing in in a "
-                "browser."
-            ],
+            advice=[CHECK_PASSWORD],
         )
 
     if status in (401, 403) or (status == 400 and _was_sent_token(url)):
