@@ -98,7 +98,13 @@ def test_names_are_optional_and_may_look_like_comments(read):
         ("A,1,2\n", "no header row"),
         ("", "no header row"),
         ("name,lat,lon\n", "no stations"),
-        (b"PK\x03\x04", "workbook"),
+        (b"PK\x03\x04xl/workbook.xml", r"not an \.xlsx workbook"),
+        (b"PK\x03\x04doc.kml", "zip archive, such as KMZ"),
+        (b"SQLite format 3\0" + bytes(99), "GeoPackage"),
+        (b"\0\0\x27\x0a" + bytes(99), "is a shapefile"),
+        ('<?xml version="1.0"?><kml/>', "XML, such as KML"),
+        pytest.param('{"features": ' + "[" * 99_999, "nested too deeply", id="deep"),
+        ("turbine_id,lat,lon\n7,1,2\n7,3,4\n", "row 3: the name '7' is also on row 2"),
         (CLEAN.encode("utf-16")[:-1], "row 4: the text is not utf-16"),
     ],
 )
@@ -232,3 +238,57 @@ def test_a_dataframes_names_may_be_in_its_index():
     indexed = table.set_index("name")
     for given in (table, indexed, indexed.rename_axis(None), table.set_index("lat", drop=False)):
         assert read_stations(given) == expected
+
+
+@pytest.mark.parametrize("title", ["capacity", "Number of turbines", "maker"])
+def test_a_first_column_that_repeats_holds_no_names(read, title):
+    stations = read(f"{title},lat,lon\n3,1,2\n3,3,4\n")
+    assert [station.name for station in stations] == ["point 1", "point 2"]
+    stations = read(f"{title},farm_name,lat,lon\n3,A,1,2\n3,B,3,4\n")
+    assert [station.name for station in stations] == ["A", "B"]
+
+
+def clocks(table, titles=("when",)):
+    return [station.has_clock for station in read_stations(table, None, Columns(time=titles))]
+
+
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [
+        (["2020-01-02", "20200102", "2 Jan 2020", "2020-01"], [False] * 4),
+        (["2020-01-02 00:00", "2020-01-02T05", "2020-01-02"], [True, True, False]),
+        ([dt.date(2020, 1, 2)], [False]),
+        (pd.date_range("2020-01-02", periods=2), [False, False]),
+        (pd.period_range("2020-01-02", periods=2), [False, False]),
+        (pd.date_range("2020-01-02", periods=2, freq="h"), [True, True]),
+        (pd.date_range("2020-01-02", periods=2, tz="UTC"), [True, True]),
+    ],
+)
+def test_a_date_is_told_from_a_time(times, expected):
+    assert clocks(pd.DataFrame({"when": times, "lat": 1, "lon": 2})) == expected
+
+
+def test_a_workbooks_dates_have_no_clock(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["lat", "lon", "when", "day", "hour"])
+    midnight = dt.datetime(2020, 1, 2)
+    for when in (midnight.date(), midnight, midnight.replace(hour=5)):
+        book.active.append([1, 2, when, midnight, dt.time(5, 30)])
+    book.save(path := tmp_path / "visits.xlsx")
+    assert clocks(path) == [False, True, True]
+    assert clocks(path, ("day",)) == [False] * 3
+    joined = read_stations(path, None, Columns(time=("day", "hour")))[0]
+    assert joined == Station("point 1", 1, 2, np.datetime64("2020-01-02T05:30"), has_clock=True)
+
+
+def test_empty_cells_of_a_workbook_are_skipped_and_rows_keep_their_numbers(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["name", "lat", "lon"])
+    book.active.append(["A", 1, 2, None, "a note under no title"])
+    book.active["XFD100000"].font = openpyxl.styles.Font(bold=True)
+    book.save(path := tmp_path / "far.xlsx")
+    assert read_stations(path) == [Station("A", 1, 2)]
+    book.active["A5000"] = "B"
+    book.save(path)
+    with pytest.raises(BadFileError, match="row 5000: the latitude is empty"):
+        read_stations(path)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_geos.common.dates import as_times, parse_instant
+from xr_geos.common.dates import as_times, parse_instant, parse_span
 from xr_geos.errors import BadRequestError, GeosError
 
 #: What the last row of a spreadsheet is often called.
@@ -114,6 +114,14 @@ def read_time(cell: str) -> np.datetime64:
         return np.datetime64(as_times([cell], "it")[0], "us")
     except BadRequestError as error:
         raise RowError(error.problem, advice=error.advice) from None
+
+
+def gives_clock(cell: str) -> bool:
+    """Tell a time of day from a bare date, which stands for a whole day or more."""
+    first, last = parse_span(cell, cell)
+    assert first is not None
+    assert last is not None
+    return bool(last - first < np.timedelta64(1, "h"))
 
 
 def check_name(name: str) -> None:

@@ -1,5 +1,6 @@
 """Reads the features of GeoJSON, for files of points and of regions alike."""
 
+import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,6 +18,19 @@ class Feature:
     properties: dict[str, Any]
     #: As GeoJSON has it: a mapping with "type" and "coordinates". None if the feature has none.
     geometry: Any
+    #: The feature's own id, which stands beside its properties. None if it has none.
+    id: Any = None
+
+
+def parse(text: str) -> Any:
+    """Parse JSON. Raises ValueError, with a clause that says what is wrong."""
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        where = f"line {error.lineno}, column {error.colno}"
+        raise ValueError(f"its JSON is broken at {where} ({error.msg})") from None
+    except RecursionError:
+        raise ValueError("its brackets are nested too deeply") from None
 
 
 def is_geojson(content: Any) -> bool:
@@ -29,6 +43,8 @@ def read_features(content: Mapping[str, Any]) -> list[Feature]:
 
     Raises ValueError or TypeError if the content is not laid out as GeoJSON.
     """
+    if content.get("type") == "Topology":
+        raise ValueError("it is TopoJSON, which must be converted first")
     if is_geojson(content) and content["type"] not in ("Feature", "FeatureCollection"):
         return [Feature({}, content)]
     listed = content.get("features", [content])
@@ -38,7 +54,7 @@ def read_features(content: Mapping[str, Any]) -> list[Feature]:
     for each in listed:
         properties = {"id": each.get("id")}
         properties.update(each.get("properties") or {})
-        features.append(Feature(properties, each.get("geometry")))
+        features.append(Feature(properties, each.get("geometry"), each.get("id")))
     return features
 
 

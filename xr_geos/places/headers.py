@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from xr_geos.common.words import listing
 from xr_geos.errors import Advice, Option
 from xr_geos.places.cell_values import LATITUDE, LONGITUDE, GeographicAxis, RowError, split_cells
+from xr_geos.places.name_columns import STATION_TITLES, TIME_WORDS, title_words
 
 _DELIMITERS = ",;\t| "
 #: Words that may stand beside "lat" or "lon" in a title without changing what it means.
@@ -14,26 +15,8 @@ _QUALIFIERS = {"deg", "degree", "degrees", "decimal", "dec", "dd", "wgs", "stati
 _GIS_QUALIFIERS = {"point", "coord", "coordinate"}
 #: A longer title that holds "lat" or "lon" is more likely a remark.
 _MOST_WORDS_IN_TITLE = 4
-#: The titles of a column of names, in order of preference, without spaces or underscores.
-_NAME_TITLES = (
-    "station",
-    "stationname",
-    "name",
-    "site",
-    "sitename",
-    "location",
-    "place",
-    "city",
-    "label",
-    "stationid",
-    "siteid",
-    "id",
-    "code",
-)
 _HEIGHT_TITLES = ("elevation", "elev", "altitude", "alt", "height")
-_KNOWN_TITLES = {*_NAME_TITLES, *LATITUDE.titles, *LONGITUDE.titles, *_HEIGHT_TITLES}
-_ID_WORDS = {"id", "code", "number", "no", "num", "usaf", "wban", "wmo", "icao"}
-_TIME_WORDS = {"time", "date", "datetime", "timestamp"}
+_KNOWN_TITLES = {*STATION_TITLES, *LATITUDE.titles, *LONGITUDE.titles, *_HEIGHT_TITLES}
 #: With one of these in its title, a date is of the station's history, and no time to sample at.
 _HISTORY_WORDS = {
     "start",
@@ -69,7 +52,7 @@ class TableHeader:
 
     def column_called(self, title: str) -> int:
         """Return the number of the column that the user calls `title`."""
-        found = _columns_called(self.titles, title)
+        found = columns_called(self.titles, title)
         if not found:
             raise RowError(f"there is no column {title!r}, only {listing(self.titles)}.")
         return found[0]
@@ -100,48 +83,14 @@ def read_header(line: str, chosen: Columns, loosely: bool) -> TableHeader | None
     return None
 
 
-def name_columns(header: TableHeader, rows: list[list[str]], must_differ: bool) -> list[int]:
-    """Choose the columns that make up each station's name. There may be none.
-
-    If names `must_differ` and the best column repeats one, the first choice that tells the rows
-    apart is taken instead: another column of names, a column of ids, or all the ids together.
-    """
-    words = [_words(title) for title in header.titles]
-    joined_titles = ["".join(each) for each in words]
-    position = (header.lat_column, header.lon_column)
-    others = [column for column, each in enumerate(words) if each and column not in position]
-
-    candidates = [joined_titles.index(title) for title in _NAME_TITLES if title in joined_titles]
-    # A column of any other title holds the names only if it leads the row.
-    if 0 in others and _TIME_WORDS.isdisjoint(words[0]):
-        candidates.append(0)
-    if not candidates:
-        return []
-    best = [candidates[0]]
-    if not must_differ:
-        return best
-
-    ids = [column for column in others if not _ID_WORDS.isdisjoint(words[column])]
-    choices = [[column] for column in candidates + ids]
-    choices.append(ids)
-    for choice in choices:
-        cells = [tuple(row[column] for column in choice) for row in rows]
-        names = [name for name in cells if any(name)]
-        # An empty column repeats no name, but that is no reason to prefer it to the best.
-        is_usable = bool(names) or choice == best
-        if is_usable and len(set(names)) == len(names):
-            return choice
-    return best
-
-
 def title_of_times(header: TableHeader, row: list[str]) -> str | None:
     """Return the title of a column that seems to give each row a time, judging by one row."""
     for title, cell in zip(header.titles, row, strict=False):
-        words = set(_words(title))
+        words = set(title_words(title))
         if words & _HISTORY_WORDS or not re.search(r"\d", cell):
             continue
         has_date_and_clock = re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:", cell)
-        if words & _TIME_WORDS or has_date_and_clock:
+        if words & TIME_WORDS or has_date_and_clock:
             return title
     return None
 
@@ -151,7 +100,7 @@ def _position_columns(
 ) -> list[int]:
     """Return every column that could hold the latitude, or the longitude."""
     if chosen:
-        return _columns_called(titles, chosen)
+        return columns_called(titles, chosen)
     tests = [_is_plain_title]
     if loosely:
         tests += [_holds_title, _is_gis_title]
@@ -166,7 +115,7 @@ def _is_plain_title(title: str, axis: GeographicAxis) -> bool:
     """Recognise "lat" and "Latitude (deg N)". Refuse "Longitude (W)", whose sign is not ours."""
     if title.casefold().strip() in axis.titles:
         return True
-    words = set(_words(title)) - _QUALIFIERS - {axis.positive, axis.positive[0]}
+    words = set(title_words(title)) - _QUALIFIERS - {axis.positive, axis.positive[0]}
     if words.isdisjoint(axis.titles):
         return False
     other_words = words - set(axis.titles)
@@ -180,7 +129,7 @@ def _is_plain_title(title: str, axis: GeographicAxis) -> bool:
 
 def _holds_title(title: str, axis: GeographicAxis) -> bool:
     """Recognise "LOCATION_LAT" and "dec_long_va"."""
-    words = _words(title)
+    words = title_words(title)
     is_negative = axis.negative in words or axis.negative[0] in words
     if is_negative or len(words) > _MOST_WORDS_IN_TITLE:
         return False
@@ -189,20 +138,13 @@ def _holds_title(title: str, axis: GeographicAxis) -> bool:
 
 def _is_gis_title(title: str, axis: GeographicAxis) -> bool:
     """Recognise "X" and "POINT_Y"."""
-    return set(_words(title)) - _GIS_QUALIFIERS - _QUALIFIERS == {axis.letter}
+    return set(title_words(title)) - _GIS_QUALIFIERS - _QUALIFIERS == {axis.letter}
 
 
-def _columns_called(titles: list[str], wanted: str) -> list[int]:
+def columns_called(titles: list[str], wanted: str) -> list[int]:
     wanted = " ".join(wanted.casefold().split())
     return [column for column, title in enumerate(titles) if title.casefold() == wanted]
 
 
 def _are_all_known(titles: list[str]) -> bool:
-    return all("".join(_words(title)) in _KNOWN_TITLES for title in titles)
-
-
-def _words(title: str) -> list[str]:
-    """Split a title into words in lower case: "siteName_2" gives "site" and "name"."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title)
-    # The ordinal sign is a letter to Unicode, but people type it for degrees.
-    return re.findall(r"[^\W\d_º]+", spaced.casefold())
+    return all("".join(title_words(title)) in _KNOWN_TITLES for title in titles)

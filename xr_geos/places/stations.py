@@ -19,11 +19,13 @@ from xr_geos.places.cell_values import (
     LONGITUDE,
     RowError,
     check_name,
+    gives_clock,
     read_degrees,
     read_time,
     split_cells,
 )
-from xr_geos.places.headers import Columns, TableHeader, name_columns, read_header, title_of_times
+from xr_geos.places.headers import Columns, TableHeader, read_header, title_of_times
+from xr_geos.places.name_columns import STATION_TITLES, joined_name, name_columns
 from xr_geos.places.user_tables import UserTable, table_of_dataframe, table_of_file
 
 #: One table of stations: a file, or a DataFrame.
@@ -42,6 +44,8 @@ class Station:
     lon: float
     #: In UTC, if the place is to be sampled at one time only.
     time: np.datetime64 | None = None
+    #: False if the row gave a date with no clock. `time` is then the midnight that begins it.
+    has_clock: bool = True
 
 
 def read_station_tables(
@@ -85,7 +89,13 @@ def read_stations(
     # With times, one station may have many rows.
     names_must_differ = not time_from
     if name_from is None:
-        name_from = name_columns(header, [row.cells for row in rows], names_must_differ)
+        name_from = name_columns(
+            header.titles,
+            [row.cells for row in rows],
+            STATION_TITLES,
+            must_differ=names_must_differ,
+            ignored=(header.lat_column, header.lon_column),
+        )
     stations = _named_stations(table, rows, name_from, names_must_differ)
 
     if not time_from:
@@ -108,6 +118,7 @@ class _StationRow:
     lat: float
     lon: float
     time: np.datetime64 | None
+    has_clock: bool
 
 
 def _load_table(source: StationTable, encoding: str | None) -> UserTable:
@@ -169,9 +180,12 @@ def _read_rows(
             lat = read_degrees(cells[header.lat_column], LATITUDE)
             lon = read_degrees(cells[header.lon_column], LONGITUDE)
             time = None
+            has_clock = True
             if time_from:
-                time = read_time(" ".join(cells[column] for column in time_from))
-        rows.append(_StationRow(line, cells, lat, lon, time))
+                written = " ".join(cells[column] for column in time_from)
+                time = read_time(written)
+                has_clock = gives_clock(written)
+        rows.append(_StationRow(line, cells, lat, lon, time, has_clock))
     return rows
 
 
@@ -219,14 +233,13 @@ def _named_stations(
     stations = []
     line_of_name: dict[str, int] = {}
     for number, row in enumerate(rows, 1):
-        cells = [row.cells[column] for column in name_from]
-        name = "-".join(cell for cell in cells if cell) or numbered_name(number)
+        name = joined_name(row.cells, name_from) or numbered_name(number)
         with _naming_row(table, row.line):
             check_name(name)
             if names_must_differ and name in line_of_name:
                 raise _repeated_name(name, table.row_labels[line_of_name[name]])
         line_of_name[name] = row.line
-        stations.append(Station(name, row.lat, row.lon, row.time))
+        stations.append(Station(name, row.lat, row.lon, row.time, row.has_clock))
     return stations
 
 

@@ -3,15 +3,14 @@
 One set of rules can then find the stations in all of them.
 """
 
-import codecs
 import csv
+import datetime as dt
 import io
-import json
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,21 +18,13 @@ from typing import Any
 import pandas as pd
 
 from xr_geos.common.extras import require
-from xr_geos.errors import Advice, BadFileError, FileAccessError, Option, warn
-from xr_geos.places import geojson
+from xr_geos.errors import BadFileError
+from xr_geos.places import geojson, text_files
 
 #: Finds a title that may be that of a latitude or a longitude.
 _POSITION_TITLE = re.compile(r"(?<![a-z])(?:lat|lon|lng|breite|länge)", re.IGNORECASE)
-#: The first bytes of .xlsx, which is a zip file, and of the older .xls.
-_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-# UTF-32's marks begin with UTF-16's, so they come first.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+#: The first bytes of an .xls workbook, and of an .xlsx one that is locked with a password.
+_OLD_WORKBOOK_START = b"\xd0\xcf\x11\xe0"
 
 
 @dataclass(frozen=True)
@@ -48,20 +39,20 @@ class UserTable:
 
 def table_of_file(path: Path, encoding: str | None) -> UserTable:
     """Read a file, whose kind is told by its content and not by its name."""
-    try:
-        data = path.expanduser().read_bytes()
-    except OSError as error:
-        raise FileAccessError(
-            f"Could not read {path}: {error.strerror}.", advice=["Check the name."]
-        ) from error
-    if data.startswith(_WORKBOOK_STARTS):
-        lines = _as_csv_lines(_workbook_rows(path, data))
+    data = text_files.read_bytes(path)
+    if _is_workbook(data):
+        return _table_of_workbook(path, data)
+    other_format = text_files.other_format(data)
+    if other_format:
+        raise BadFileError(
+            f"{path} is {other_format}. It cannot be read as a table of stations.",
+            advice=["Save the stations as CSV, as an .xlsx workbook or as GeoJSON."],
+        )
+    text = text_files.decode(path, data, encoding)
+    if text.lstrip().startswith("{"):
+        lines = _as_csv_lines(_geojson_rows(path, text))
     else:
-        text = _decode(path, data, encoding)
-        if text.lstrip().startswith("{"):
-            lines = _as_csv_lines(_geojson_rows(path, text))
-        else:
-            lines = _split_lines(text)
+        lines = text_files.split_lines(text)
     return UserTable(str(path), lines, range(1, len(lines) + 1))
 
 
@@ -84,12 +75,22 @@ def _column_cells(title: Any, values: Any) -> list[Any]:
     cells = [title]
     for value, is_missing in zip(values.tolist(), values.isna(), strict=True):
         cells.append(None if is_missing else value)
-    return cells
+    return _with_bare_dates(cells)
 
 
-def _split_lines(text: str) -> list[str]:
-    """Split at the line ends of any system, but not at form feeds and such, as splitlines would."""
-    return io.StringIO(text, newline=None).readlines()
+def _with_bare_dates(column: list[Any]) -> list[Any]:
+    """Drop the clocks of a column whose times are all at midnight, in no zone.
+
+    That is how pandas and spreadsheets hold dates.
+    """
+    times = [cell for cell in column if isinstance(cell, dt.datetime)]
+    if not all(_is_plain_midnight(time) for time in times):
+        return column
+    return [cell.date() if isinstance(cell, dt.datetime) else cell for cell in column]
+
+
+def _is_plain_midnight(cell: Any) -> bool:
+    return isinstance(cell, dt.datetime) and cell.tzinfo is None and cell.time() == dt.time()
 
 
 def _as_csv_lines(rows: Iterable[Iterable[Any]]) -> list[str]:
@@ -97,7 +98,7 @@ def _as_csv_lines(rows: Iterable[Iterable[Any]]) -> list[str]:
     writer = csv.writer(text, lineterminator="\n")
     for row in rows:
         writer.writerow([_cell_text(cell) for cell in row])
-    return _split_lines(text.getvalue())
+    return text_files.split_lines(text.getvalue())
 
 
 def _cell_text(cell: Any) -> str:
@@ -107,8 +108,14 @@ def _cell_text(cell: Any) -> str:
     return " ".join(str(cell).split())
 
 
-def _workbook_rows(path: Path, data: bytes) -> list[Any]:
-    """Return the rows of the sheet that was in front when the workbook was saved."""
+def _is_workbook(data: bytes) -> bool:
+    """Recognise Excel's files. An .xlsx is a zip archive with a folder "xl"."""
+    is_xlsx = data.startswith(b"PK") and b"xl/workbook" in data
+    return is_xlsx or data.startswith(_OLD_WORKBOOK_START)
+
+
+def _table_of_workbook(path: Path, data: bytes) -> UserTable:
+    """Read the sheet that was in front when the workbook was saved."""
     unreadable = BadFileError(
         f"{path} is not an .xlsx workbook.", advice=["Save the sheet as one, or as CSV."]
     )
@@ -118,16 +125,42 @@ def _workbook_rows(path: Path, data: bytes) -> list[Any]:
     try:
         # openpyxl warns of the styles that it drops.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            workbook = openpyxl.load_workbook(io.BytesIO(data), data_only=True)
-            return list(workbook.active.values)
+            workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            with closing(workbook):
+                rows = _filled_rows(workbook.active)
     except Exception as error:  # Each damaged file within a workbook raises a different error.
         raise unreadable from error
+
+    filled_columns = sorted({column for row in rows.values() for column in row})
+    columns = []
+    for column in filled_columns:
+        columns.append(_with_bare_dates([row.get(column) for row in rows.values()]))
+    return UserTable(str(path), _as_csv_lines(zip(*columns, strict=True)), list(rows))
+
+
+def _filled_rows(sheet: Any) -> dict[int, dict[int, Any]]:
+    """Return a sheet's values by the number of their row, and then of their column."""
+    # The size that a sheet declares takes in every formatted cell, and may be a million rows.
+    sheet.reset_dimensions()
+    rows = {}
+    for number, cells in enumerate(sheet.iter_rows(), 1):
+        values = {cell.column: _workbook_value(cell) for cell in cells if cell.value is not None}
+        if values:
+            rows[number] = values
+    return rows
+
+
+def _workbook_value(cell: Any) -> Any:
+    """Return a cell's value. Only the cell's format tells a date from its midnight."""
+    if _is_plain_midnight(cell.value) and "h" not in cell.number_format.lower():
+        return cell.value.date()
+    return cell.value
 
 
 def _geojson_rows(path: Path, text: str) -> list[list[Any]]:
     """Return a header, and a row for each point: its latitude, its longitude and its properties."""
     try:
-        content = json.loads(text)
+        content = geojson.parse(text)
         features = geojson.read_features(content)
         rows = []
         for number, feature in enumerate(features, 1):
@@ -140,7 +173,9 @@ def _geojson_rows(path: Path, text: str) -> list[list[Any]]:
             rows.append([coordinates[1], coordinates[0]])
     except BadFileError:  # It is a ValueError too.
         raise
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
+    except ValueError as error:
+        raise BadFileError(f"{path} is not GeoJSON: {error}.") from None
+    except (LookupError, TypeError, AttributeError) as error:
         raise BadFileError(f"{path} is not GeoJSON of points: {error!r}.") from None
     if not geojson.is_in_degrees(content):
         raise BadFileError(f"{path} is not in degrees.", advice=["Save it in WGS 84 (EPSG:4326)."])
@@ -151,73 +186,3 @@ def _geojson_rows(path: Path, text: str) -> list[list[Any]]:
     for row, feature in zip(rows, features, strict=True):
         row.extend(feature.properties.get(title) for title in titles)
     return [["lat", "lon", *titles], *rows]
-
-
-def _decode(path: Path, data: bytes, encoding: str | None) -> str:
-    """Decode a text file. A byte-order mark outranks the `encoding` that the user names."""
-    known_encoding = _marked_encoding(data) or encoding or _unmarked_utf16(data)
-    tried = known_encoding or "utf-8"
-    try:
-        text = data.decode(tried)
-    except LookupError:
-        raise BadFileError(
-            f"There is no encoding {encoding!r}.", advice=["Try cp1252 or utf-8."]
-        ) from None
-    except UnicodeError as error:
-        readable = data[: getattr(error, "start", 0)].decode(tried, "replace")
-        # The dot stands for the bad byte, which may be the first of its line.
-        row = len(_split_lines(f"{readable}."))
-        # Accents that do decode show a damaged UTF-8 file, which a code page would garble.
-        has_utf8_accents = re.search(rb"\xc3[\x80-\xbf]", data)
-        if known_encoding or has_utf8_accents:
-            raise BadFileError(
-                f"{path}, row {row}: the text is not {tried}.",
-                advice=["Save the file again as CSV UTF-8."],
-            ) from None
-        text = _decode_as_western(data, f"{path}, row {row}")
-    # Old editors end a file with Ctrl-Z, and joined files have a byte-order mark within.
-    text = text.rstrip("\x1a\0").replace("\ufeff", "")
-    return unicodedata.normalize("NFC", text)
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    return None
-
-
-def _unmarked_utf16(data: bytes) -> str | None:
-    """Recognise UTF-16 by the zero byte that goes with each digit and Latin letter."""
-    even_zeros = data[0::2].count(0)
-    odd_zeros = data[1::2].count(0)
-    if max(even_zeros, odd_zeros) <= len(data) / 8:
-        return None
-    return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
-
-
-def _decode_as_western(data: bytes, where: str) -> str:
-    """Decode as Windows-1252, which is a guess: no file says which code page it is in.
-
-    Numbers read alike in all code pages, but names do not, so the user is shown one.
-    """
-    text = data.decode("cp1252", "replace")
-    way_out = (
-        "name its encoding (",
-        Option("encoding", "cp1251"),
-        ", for one) or save it as CSV UTF-8.",
-    )
-    # Western words have an accent here and there; other scripts come out as runs of them.
-    if re.search(r"\ufffd|[^\x00-\x7f]{4}", text):
-        raise BadFileError(
-            f"{where}: the text is neither UTF-8 nor Western European.",
-            advice=[Advice("Either ", *way_out)],
-        )
-    accented_word = re.search(r"\w*[^\W\x00-\x7f]\w*", text)
-    if accented_word:
-        warn(
-            f"{where}: the text is not UTF-8, so it was read as Windows-1252, which gives "
-            f"{accented_word[0]!r}.",
-            advice=[Advice("If that is wrong, ", *way_out)],
-        )
-    return text

@@ -87,12 +87,14 @@ def _grid_mean(
     return _described_as_mean(mean.variable, variable)
 
 
-def checked_regions(regions: Any) -> "Regions":
+def checked_regions(
+    regions: Any, name_column: str | None = None, encoding: str | None = None
+) -> "Regions":
     """Read the user's regions, or explain how to install shapely."""
     require("shapely", extra="regions", purpose="A mean over regions")
     from xr_geos.places.regions import read_regions
 
-    return read_regions(regions)
+    return read_regions(regions, name_column, encoding)
 
 
 class RegionMeans:
