@@ -16,6 +16,7 @@ Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
 
 _FLAGS_OF_NUMBERS = ("--bbox", "--levels")
 _NUMBERS = re.compile(r"[-+\d., e]+")
+_NEGATIVE_OFFSET = re.compile(r"-\d[\d:]*")
 _SIZE_UNITS = ("B", "kB", "MB", "GB", "TB")
 _FILE_LIKE = re.compile(r"[/\\*?]|\.(?:nc4?|hdf|cdf|txt)$")
 
@@ -28,6 +29,7 @@ class Parser(argparse.ArgumentParser):
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         words = _with_numbers_apart(sys.argv[1:] if args is None else args)
+        words = _with_offsets_attached(words)
         parsed, strays = super().parse_known_args(words, namespace)
         has_unknown_flag = any(word.startswith("-") for word in strays)
         if not self.takes_strays or has_unknown_flag:
@@ -58,6 +60,17 @@ def _with_numbers_apart(words: Iterable[str]) -> list[str]:
         else:
             separated.append(word)
     return separated
+
+
+def _with_offsets_attached(words: Iterable[str]) -> list[str]:
+    """Write `--tz -05:00` as `--tz=-05:00`, since argparse would take the offset for a flag."""
+    attached: list[str] = []
+    for word in words:
+        if attached[-1:] == ["--tz"] and _NEGATIVE_OFFSET.fullmatch(word):
+            attached[-1] = f"--tz={word}"
+        else:
+            attached.append(word)
+    return attached
 
 
 def _is_flag_of_numbers(flag: str) -> bool:
