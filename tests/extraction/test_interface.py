@@ -2,6 +2,7 @@
 
 import datetime as dt
 import inspect
+import json
 import os
 from pathlib import Path
 
@@ -118,6 +119,15 @@ def test_regions(stored):
     assert_allclose(table.T2M, stored.T2M[:, 0])
 
 
+def test_the_names_and_the_encoding_of_regions_can_be_chosen():
+    properties = {"name": "cell", "canton": "Цюрих"}
+    feature = {"type": "Feature", "properties": properties, "geometry": CELL.__geo_interface__}
+    text = json.dumps({"type": "FeatureCollection", "features": [feature]}, ensure_ascii=False)
+    Path("cell.geojson").write_text(text, "cp1251")
+    table = xr_geos.extract("T2M", regions="cell.geojson", name_column="canton", encoding="cp1251")
+    assert set(table.region) == {"Цюрих"}
+
+
 @pytest.mark.parametrize(
     ("shape", "starts"), [(CELL, [30, 60]), (shapely.box(6, 46, 7, 47), [0, 30, 60])]
 )
@@ -164,8 +174,8 @@ def test_a_warning_speaks_of_keywords_and_points_at_the_caller():
         ({"files": "a.nc", "root": "data"}, "root= and init= find"),
         ({"min_coverage": 0}, "min_coverage= needs every="),
         ({"allow_partial": True}, "allow_partial= needs regions="),
-        ({"every": "1D", "time_column": "t"}, "every= does not go with time_column="),
-        ({"points": None, "regions": CELL, "name_column": "a"}, "name_column= describes"),
+        ({"points": None, "regions": CELL, "lat_column": "a"}, "lat_column= describes"),
+        ({"points": None, "lat": 1, "lon": 2, "name_column": "a"}, "of points= or regions="),
     ],
 )
 def test_options_that_do_not_fit(options, message):

@@ -108,7 +108,8 @@ def test_a_job_of_periods_resumes(extract, root, tmp_path, hours):
     shutil.copy(root / broken.name, broken)
     with mock.patch.object(LocalPath, "open", autospec=True, side_effect=LocalPath.open) as opening:
         assert extract(command, copy)[0] == 0
-    assert not any("0328" in call.args[0].name for call in opening.call_args_list)
+    # The unfinished day, the 29th, begins at 23:00 UTC on the 28th.
+    assert not any("0327" in call.args[0].name for call in opening.call_args_list)
     assert_allclose(pd.read_csv("out.csv")[NAMES], daily(hours, "Europe/Madrid"), rtol=1e-5)
 
 

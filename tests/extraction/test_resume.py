@@ -90,6 +90,7 @@ def test_a_damaged_piece_is_read_again(stopped, extract, tmp_path):
     for path in tmp_path.glob("out/.*/*.piece"):
         path.write_bytes(path.read_bytes()[:-9])
     assert extract()[0] == 0
+    assert stopped == set(range(1, 11))
     assert is_as_if_unbroken(extract, tmp_path)
 
 
@@ -126,10 +127,14 @@ def test_a_killed_job_that_is_larger_than_the_cache(days, extract, tmp_path, mon
         with subprocess.Popen([sys.executable, "-m", "xr_geos", *command]) as process:
             while process.poll() is None and not any(tmp_path.glob("out/.*/*.piece")):
                 time.sleep(0.01)
+            code, _, errors = extract(root=server.url)
             process.kill()
+        assert code == 1
+        assert f"Another run of extract (process {process.pid} on" in errors
         server.delay = 0
         time.sleep(0.3)
         server.log.clear()
         assert extract(root=server.url)[0] == 0
-        assert not any("20200102" in seen.path for seen in server.log)
+        # The one request is to see that the file is still the same.
+        assert sum("20200102" in seen.path for seen in server.log) == 1
     assert is_as_if_unbroken(extract, tmp_path)

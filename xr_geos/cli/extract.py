@@ -109,19 +109,24 @@ def _add_time_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_table_arguments(parser: argparse.ArgumentParser) -> None:
-    table = parser.add_argument_group("the table of --points, where it needs explaining")
+    table = parser.add_argument_group(
+        "the file of --points or --regions, where it needs explaining"
+    )
     table.add_argument("--encoding", help="if it is not UTF-8 or UTF-16: cp1251")
-    for name in ("lat", "lon", "name"):
+    for name in ("lat", "lon"):
         table.add_argument(
             f"--{name}-column", metavar="TITLE", help=f"the column that holds {name}"
         )
+    table.add_argument(
+        "--name-column", metavar="TITLE", help="the column or property that holds the names"
+    )
     table.add_argument(
         "--time-column",
         action="append",
         metavar="TITLE",
         help=(
-            "sample each row at its own time (UTC unless it has a zone); twice for a date and a "
-            "clock"
+            "sample each row at its own time (UTC unless it has a zone), or with --every in the "
+            "period that holds it; twice for a date and a clock"
         ),
     )
 

@@ -6,12 +6,21 @@ import xarray as xr
 from xr_geos.analysis.horizontal.brackets import Method, bracket_degrees
 from xr_geos.analysis.horizontal.cube import is_cube
 from xr_geos.analysis.times import stamps
-from xr_geos.common.arrays import Array
 from xr_geos.common.words import listing
 from xr_geos.errors import Advice, Option, warn
 from xr_geos.places.stations import Station
 
 _NEAREST = Option("method", "nearest")
+
+
+def empty_stations_of(piece: xr.Dataset) -> dict[str, list[int]]:
+    """Return, for each variable, the numbers of the stations at which the piece has no value."""
+    empty = {}
+    for name, field in piece.data_vars.items():
+        if "station" in field.dims:
+            other_dims = [dim for dim in field.dims if dim != "station"]
+            empty[str(name)] = np.flatnonzero(field.isnull().all(other_dims)).tolist()
+    return empty
 
 
 class EmptyStations:
@@ -21,25 +30,23 @@ class EmptyStations:
         self._ds = ds
         self._stations = stations
         self._method = method
-        #: For each variable, a flag for each station.
-        self._has_value: dict[str, Array] = {}
+        #: For each variable, the numbers of the stations that have had no value so far.
+        self._empty: dict[str, set[int]] = {}
 
-    def note(self, piece: xr.Dataset) -> None:
-        """Record the values of a piece that has all the stations, in their order."""
-        for name, field in piece.data_vars.items():
-            if "station" in field.dims:
-                other_dims = [dim for dim in field.dims if dim != "station"]
-                has_value = field.notnull().any(other_dims).values
-                self._has_value[str(name)] = self._has_value.get(str(name), False) | has_value
+    def note(self, empty: dict[str, list[int]]) -> None:
+        """Record what `empty_stations_of` found in one piece."""
+        for name, numbers in empty.items():
+            so_far = self._empty.setdefault(name, set(numbers))
+            so_far.intersection_update(numbers)
 
     def warn(self) -> None:
         """Give one warning for all the empty stations, with the likely cause at the first."""
         variables = []
         empty: list[Station] = []
-        for name, has_value in self._has_value.items():
-            if not has_value.all():
+        for name, numbers in self._empty.items():
+            if numbers:
                 variables.append(name)
-                empty += [self._stations[number] for number in np.flatnonzero(~has_value)]
+                empty += [self._stations[number] for number in sorted(numbers)]
         if not empty:
             return
         names = list(dict.fromkeys(station.name for station in empty))

@@ -89,12 +89,15 @@ def extract(
     levels, root, init, missing, cache_dir
         As in `open_collection`.
     encoding
-        Of the file of `points`, if it is not UTF-8 or UTF-16.
-    lat_column, lon_column, name_column
+        Of the file of `points` or `regions`, if it is not UTF-8 or UTF-16.
+    lat_column, lon_column
         The titles of those columns of `points`, if they are unusual.
+    name_column
+        The column of `points`, or the property of `regions`, that holds the names.
     time_column
         Sample each row of `points` at the time in this column, which is UTC unless it has a zone.
-        Give two titles for a date and a clock.
+        Give two titles for a date and a clock. With `every`, a row gets the value of the period
+        that holds its time, and a date without a clock is a day on the clocks of `tz`.
     output
         A .csv, .parquet or .nc file to write. Memory then stays bounded, and a job that is stopped
         resumes when it is run again. With None, no table and no pieces are written to disk.

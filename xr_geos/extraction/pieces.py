@@ -9,12 +9,16 @@ from typing import Any
 import xarray as xr
 from tqdm import tqdm
 
+from xr_geos.analysis.aggregate import Aggregation
 from xr_geos.errors import GeosWarning, warn
-from xr_geos.extraction.resuming import FinishedPiece, KeptPieces
+from xr_geos.extraction.fingerprints import Fingerprints
+from xr_geos.extraction.periods import Periods
+from xr_geos.extraction.piece_files import Piece, Reading
+from xr_geos.extraction.resuming import KeptPieces
 from xr_geos.extraction.samplers import Sampler
 
-# Pieces start small, so that progress shows at once. They grow while they are quick, since a server
-# is read fastest with many granules under way, and shrink when a kill would lose too much.
+# Stretches start small, so that progress shows at once. They grow while they are quick, since a
+# server is read fastest with many granules under way, and shrink if a kill would lose too much.
 _FIRST_LENGTH = 48
 _QUICK_SECONDS = 1.5
 _SLOW_SECONDS = 60.0
@@ -53,8 +57,8 @@ class ReadingProgress:
             leave=not is_terminal,  # A log's line cannot be rubbed out, and must be ended.
         )
 
-    def advance(self, count: int) -> None:
-        if self._bar is not None and self._bar.update(count):
+    def advance_to(self, done: int) -> None:
+        if self._bar is not None and self._bar.update(max(done - self._bar.n, 0)):
             self._is_showing = True
 
     def clear(self) -> None:
@@ -68,54 +72,147 @@ class ReadingProgress:
             self._bar.close()
 
 
+class StretchReader:
+    """Makes pieces of the steps or the rows, by reading one stretch for each."""
+
+    def __init__(
+        self, sampler: Sampler, fingerprints: Fingerprints | None, progress: ReadingProgress
+    ) -> None:
+        """`fingerprints` is None if no piece will be kept."""
+        self.total = sampler.total
+        self._sampler = sampler
+        self._fingerprints = fingerprints
+        self._progress = progress
+        self._length = min(_FIRST_LENGTH, sampler.longest_piece)
+        self._warnings_given: set[str] = set()
+
+    def read(self, start: int, limit: int) -> Piece:
+        """Read a piece from `start`, as long as the pace allows but not beyond `limit`."""
+        sampler = self._sampler
+        stop = sampler.next_cut(min(start + self._length, limit, self.total))
+        self._progress.start(done=start)
+        began = time.monotonic()
+        # After the last stretch there is nothing to resume.
+        fingerprint = self._fingerprint(start, stop) if stop < self.total else ""
+        values, raised = self._read_with_warnings(slice(start, stop))
+        self._length = _next_length(self._length, time.monotonic() - began, sampler.longest_piece)
+
+        reading = Reading(start, stop, fingerprint, raised, sampler.empty_places(values))
+        self.report(reading)
+        return Piece(start, stop, values, [reading])
+
+    def is_current(self, piece: Piece) -> bool:
+        """Tell whether the data that an earlier run read for a piece are still the same."""
+        for reading in piece.readings:
+            if reading.stop > self.total:
+                return False
+            if reading.fingerprint != self._fingerprint(reading.start, reading.stop):
+                return False
+        return True
+
+    def report(self, reading: Reading) -> None:
+        """Give the warnings of a reading and count it as done, whichever run made it."""
+        for warning in reading.warnings:
+            if str(warning) not in self._warnings_given:
+                self._warnings_given.add(str(warning))
+                self._progress.clear()
+                warn(warning.problem, warning.advice)
+        self._sampler.note_empty_places(reading.empty_stations)
+        self._progress.advance_to(reading.stop)
+
+    def _fingerprint(self, start: int, stop: int) -> str:
+        if self._fingerprints is None:
+            return ""
+        return self._fingerprints.of(self._sampler.source_of(slice(start, stop)))
+
+    def _read_with_warnings(self, stretch: slice) -> tuple[xr.Dataset, list[GeosWarning]]:
+        """Read a stretch and hold back our warnings, so that a job that resumes can give them."""
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", GeosWarning)
+            values = self._sampler.read(stretch)
+        ours = []
+        for each in raised:
+            if isinstance(each.message, GeosWarning):
+                ours.append(each.message)
+            else:
+                self._progress.clear()
+                warnings.warn(each.message, stacklevel=1)
+        return values, ours
+
+
+class PeriodReader:
+    """Makes pieces of whole periods, by reading stretches until some periods are complete.
+
+    The steps are dropped once they are aggregated. So a job resumes at the start of a period.
+    """
+
+    def __init__(self, stretches: StretchReader, periods: Periods) -> None:
+        self.total = periods.count
+        self._stretches = stretches
+        self._periods = periods
+        self._aggregation: Aggregation | None = None
+        self._next_period = 0
+        self._next_step = 0
+        #: Those that have a part in the unfinished period.
+        self._readings: list[Reading] = []
+
+    def read(self, start: int, limit: int) -> Piece:
+        """Make a piece from the period `start`, and end it at `limit` or before if that can be."""
+        periods = self._periods
+        if self._aggregation is None or start != self._next_period:
+            self._next_step = periods.step_to_resume_at(start)
+            self._readings = []
+            self._aggregation = periods.aggregation(start, self.total, slice(self._next_step, None))
+
+        step_limit = periods.steps_of(start, min(limit, self.total)).stop
+        values = None
+        while values is None:
+            if step_limit <= self._next_step:
+                step_limit = self._stretches.total
+            stretch = self._stretches.read(self._next_step, step_limit)
+            self._next_step = stretch.stop
+            self._readings += stretch.readings
+            values = self._aggregation.add(stretch.values)
+
+        stop = start + values.sizes["time"]
+        piece = Piece(
+            start, stop, values, self._readings, periods.describe(start, stop, self._next_step)
+        )
+        self._next_period = stop
+        first_unfinished = periods.steps_of(stop, self.total).start
+        self._readings = [each for each in self._readings if each.stop > first_unfinished]
+        return piece
+
+    def is_current(self, piece: Piece) -> bool:
+        """Tell whether a piece that an earlier run made has the same periods and data still."""
+        if piece.stop > self.total:
+            return False
+        calendar = self._periods.describe(piece.start, piece.stop, piece.readings[-1].stop)
+        return calendar == piece.calendar and self._stretches.is_current(piece)
+
+    def report(self, reading: Reading) -> None:
+        self._stretches.report(reading)
+
+
 def read_pieces(
-    sampler: Sampler, kept: KeptPieces | None, progress: ReadingProgress
+    reader: StretchReader | PeriodReader, kept: KeptPieces | None
 ) -> Iterator[xr.Dataset]:
     """Yield the pieces in order. Those in `kept` are not read again, and new ones are put there."""
     start = 0
-    length = min(_FIRST_LENGTH, sampler.longest_piece)
-    while start < sampler.total:
-        stop = start + length
-        if kept:
-            # A kept piece is of use only if this run cuts the period in the same place.
-            stop = kept.stops.get(start, stop)
-        stretch = slice(start, min(stop, sampler.total))
-
-        began = time.monotonic()
-        path = kept.path_of(stretch, sampler.source_of(stretch)) if kept else None
-        piece = FinishedPiece.load(path) if path else None
-        if piece is None:
-            progress.start(done=start)
-            piece = _read_piece(sampler, stretch)
-            # After the last piece there is nothing to resume.
-            if path and stretch.stop < sampler.total:
-                piece.save(path)
-            length = _next_length(length, time.monotonic() - began, sampler.longest_piece)
-
-        for warning in piece.warnings:
-            progress.clear()
-            _warn_again(warning)
-        progress.advance(stretch.stop - start)
-        sampler.note(piece.values)
+    while start < reader.total:
+        piece = kept.find(start) if kept else None
+        if piece and reader.is_current(piece):
+            for reading in piece.readings:
+                reader.report(reading)
+        elif kept:
+            # A later piece is of use only if this run cuts the table where that one starts.
+            piece = reader.read(start, limit=kept.next_start(start, default=reader.total))
+            if piece.stop < reader.total:
+                kept.keep(piece)
+        else:
+            piece = reader.read(start, limit=reader.total)
         yield piece.values
-        start = stretch.stop
-    progress.close()
-
-
-def _read_piece(sampler: Sampler, stretch: slice) -> FinishedPiece:
-    """Read a piece and hold back its warnings, so that a job that resumes can give them too."""
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", GeosWarning)
-        values = sampler.read(stretch)
-    return FinishedPiece(values, [each.message for each in raised])
-
-
-def _warn_again(warning: Warning | str) -> None:
-    if isinstance(warning, GeosWarning):
-        warn(warning.problem, warning.advice)
-    else:
-        # Another library's warning keeps its own class, so that the user's filters apply to it.
-        warnings.warn(warning, stacklevel=1)
+        start = piece.stop
 
 
 def _next_length(length: int, seconds_taken: float, longest: int) -> int:

@@ -9,12 +9,13 @@ from xr_geos.errors import Advice, BadRequestError, Option, Term
 
 #: These choose among collections, so they have no use once a collection or files are named.
 FINDING_OPTIONS = ("product", "cadence", "collections")
-_TABLE_OPTIONS = ("encoding", "lat_column", "lon_column", "name_column", "time_column")
-#: These may change between a job that stopped and the one that resumes it. Pieces are kept as
-#: they were before aggregation, and each is checked against the files that it was read from.
-_FREE_ON_RESUMING = ("end", "cache_dir", "every", "how", "min_coverage")
-#: The places that these give are compared, and not the arguments themselves.
-_PLACE_OPTIONS = ("points", "lat", "lon", "regions")
+_TABLE_OPTIONS = ("lat_column", "lon_column", "time_column")
+_TABLE_OR_REGIONS_OPTIONS = ("encoding", "name_column")
+#: These may change between a job that stopped and the one that resumes it. Each piece is checked
+#: against the data that it was read from.
+_FREE_ON_RESUMING = ("end", "cache_dir")
+#: The places, the files and the zone that these give are compared, and not the arguments.
+_COMPARED_BY_RESULT = ("points", "lat", "lon", "regions", "files", "tz")
 _FILE = Term(in_python="", in_command=" FILE")
 
 
@@ -71,11 +72,12 @@ class ExtractRequest:
             self._refuse(("how", "min_coverage"), " needs ", Option("every"))
         if self.regions is None:
             self._refuse(("allow_partial",), " needs ", Option("regions"))
-        if self.time_column:
-            self._refuse(("every",), " does not go with ", Option("time_column"))
+        table = Term(in_python="table", in_command="file")
+        of_points = (" describes the ", table, " of ", Option("points"))
         if self.points is None:
-            table = Term(in_python="table", in_command="file")
-            self._refuse(_TABLE_OPTIONS, " describes the ", table, " of ", Option("points"))
+            self._refuse(_TABLE_OPTIONS, *of_points)
+        if self.points is None and self.regions is None:
+            self._refuse(_TABLE_OR_REGIONS_OPTIONS, *of_points, " or ", Option("regions"))
         if self.files is not None and (self.root or self.init):
             raise BadRequestError(
                 "The files are already named.",
@@ -89,9 +91,9 @@ class ExtractRequest:
                 ],
             )
 
-    def reading_options(self) -> dict[str, Any]:
-        """Return the options that decide what is in a piece, apart from the places."""
-        left_out = (*_FREE_ON_RESUMING, *_PLACE_OPTIONS)
+    def options_of_pieces(self) -> dict[str, Any]:
+        """Return the options that decide what is in a piece, apart from places and data."""
+        left_out = (*_FREE_ON_RESUMING, *_COMPARED_BY_RESULT)
         names = [field.name for field in fields(self) if field.name not in left_out]
         return {name: getattr(self, name) for name in names}
 

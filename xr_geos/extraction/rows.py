@@ -6,8 +6,10 @@ import pandas as pd
 import xarray as xr
 
 from xr_geos.analysis import times
+from xr_geos.common.intervals import START_AND_END_NAMES
 from xr_geos.common.selection import VERTICAL_DIMS
 from xr_geos.common.units import units_of
+from xr_geos.errors import Advice, BadRequestError, Option
 
 
 class RowCollector:
@@ -17,6 +19,9 @@ class RowCollector:
         self._zone = zone
         self._tables: list[pd.DataFrame] = []
         self._units: dict[str, str] = {}
+
+    def expect(self, time_count: int) -> None:
+        """Do nothing: a DataFrame needs no layout."""
 
     def add(self, piece: xr.Dataset) -> None:
         self._tables.append(as_rows(piece, self._zone))
@@ -56,10 +61,33 @@ def as_rows(piece: xr.Dataset, zone: str | None) -> pd.DataFrame:
 
 def _row_dims(piece: xr.Dataset) -> list[Hashable]:
     """List the dimensions in the order that the rows are sorted by: time, place, and the rest."""
-    dims: list[Hashable] = ["time", place_dim(piece)]
-    for field in piece.data_vars.values():
-        dims.extend(field.dims)
-    return [dim for dim in dict.fromkeys(dims) if dim in piece.dims]
+    outer_dims: list[Hashable] = [dim for dim in ("time", place_dim(piece)) if dim in piece.dims]
+    inner_dims = {
+        str(name): [dim for dim in field.dims if dim not in outer_dims]
+        for name, field in piece.data_vars.items()
+    }
+    # A surface field is repeated at every level. But two kinds of level would multiply.
+    deepest = max(inner_dims, key=lambda name: len(inner_dims[name]), default="")
+    deepest_dims = inner_dims.get(deepest, [])
+    for name, dims in inner_dims.items():
+        if not set(dims).issubset(deepest_dims):
+            raise _unlike_levels_error(piece, deepest, name)
+    return outer_dims + deepest_dims
+
+
+def _unlike_levels_error(piece: xr.Dataset, first: str, second: str) -> BadRequestError:
+    def own_dims(name: str, other: str) -> str:
+        dims = [dim for dim in piece[name].dims if dim not in piece[other].dims]
+        return " and ".join(_title_of_dim(piece, dim) for dim in dims)
+
+    return BadRequestError(
+        f"{first} needs a row for each {own_dims(first, second)}, and {second} for each "
+        f"{own_dims(second, first)}. One table would pair every one with every other.",
+        advice=[
+            Advice("Extract them apart, with ", Option("variables"), "."),
+            Advice("Or write netCDF, with an ", Option("output"), " that ends in .nc."),
+        ],
+    )
 
 
 def _place_and_time_columns(piece: xr.Dataset) -> dict[str, xr.Variable]:
@@ -67,6 +95,9 @@ def _place_and_time_columns(piece: xr.Dataset) -> dict[str, xr.Variable]:
     for name in (place_dim(piece), "lat", "lon", "time"):
         if name in piece.coords:
             columns[name] = piece.variables[name]
+    if "time" not in piece.dims and set(START_AND_END_NAMES).issubset(piece.coords):
+        # Each row has a period of its own.
+        return columns | {name: piece.variables[name] for name in START_AND_END_NAMES}
     intervals = times.intervals(piece)
     if intervals is not None:
         columns["time_start"] = xr.Variable(piece["time"].dims, intervals[..., 0])

@@ -2,48 +2,60 @@
 
 import itertools
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xr_geos import opening
+from xr_geos.analysis.periods import Calendar
 from xr_geos.analysis.times import intervals, stamps
-from xr_geos.common.arrays import as_slice
+from xr_geos.common.arrays import Times, as_slice
 from xr_geos.common.dates import names_zone, parse_span
-from xr_geos.common.intervals import to_utc
+from xr_geos.common.intervals import to_local, to_utc
 from xr_geos.errors import BadRequestError, MissingGranuleError, warn
 from xr_geos.extraction.request import FINDING_OPTIONS, ExtractRequest
 from xr_geos.places.stations import Station
 from xr_geos.products import registry
-from xr_geos.products.calendar import CADENCE_MINUTES, DAY_MINUTES
+from xr_geos.products.calendar import DAY_MINUTES
+from xr_geos.products.model import Cadence
+from xr_geos.series.candidates import find_candidates, is_timeless
 
 #: How far from the end of a local day the stamp of a step that straddles it can be.
 _STRADDLE = np.timedelta64(3, "h")
-#: A monthly mean stands at the middle of its month but is stamped on the 1st. So the stamp of the
-#: mean before a time can be a month and a half earlier.
-_MONTHLY_MARGIN_MINUTES = 45 * DAY_MINUTES
+_SECOND = np.timedelta64(1, "s")
 
 
 class UtcSpan(NamedTuple):
-    """The first and last moment that the user's local dates cover. None leaves an end open."""
+    """The first and last moment that the table is to cover. None leaves that to the data."""
 
     first: np.datetime64 | None = None
     last: np.datetime64 | None = None
 
 
 def open_source(
-    request: ExtractRequest, stations: list[Station], zone: str | None
+    request: ExtractRequest, stations: list[Station], zone: str | None, calendar: Calendar | None
 ) -> tuple[xr.Dataset, UtcSpan]:
-    """Open the dataset. Also return the span asked for, if that is in local time.
+    """Open the dataset. Also return the span asked for, if local dates or rows' times give one.
 
     The dataset may reach beyond such a span, by the steps that straddle its ends.
     """
-    has_dates = request.start or request.end
-    if request.time_column and not has_dates:
-        margin = _margin_minutes(request)
-        if margin:
-            return _open_around_times(request, stations, margin), UtcSpan()
+    if not request.time_column:
+        return _open_dates(request, zone)
+
+    times = np.array([station.time for station in stations], "M8[s]")
+    span = UtcSpan(times.min(), times.max())
+    if request.start or request.end or request.files is not None:
+        ds, _ = _open_dates(request, zone)
+    elif calendar:
+        ds = _open_periods_of_times(request, times, calendar)
+    else:
+        ds = _open_around_times(request, times)
+    return ds, span
+
+
+def _open_dates(request: ExtractRequest, zone: str | None) -> tuple[xr.Dataset, UtcSpan]:
     if zone:
         return _open_local_dates(request, zone)
     return _open(request, request.start, request.end), UtcSpan()
@@ -80,36 +92,61 @@ def _open_first_available(request: ExtractRequest, spans: list[tuple[Any, Any]])
     return _open(request, start, end)
 
 
-def _margin_minutes(request: ExtractRequest) -> int:
-    """Return how far from a time the stamps on either side of it can be; 0 to open everything."""
-    if request.files is not None:
-        return 0
-    if request.collection is not None:
-        cadence = registry.collection(request.collection).cadence
-        return _MONTHLY_MARGIN_MINUTES if cadence.composite else cadence.step
-    if request.cadence == "monthly":
-        return _MONTHLY_MARGIN_MINUTES
-    # An unknown cadence is refused on opening, with a list of the known ones.
-    return CADENCE_MINUTES.get(request.cadence or "hourly", DAY_MINUTES)
+def _open_periods_of_times(request: ExtractRequest, times: Times, calendar: Calendar) -> xr.Dataset:
+    """Open the whole of the periods from that of the first of the rows' times to the last's."""
+    edges = to_local(calendar.edges(times.min(), times.max()), calendar.zone)
+    whole_periods = replace(request, start=edges[0], end=edges[-1] - _SECOND)
+    ds, _ = _open_dates(whole_periods, calendar.zone)
+    return ds
 
 
-def _open_around_times(
-    request: ExtractRequest, stations: list[Station], margin_minutes: int
-) -> xr.Dataset:
-    """Open the period of the stations' own times, with a margin at each end that has one."""
-    times = np.array([station.time for station in stations], "M8[s]")
+def _open_around_times(request: ExtractRequest, times: Times) -> xr.Dataset:
+    """Open the span of the rows' own times, and the step beyond each end if that is there."""
+    cadence = _longest_cadence(request)
+    if cadence is None:
+        return _open(request, None, None)
     first = times.min()
     last = times.max()
+    if cadence.composite:
+        starts = [_month_before(first), first.astype("M8[M]")]
+        ends = [_month_before(last) + 1, last.astype("M8[M]")]
+        return _open_first_available(request, list(itertools.product(starts, ends)))
+
     # A time lies between two steps, either of which may be in the next granule, or be absent.
-    margin = np.timedelta64(margin_minutes, "m")
-    whole_granules = "M8[M]" if margin_minutes > DAY_MINUTES else "M8[D]"
-    widest_first = [
-        (first - margin, last + margin),
-        (first, last + margin),
-        (first - margin, last),
-        (first.astype(whole_granules), last.astype(whole_granules)),
-    ]
-    return _open_first_available(request, widest_first)
+    step = np.timedelta64(60 * cadence.step, "s")
+    margins = [step, 0 * step]
+    if cadence.stamp == "end" or cadence.window == DAY_MINUTES:
+        # Such a mean stands at its middle, which is up to half a step from its stamp.
+        margins.insert(0, step + step // 2)
+    starts = [first - margin for margin in margins]
+    ends = [last + margin for margin in margins]
+    whole_days = (first.astype("M8[D]"), last.astype("M8[D]"))
+    return _open_first_available(request, [*itertools.product(starts, ends), whole_days])
+
+
+def _longest_cadence(request: ExtractRequest) -> Cadence | None:
+    """Return the cadence of the collections that may be read; None if they are all constants."""
+    if request.collection is not None:
+        collections = [registry.collection(request.collection)]
+    else:
+        candidates = find_candidates(
+            request.variables or [],
+            request.product or "merra2",
+            request.cadence or "hourly",
+            request.collections,
+            has_own_root=bool(request.root),
+        )
+        collections = list(itertools.chain.from_iterable(candidates.by_name.values()))
+    cadences = [collection.cadence for collection in collections if not is_timeless(collection)]
+    return max(cadences, key=lambda each: (bool(each.composite), each.step), default=None)
+
+
+def _month_before(time: np.datetime64) -> Any:
+    """Return the last month whose middle, where its mean stands, is not after `time`."""
+    month: Any = time.astype("M8[M]")
+    start = month.astype("M8[s]")
+    middle = start + ((month + 1).astype("M8[s]") - start) // 2
+    return month if middle <= time else month - 1
 
 
 def _open_local_dates(request: ExtractRequest, zone: str) -> tuple[xr.Dataset, UtcSpan]:
@@ -158,7 +195,7 @@ def _has_own_zone(date: Any) -> bool:
     return getattr(date, "tzinfo", None) is not None
 
 
-def _step_limits(ds: xr.Dataset) -> tuple[Any, Any]:
+def step_limits(ds: xr.Dataset) -> tuple[Any, Any]:
     """Return when each step begins and when it ends. For instants the two are the same."""
     bounds = intervals(ds)
     if bounds is None:
@@ -168,7 +205,7 @@ def _step_limits(ds: xr.Dataset) -> tuple[Any, Any]:
 
 def _steps_within(ds: xr.Dataset, span: UtcSpan, with_straddling: bool) -> Any:
     """Return the numbers of the steps whose middle is in `span`, or of all that overlap it."""
-    begins, ends = _step_limits(ds)
+    begins, ends = step_limits(ds)
     middles = begins + (ends - begins) // 2
     is_wanted = np.ones(len(begins), bool)
     if span.first is not None:
@@ -185,7 +222,7 @@ def _steps_within(ds: xr.Dataset, span: UtcSpan, with_straddling: bool) -> Any:
 
 
 def _warn_if_short(ds: xr.Dataset, span: UtcSpan, zone: str) -> None:
-    begins, ends = _step_limits(ds)
+    begins, ends = step_limits(ds)
     earliest = begins.min()
     latest = ends.max()
     # Instants fall short only if there is room for another one.

@@ -1,5 +1,6 @@
 """Writes an extract as CSV, Parquet or netCDF, a piece at a time."""
 
+import math
 import re
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
@@ -13,12 +14,14 @@ import xarray as xr
 from xr_geos.common.extras import require
 from xr_geos.common.netcdf import netcdf_call, netcdf_file, write_netcdf
 from xr_geos.common.units import units_of
-from xr_geos.errors import BadRequestError
+from xr_geos.errors import Advice, BadRequestError, Option, warn
 from xr_geos.extraction.rows import as_rows, place_dim
 
 #: The units of times and of durations in netCDF, by numpy's kind. They must suit every piece.
 _NETCDF_TIME_UNITS = {"M": "seconds since 1970-01-01", "m": "seconds"}
-_STEPS_PER_CHUNK = 240
+_MOST_STEPS_PER_CHUNK = 240
+#: In one sheet, with the header.
+_MOST_ROWS_IN_EXCEL = 1_048_576
 #: A granule's other attributes describe a grid, and would be wrong for places.
 _NETCDF_FILE_ATTRS = ("geos_collection", "citation", "history", "synthetic")
 _PARQUET_FIELD_ATTRS = ("units", "long_name", "cell_methods", "formula", "geos_collection")
@@ -53,12 +56,17 @@ class TableWriter(ABC):
         #: The file. The first piece opens it, since that piece decides its layout.
         self._file: Any = None
         self._to_close = ExitStack()
+        self._time_count = 1
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: Any) -> None:
         self._to_close.__exit__(*error)
+
+    def expect(self, time_count: int) -> None:
+        """Note, before the first piece, how many times the whole table has."""
+        self._time_count = time_count
 
     @abstractmethod
     def add(self, piece: xr.Dataset) -> None:
@@ -87,6 +95,9 @@ class CsvWriter(TableWriter):
             texts = pd.Index([moment.isoformat(" ", "seconds") for moment in moments])
             table[title] = texts[which]
         table.to_csv(self._file, header=is_first, index=False)
+        if is_first:
+            rows_per_time = len(table) // piece.sizes.get("time", 1)
+            _warn_if_too_long_for_excel(rows_per_time * self._time_count)
 
 
 class ParquetWriter(TableWriter):
@@ -136,7 +147,8 @@ class NetcdfWriter(TableWriter):
             first["station"].attrs["cf_role"] = "timeseries_id"
         self._growing = [name for name, each in first.variables.items() if "time" in each.dims]
         for name in self._growing:
-            first.variables[name].encoding = _growing_encoding(first.variables[name])
+            variable = first.variables[name]
+            variable.encoding = _growing_encoding(variable, self._time_count)
         write_netcdf(first, self._path, unlimited=("time",))
         self._file = self._to_close.enter_context(netcdf_file(self._path, "a"))
 
@@ -184,10 +196,24 @@ def spreadsheet_text(name: str) -> str:
     return name
 
 
-def _growing_encoding(variable: xr.Variable) -> dict[str, Any]:
+def _warn_if_too_long_for_excel(row_count: int) -> None:
+    most_rows = _MOST_ROWS_IN_EXCEL - 1
+    if row_count > most_rows:
+        warn(
+            f"The table has {row_count:,} rows, and Excel opens only the first {most_rows:,}.",
+            advice=[
+                Advice("For Excel, make fewer with ", Option("every"), " or a shorter span."),
+                Advice("Other programs read all of them."),
+            ],
+        )
+
+
+def _growing_encoding(variable: xr.Variable, time_count: int) -> dict[str, Any]:
     """Return an encoding for a variable along time that suits the later pieces too."""
     chunk_sizes = dict(variable.sizes)
-    chunk_sizes["time"] = max(chunk_sizes["time"], _STEPS_PER_CHUNK)
+    # The last chunk is stored whole, so the steps are shared out evenly, to leave it nearly full.
+    chunk_count = math.ceil(time_count / _MOST_STEPS_PER_CHUNK)
+    chunk_sizes["time"] = math.ceil(time_count / chunk_count)
     encoding: dict[str, Any] = {"chunksizes": tuple(chunk_sizes.values())}
     if variable.dtype.kind in _NETCDF_TIME_UNITS:
         encoding["units"] = _NETCDF_TIME_UNITS[variable.dtype.kind]
