@@ -165,8 +165,13 @@ def test_steps_in_any_order():
 @pytest.mark.parametrize(
     ("change", "arguments", "words"),
     [
-        (None, {"every": "6h"}, "not a number of days"),
-        (None, {"every": "1m"}, "not a number of days"),
+        (None, {"every": "30min"}, "not a number of hours"),
+        (None, {"every": "MS-DEC"}, "does not name"),
+        (None, {"every": "QS-XYZ"}, "does not name"),
+        (None, {"how": []}, 'is not "mean"'),
+        (None, {"how": {"heat": ["min", None]}}, 'is not "mean"'),
+        (lambda ds: ds.assign(heat_min=1), {"how": ["min"]}, "has a variable of that name"),
+        (None, {"every": "1m"}, "not a number of hours"),
         (None, {"how": "median"}, 'is not "mean"'),
         (None, {"tz": "Mars"}, "not a time zone"),
         (None, {"min_coverage": 80}, "not a share"),
@@ -228,6 +233,8 @@ def test_a_local_day_of_25_hours_is_not_longer_than_a_day():
     days = hourly("2020-10-30", days=5).geos.aggregate("1D", tz="America/Denver")
     again = days.geos.aggregate("1D", tz="America/Denver")
     assert_allclose(again["heat"], days["heat"])
+    longest = days.sel(time=["2020-11-01T06"])
+    assert_allclose(longest.geos.aggregate("1D", tz="America/Denver")["heat"], longest["heat"])
 
 
 def test_which_periods_the_time_axis_covers():
@@ -257,3 +264,24 @@ def test_the_period_that_holds_a_local_date():
     months = aggregate.Aggregation(ds, calendar, None, min_coverage=1)
     dates = np.array(["2019-12-31", "2020-01-01", "2020-02-01", "2020-03-01", "NaT"], "M8[D]")
     assert months.periods_holding(dates).tolist() == [-1, 0, 1, -1, -1]
+
+
+@pytest.mark.parametrize("chunks", [None, 31])
+def test_several_statistics_of_a_variable(chunks, monkeypatch):
+    monkeypatch.setattr(aggregate, "_VALUES_PER_BATCH", 20)
+    ds = hourly("2020-01-01", days=3)
+    days = ds.drop_vars("time_bnds").resample(time="1D")
+    source = ds.chunk(time=chunks) if chunks else ds
+
+    by_name = source.geos.aggregate("1D", {"HEAT": ["min", "max"]})
+    assert list(by_name) == ["heat_min", "heat_max", "rain", "height"]
+    assert_allclose(by_name["heat_min"], days.min()["heat"])
+    assert_allclose(by_name["heat_max"], days.max()["heat"])
+    assert by_name["heat_min"].cell_methods == "time: mean time: minimum"
+
+    for_all = source.geos.aggregate("1D", ("sum", "mean", "sum"))
+    assert list(for_all) == ["heat_sum", "heat_mean", "rain_sum", "rain_mean", "height"]
+    assert_allclose(for_all["rain_mean"].T, days.mean()["rain"].transpose("time", "x"))
+    assert list(source[["heat"]].assign_coords(ds.coords).geos.aggregate("1D", ["max"])) == [
+        "heat_max"
+    ]

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Mapping, Sequence
+    from collections.abc import Iterable, Sequence
     from datetime import tzinfo
 
     import pandas as pd
     from matplotlib.axes import Axes
     from numpy.typing import ArrayLike
 
-    from xr_geos.analysis.aggregate import How
+    from xr_geos.analysis.outputs import Hows
     from xr_geos.products.model import Collection
 
 
@@ -345,28 +345,32 @@ class GeosAccessor:
     def aggregate(
         self,
         every: str,
-        how: How | Mapping[str, How] | None = None,
+        how: Hows | None = None,
         tz: str | tzinfo | None = None,
         *,
         min_coverage: float = 1.0,
     ) -> xr.Dataset:
-        """Daily, weekly, monthly or yearly values, in UTC or on a zone's clocks.
+        """Values for hours, days, weeks, months, seasons or years, in UTC or on a zone's clocks.
 
-        A step that straddles two periods counts in each for the time that it overlaps. The new
-        ``time`` is the start of each period, in UTC; `to_dataframe` can show it in the zone.
+        A step that straddles two periods counts in each for the time that it overlaps, and is
+        refused if it is longer than a quarter of one. The new ``time`` is the start of each period,
+        in UTC; `to_dataframe` can show it in the zone.
 
         Parameters
         ----------
         every
-            "1D", "1W", "1M" or "1Y", or a multiple such as "10D". Weeks begin on Monday.
+            "1h", "1D", "1W", "1M" or "1Y", or a multiple such as "6h". Weeks begin on Monday.
+            Quarters and years can begin in any month, as in "QS-DEC" and "YS-OCT".
         how
-            "mean", "sum", "min" or "max", or a mapping from variables to those. By default,
-            amounts such as precipitation are summed, and everything else is averaged.
+            "mean", "sum", "min", "max" or "mda8", a list of those, or a mapping from variables to
+            either. A list gives variables such as ``T2M_min`` and ``T2M_max``. By default, amounts
+            such as precipitation are summed, and everything else is averaged. "mda8" is the day's
+            highest 8-hour mean, by the US rule and in the zone's standard time.
         tz
             The zone whose days are meant, such as "America/Denver" or "+05:30". Default: UTC.
         min_coverage
             The share of a period that must have values. A period with less is NaN. A sum over
-            part of a period is not scaled up.
+            part of a period is not scaled up. "mda8" follows its own rule instead.
 
         Returns
         -------
@@ -377,6 +381,8 @@ class GeosAccessor:
         --------
         >>> ds[["T2M"]].geos.aggregate("1D", how="max").T2M.cell_methods
         'time: mean time: maximum'
+        >>> list(ds[["T2M"]].geos.aggregate("6h", how=["min", "max"]))
+        ['T2M_min', 'T2M_max']
         """
         from xr_geos.analysis.aggregate import aggregate
 

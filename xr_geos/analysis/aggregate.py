@@ -1,34 +1,31 @@
-"""Means, sums and extremes of a dataset over days, weeks, months or years.
+"""Means, sums and extremes of a dataset over hours, days, weeks, months or years.
 
-`periods` says where the periods begin, and `tallies` does the arithmetic. This module checks the
-dataset's time steps, chooses what to do with each variable, and labels the result.
+`periods` says where the periods begin, `time_steps` whether the dataset's steps fit them, and
+`outputs` what to make of each variable. `tallies` does the arithmetic. This module puts those
+together, and labels the result.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_geos.analysis import batches, coordinates, directions, fields, origins, times
-from xr_geos.analysis.periods import SECONDS_PER_DAY, Calendar
-from xr_geos.analysis.tallies import Statistic, StepOverlaps
+from xr_geos.analysis import batches, coordinates, mda8, times
+from xr_geos.analysis.outputs import How as How
+from xr_geos.analysis.outputs import Hows, Output, choose_outputs, statistics_named
+from xr_geos.analysis.periods import Calendar
+from xr_geos.analysis.tallies import RunningTally, Slots
+from xr_geos.analysis.time_steps import TimeSteps
 from xr_geos.common.arrays import Array, Times
-from xr_geos.common.intervals import IntervalRule, to_utc
-from xr_geos.errors import Advice, BadRequestError, Term
+from xr_geos.common.intervals import UNKNOWN_INTERVAL_ATTRS, to_utc
+from xr_geos.errors import BadRequestError
 
-How = Literal["mean", "sum", "min", "max"]
-
-#: What CF's `cell_methods` calls each.
-_CF_METHODS = {"mean": "mean", "sum": "sum", "min": "minimum", "max": "maximum"}
 _VALUES_PER_BATCH = 2**22
-#: In seconds. Rounding must not fail a period that has exactly the coverage asked for.
-_ROUNDING = 1e-6
 
 
 def aggregate(
-    ds: xr.Dataset, every: str, how: How | Mapping[str, How] | None, tz: Any, min_coverage: float
+    ds: xr.Dataset, every: str, how: Hows | None, tz: Any, min_coverage: float
 ) -> xr.Dataset:
     """See `GeosAccessor.aggregate`."""
     calendar = Calendar.parse(every, tz)
@@ -63,7 +60,7 @@ class Aggregation:
         self,
         ds: xr.Dataset,
         calendar: Calendar,
-        how: How | Mapping[str, How] | None,
+        how: Hows | None,
         min_coverage: float,
         span: tuple[np.datetime64 | None, np.datetime64 | None] = (None, None),
     ) -> None:
@@ -75,45 +72,51 @@ class Aggregation:
         if not isinstance(min_coverage, int | float | np.number) or not 0 <= min_coverage <= 1:
             raise BadRequestError(f"min_coverage={min_coverage!r} is not a share from 0 to 1.")
         self.calendar = calendar
-        self._has_bounds = "time_bnds" in ds.variables
-        self._statistics = _choose_statistics(ds, how)
-        steps = _time_steps(ds)
-
-        first, last = span
-        if first is None:
-            first = np.datetime64(int(steps.starts[0]), "s")
-        if last is None:
-            # A step that ends at midnight has no part in the next day.
-            last = np.datetime64(int(steps.ends[-1]) - 1, "s")
+        self._outputs = choose_outputs(ds, how)
+        steps = TimeSteps.of_dataset(ds)
         #: The boundaries of the periods, in UTC.
-        self.edges = calendar.edges(first, last)
-        if steps.longest_seconds > calendar.longest_seconds:
-            raise BadRequestError(
-                "The dataset's steps are longer than the periods asked for.",
-                advice=["Choose longer ones."],
-            )
+        self.edges = calendar.edges(*_first_and_last(steps, span))
+        self._time_axis = _time_axis(calendar, self.edges, "time_bnds" in ds.variables)
 
-        edge_seconds = self.edges.astype("i8")
-        self._overlaps = StepOverlaps.between(steps.starts, steps.ends, edge_seconds)
-        self._period_count = len(self.edges) - 1
-        self._seconds_needed = min_coverage * steps.full_coverage(edge_seconds) - _ROUNDING
-        seconds_held = np.bincount(
-            self._overlaps.period, weights=self._overlaps.seconds, minlength=self._period_count
-        )
-        #: For each period, whether the time axis has enough of it. Its values may still be NaN.
-        self.is_covered = (seconds_held > 0) & (seconds_held >= self._seconds_needed)
+        self._hours: Slots | None = None
+        if any(output.how == "mda8" for output in self._outputs):
+            self._hours = mda8.hourly_slots(steps, calendar, self.edges)
+        self._periods = steps.in_slots(self.edges.astype("i8"), min_coverage)
+        has_extremes = any(output.statistic.is_extreme for output in self._outputs)
+        steps.check_sharing(self._periods.overlaps, calendar, has_extremes)
 
         # How far `add` has got.
         self._next_step = 0
         self._next_period = 0
-        #: For each variable, the tally of the period that the last piece left unfinished.
-        self._unfinished: dict[Hashable, Array] = {}
+        self._running = {
+            output.name: RunningTally(output.statistic, self._slots_of(output))
+            for output in self._outputs
+        }
+
+    @staticmethod
+    def reach_beyond_last_period(how: Hows | None) -> np.timedelta64:
+        """Return how long the data must go on after the last period, for it to be complete.
+
+        This needs no dataset, so that it can be asked before one is opened.
+        """
+        if "mda8" in statistics_named(how):
+            return mda8.REACH_INTO_NEXT_DAY
+        return np.timedelta64(0, "h")
+
+    @property
+    def is_covered(self) -> Array:
+        """For each period, whether the time axis has enough of it. Its values may still be NaN."""
+        is_covered = np.ones(self._periods.period_count, bool)
+        for output in self._outputs:
+            slots = self._slots_of(output)
+            is_covered &= output.statistic.has_enough(slots.seconds_held, slots.seconds_needed)
+        return is_covered
 
     def periods_holding(self, local_dates: Times) -> Array:
         """Return the number of the period in which each local date begins, or -1 if in none."""
         moments = to_utc(local_dates.astype("M8[s]"), self.calendar.zone)
         numbers = np.searchsorted(self.edges, moments, side="right") - 1
-        return np.where(numbers < self._period_count, numbers, -1)
+        return np.where(numbers < self._periods.period_count, numbers, -1)
 
     def add(self, piece: xr.Dataset) -> xr.Dataset | None:
         """Take the next stretch of the dataset, and return the periods that it completes, if any.
@@ -123,27 +126,23 @@ class Aggregation:
         first_step = self._next_step
         first_period = self._next_period
         self._next_step += piece.sizes["time"]
-        # This piece completes every period before the one in which the next piece begins.
-        self._next_period = self._first_period_from(self._next_step)
-        completed = self._next_period - first_period
-        periods = range(first_period, min(self._next_period + 1, self._period_count))
-        if not periods:
-            # The data go on after the last period that is wanted.
-            return None
+        # A period is complete once no later step counts for it. mda8's reach into the next day.
+        self._next_period = self._periods.first_period_from(self._next_step)
+        if self._hours:
+            next_day = self._hours.first_period_from(self._next_step)
+            self._next_period = min(self._next_period, next_day)
 
-        overlaps = self._overlaps.of_steps(first_step, self._next_step)
-        seconds_needed = self._seconds_needed[first_period : self._next_period]
         results = {}
-        for name, statistic in self._statistics.items():
-            tallies = statistic.tally(_with_time_first(piece, name), overlaps, periods)
-            if name in self._unfinished:
-                both = np.concatenate([self._unfinished[name], tallies[:, :1]], axis=1)
-                tallies[:, :1] = statistic.merge(both, np.full(2, first_period))
-            results[name] = statistic.finish(tallies[:, :completed], seconds_needed)
-            self._unfinished[name] = tallies[:, completed:]
-        if not completed:
+        sources = dict.fromkeys(output.source for output in self._outputs)
+        for source in sources:
+            # Read each variable once, however many statistics are taken of it.
+            values = _with_time_first(piece, source)
+            for output in self._outputs_from(source):
+                running = self._running[output.name]
+                results[output.name] = running.add(values, first_step, self._next_period)
+        if self._next_period == first_period:
             return None
-        return self._as_dataset(piece, results, self.edges[first_period : self._next_period + 1])
+        return self._as_dataset(piece, results, slice(first_period, self._next_period))
 
     def of_pieces(self, pieces: Iterable[xr.Dataset]) -> Iterator[xr.Dataset]:
         """`add` each piece, and yield periods as they are completed."""
@@ -154,151 +153,60 @@ class Aggregation:
 
     def lazily(self, ds: xr.Dataset) -> xr.Dataset:
         """Aggregate the whole dataset as dask arrays, computing nothing yet."""
-        results = {}
-        for name, statistic in self._statistics.items():
-            data = ds.variables[name].chunk().transpose("time", ...).data
-            results[name] = statistic.of_dask_array(data, self._overlaps, self._seconds_needed)
-        return self._as_dataset(ds, results, self.edges)
+        # dask is slow to import, and nothing else here needs it.
+        from xr_geos.analysis.dask_tallies import of_dask_array
 
-    def _first_period_from(self, step: int) -> int:
-        """Return the first period that this step or a later one overlaps, or one past the last."""
-        row = np.searchsorted(self._overlaps.step, step)
-        if row == len(self._overlaps.step):
-            return self._period_count
-        return int(self._overlaps.period[row])
+        results = {}
+        for output in self._outputs:
+            data = ds.variables[output.source].chunk().transpose("time", ...).data
+            results[output.name] = of_dask_array(data, output.statistic, self._slots_of(output))
+        return self._as_dataset(ds, results, slice(None))
+
+    def _slots_of(self, output: Output) -> Slots:
+        if self._hours and output.how == "mda8":
+            return self._hours
+        return self._periods
+
+    def _outputs_from(self, source: Hashable) -> list[Output]:
+        return [output for output in self._outputs if output.source == source]
 
     def _as_dataset(
-        self, source: xr.Dataset, results: Mapping[Hashable, Any], edges: Times
+        self, source: xr.Dataset, results: Mapping[Hashable, Any], periods: slice
     ) -> xr.Dataset:
-        """Label `results`, which have time first and are for the periods between `edges`."""
+        """Label `results`, which have time first and are for these periods."""
         variables = {}
         for name in source.data_vars:
             variable = source.variables[name]
-            if name in results:
-                attrs = fields.without_flags(variable.attrs)
-                attrs["cell_methods"] = _cell_methods(variable, self._statistics[name].how)
-                other_dims = [dim for dim in variable.dims if dim != "time"]
-                aggregated = xr.Variable(("time", *other_dims), results[name], attrs)
-                variables[name] = aggregated.transpose(*variable.dims)
-            elif "time" not in variable.dims:
+            if "time" not in variable.dims:
                 variables[name] = variable
+            other_dims = [dim for dim in variable.dims if dim != "time"]
+            for output in self._outputs_from(name):
+                attrs = output.attrs(variable)
+                aggregated = xr.Variable(("time", *other_dims), results[output.name], attrs)
+                variables[output.name] = aggregated.transpose(*variable.dims)
 
-        coords = coordinates.coords_after(source, ["time"]) | _time_coords(self.calendar, edges)
+        time_axis = self._time_axis.isel(time=periods)
+        coords = coordinates.coords_after(source, ["time"]) | dict(time_axis.variables)
         result = xr.Dataset(variables, coords, source.attrs)
-        # These describe the whole aggregation, even where `edges` are a stretch of it.
+        # These describe the whole aggregation, even where the periods are a stretch of it.
         if "time_coverage_start" in result.attrs:
             result.attrs["time_coverage_start"] = f"{self.edges[0]}Z"
         if "time_coverage_end" in result.attrs:
             result.attrs["time_coverage_end"] = f"{self.edges[-1]}Z"
-        return result if self._has_bounds else times.without_time_bounds(result)
+        return result
 
 
-@dataclass(frozen=True)
-class _TimeSteps:
-    """When each step starts and ends, in seconds from 1970. An instant lasts for one second."""
-
-    starts: Array
-    ends: Array
-    #: The seconds from one instant to the next. None if the steps are averages.
-    instant_spacing: int | None
-
-    @property
-    def longest_seconds(self) -> int:
-        """The longest time that one step stands for."""
-        if self.instant_spacing is not None:
-            return self.instant_spacing
-        return int((self.ends - self.starts).max())
-
-    def full_coverage(self, edges: Array) -> Array:
-        """Return the seconds that each period between `edges` would hold with no step missing."""
-        if self.instant_spacing is None:
-            return np.diff(edges)
-        # Each instant is one second, so count them. Dividing the negative rounds upwards.
-        instants_before_edge: Array = -((self.starts[0] - edges) // self.instant_spacing)
-        return np.diff(instants_before_edge)
-
-
-def _time_steps(ds: xr.Dataset) -> _TimeSteps:
-    """Return the dataset's steps, and refuse those that cannot be shared among periods."""
-    if times.is_diurnal(ds):
-        raise BadRequestError(
-            "Each step of a diurnal mean is an hour of many days.",
-            advice=["Aggregate the hourly or monthly collection."],
-        )
-    intervals = times.known_intervals(ds, "Aggregating")
-    if intervals is None:
-        starts = times.stamps(ds).astype("M8[s]").astype("i8")
-        steps = _TimeSteps(starts, starts + 1, _instant_spacing(ds, starts))
-    else:
-        starts, ends = intervals.astype("M8[s]").astype("i8").T
-        steps = _TimeSteps(starts, ends, instant_spacing=None)
-    if (steps.starts[1:] < steps.ends[:-1]).any() or (steps.ends <= steps.starts).any():
-        raise BadRequestError(
-            "The dataset's steps repeat or overlap, and would count twice.",
-            advice=["Keep one of each."],
-        )
-    return steps
-
-
-def _instant_spacing(ds: xr.Dataset, instants: Array) -> int:
-    """Return the seconds between instants: as published, unless the dataset's are closer.
-
-    The dataset's own gaps are not enough. Two hours chosen from each day would pass for the day.
-    """
-    gaps: list[int] = np.diff(instants).tolist()
-    rule = IntervalRule.from_attrs(ds["time"].attrs)
-    if rule and rule.step:
-        gaps.append(rule.step)
-    else:
-        cadences = [collection.cadence for collection in origins.collections_of(ds)]
-        gaps += [cadence.step * 60 for cadence in cadences if not cadence.composite]
-    if not any(gaps):
-        raise BadRequestError(
-            "One instant does not show how many a whole period has.", advice=["Give more."]
-        )
-    return min(gap for gap in gaps if gap)
-
-
-def _choose_statistics(
-    ds: xr.Dataset, how: How | Mapping[str, How] | None
-) -> dict[Hashable, Statistic]:
-    """Return the statistic to take of each numeric variable that lies along time."""
-    if isinstance(how, Mapping):
-        by_name = {fields.requested(ds, name).name: each for name, each in how.items()}
-        for_the_rest = None
-    else:
-        by_name = {}
-        for_the_rest = how
-    for asked in (for_the_rest, *by_name.values()):
-        is_known = isinstance(asked, str) and asked in _CF_METHODS
-        if asked is not None and not is_known:
-            raise BadRequestError(f'how={asked!r} is not "mean", "sum", "min" or "max".')
-
-    bounds = coordinates.bounds_names(ds)
-    statistics = {}
-    for name in ds.data_vars:
-        variable = ds.variables[name]
-        if "time" in variable.dims and fields.is_numeric(variable) and name not in bounds:
-            statistics[name] = _statistic_for(name, variable, by_name.get(name, for_the_rest))
-    return statistics
-
-
-def _statistic_for(name: Hashable, variable: xr.Variable, how: How | None) -> Statistic:
-    """Return the statistic asked for. By default amounts are summed, and the rest averaged."""
-    is_amount = times.time_method(variable) == "sum"
-    is_direction = directions.is_direction(variable)
-    if how is None:
-        how = "sum" if is_amount else "mean"
-    if is_direction and how != "mean":
-        advice = Advice(
-            "Leave it out, or give ",
-            Term("`how`", "--how"),
-            " for each of the other variables by name.",
-        )
-        raise BadRequestError(
-            f"{name} is a direction, which has no {_CF_METHODS[how]}.", advice=[advice]
-        )
-    return Statistic(how, is_amount, is_direction, fields.float_type(variable))
+def _first_and_last(
+    steps: TimeSteps, span: tuple[np.datetime64 | None, np.datetime64 | None]
+) -> tuple[np.datetime64, np.datetime64]:
+    """Return `span`, with the ends of the data for those that it leaves open."""
+    first, last = span
+    if first is None:
+        first = np.datetime64(int(steps.starts[0]), "s")
+    if last is None:
+        # A step that ends at midnight has no part in the next day.
+        last = np.datetime64(int(steps.ends[-1]) - 1, "s")
+    return first, last
 
 
 def _with_time_first(ds: xr.Dataset, name: Hashable) -> Array:
@@ -306,36 +214,27 @@ def _with_time_first(ds: xr.Dataset, name: Hashable) -> Array:
     return np.moveaxis(variable.values, variable.get_axis_num("time"), 0)
 
 
-def _time_coords(calendar: Calendar, edges: Times) -> dict[Hashable, xr.Variable]:
-    """Return `time` and `time_bnds` for the periods between `edges`."""
-    edges = edges.astype("M8[ns]")
-    starts = edges[:-1]
-    ends = edges[1:]
-    # These attributes still give the periods if the bounds are dropped.
-    rule = IntervalRule(calendar.months, calendar.days * SECONDS_PER_DAY, zone=calendar.zone)
+def _time_axis(calendar: Calendar, edges: Times, has_bounds: bool) -> xr.Dataset:
+    """Return the time coordinates for the periods between `edges`.
+
+    They are made once for all periods, so that every stretch of the result is labelled alike.
+    """
+    starts = edges[:-1].astype("M8[ns]")
+    bounds = np.column_stack([edges[:-1], edges[1:]]).astype("M8[ns]")
+    # The rule still gives the periods if the bounds are dropped. It must not give other ones.
+    by_rule = calendar.rule.bounds(starts)
+    rule_fits = by_rule is not None and np.array_equal(by_rule, bounds)
     attrs = {
         "long_name": "start of the period, in UTC",
         "standard_name": "time",
         "axis": "T",
-        **rule.attrs,
+        **(calendar.rule.attrs if rule_fits else UNKNOWN_INTERVAL_ATTRS),
         "bounds": "time_bnds",
     }
     encoding = {"units": "minutes since 1970-01-01", "calendar": "standard", "dtype": "i8"}
-    bounds = np.column_stack([starts, ends])
-    return {
+    coords = {
         "time": xr.Variable("time", starts, attrs, encoding),
         "time_bnds": xr.Variable(("time", "bnds"), bounds, encoding=encoding),
     }
-
-
-def _cell_methods(variable: xr.Variable, how: str) -> str:
-    """Return the variable's `cell_methods` once it has been aggregated.
-
-    A mean of means is a mean, but the highest of the hourly means must say both.
-    """
-    stated = str(variable.attrs.get("cell_methods", ""))
-    method = _CF_METHODS[how]
-    if times.time_method(variable) == method:
-        return stated
-    earlier_words = stated.replace("time: point", "").split()
-    return " ".join([*earlier_words, "time:", method])
+    axis = xr.Dataset(coords=coords)
+    return axis if has_bounds else times.without_time_bounds(axis)

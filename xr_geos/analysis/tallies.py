@@ -1,15 +1,14 @@
 """The arithmetic of aggregation: running totals from which a mean, sum or extreme is made.
 
-A tally is what some of a period's time steps have added up to. Two tallies of one period can be
-merged, so a long record is aggregated a stretch at a time and is never held whole.
+A slot is a stretch of time whose steps are added up: a whole period, or for `mda8` an hour of one.
+A tally is what some of a slot's steps have added up to. Two tallies of one slot can be merged, so a
+long record is aggregated a stretch at a time and is never held whole.
 
-An array of tallies has the shape (3, period, ...). Its three rows are the running value, the sum
-of the weights, and the seconds that had a value. They share one array so that dask can carry them.
+An array of tallies has the shape (3, slot, ...). Its three rows are the running value, the sum of
+the weights, and the seconds that had a value. They share one array so that dask can carry them.
 """
 
-from dataclasses import dataclass
-from functools import partial
-from itertools import pairwise
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,58 +16,106 @@ import numpy as np
 from xr_geos.analysis import directions
 from xr_geos.common.arrays import Array
 
-_VALUE, _WEIGHT, _SECONDS = range(3)
-_ROW_COUNT = 3
+VALUE, WEIGHT, SECONDS = range(3)
+ROW_COUNT = 3
+#: In seconds: a step of a day or more, counting a day on which the clocks go forward.
+LONG_STEP = 23 * 3600
 #: How two running values become one. Unlike minimum and maximum, fmin and fmax pass over NaN.
 _COMBINE: dict[str, np.ufunc] = {"mean": np.add, "sum": np.add, "min": np.fmin, "max": np.fmax}
 
 
 @dataclass(frozen=True)
 class StepOverlaps:
-    """A table with a row for each time step and each period that it overlaps, in time order."""
+    """A table with a row for each time step and each slot that it overlaps, in time order."""
 
     step: Array
-    period: Array
-    #: How long the step and the period overlap.
+    slot: Array
+    #: How long the step and the slot overlap.
     seconds: Array
     #: The same, as a fraction of the step.
     share: Array
+    #: Whether the step can be the slot's extreme. A long step can only where its middle lies, or
+    #: one hot day would be the hottest of two months.
+    can_be_extreme: Array
+    #: Some of the slots may have no rows.
+    slot_count: int
 
     @classmethod
     def between(cls, starts: Array, ends: Array, edges: Array) -> "StepOverlaps":
-        """Find where steps overlap the periods between `edges`. All are in seconds, ascending."""
-        first_period = np.searchsorted(edges, starts, side="right") - 1
-        last_period = np.searchsorted(edges, ends, side="left") - 1
-        rows_per_step = last_period - first_period + 1
+        """Find where steps overlap the slots between `edges`. All are in seconds, ascending."""
+        slot_count = len(edges) - 1
+        first_slot = np.searchsorted(edges, starts, side="right") - 1
+        last_slot = np.searchsorted(edges, ends, side="left") - 1
+        rows_per_step = last_slot - first_slot + 1
 
-        # A step's rows count up from its first period.
+        # A step's rows count up from its first slot.
         step = np.repeat(np.arange(len(starts)), rows_per_step)
         first_row = np.cumsum(rows_per_step) - rows_per_step
-        period = first_period[step] + np.arange(len(step)) - first_row[step]
+        slot = first_slot[step] + np.arange(len(step)) - first_row[step]
 
-        # The data may begin before the first period, or go on after the last.
-        is_inside = (period >= 0) & (period < len(edges) - 1)
+        # The data may begin before the first slot, or go on after the last.
+        is_inside = (slot >= 0) & (slot < slot_count)
         step = step[is_inside]
-        period = period[is_inside]
+        slot = slot[is_inside]
 
-        overlap_start = np.maximum(starts[step], edges[period])
-        overlap_end = np.minimum(ends[step], edges[period + 1])
+        overlap_start = np.maximum(starts[step], edges[slot])
+        overlap_end = np.minimum(ends[step], edges[slot + 1])
         seconds = overlap_end - overlap_start
-        return cls(step, period, seconds, share=seconds / (ends - starts)[step])
+        length = (ends - starts)[step]
+        middle = starts[step] + length // 2
+        holds_middle = (overlap_start <= middle) & (middle < overlap_end)
+        can_be_extreme = holds_middle | (length < LONG_STEP)
+        return cls(step, slot, seconds, seconds / length, can_be_extreme, slot_count)
 
     def of_steps(self, start: int, stop: int) -> "StepOverlaps":
         """Return the rows of the steps from `start` up to `stop`, numbering those steps from 0."""
         rows = slice(*np.searchsorted(self.step, [start, stop]))
         return StepOverlaps(
-            self.step[rows] - start, self.period[rows], self.seconds[rows], self.share[rows]
+            step=self.step[rows] - start,
+            slot=self.slot[rows],
+            seconds=self.seconds[rows],
+            share=self.share[rows],
+            can_be_extreme=self.can_be_extreme[rows],
+            slot_count=self.slot_count,
         )
+
+    def within(self, slots: range) -> "StepOverlaps":
+        """Return the table for just these slots, numbered from 0. They must hold all its rows."""
+        return replace(self, slot=self.slot - slots.start, slot_count=len(slots))
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The slots of every period, and how a dataset's steps fall in them."""
+
+    overlaps: StepOverlaps
+    #: How much of each slot must have values.
+    seconds_needed: Array
+    per_period: int
+
+    @property
+    def period_count(self) -> int:
+        return self.overlaps.slot_count // self.per_period
+
+    @property
+    def seconds_held(self) -> Array:
+        """How much of each slot the steps cover."""
+        overlaps = self.overlaps
+        return np.bincount(overlaps.slot, overlaps.seconds, minlength=overlaps.slot_count)
+
+    def first_period_from(self, step: int) -> int:
+        """Return the first period that this step or a later one overlaps, or one past the last."""
+        row = np.searchsorted(self.overlaps.step, step)
+        if row == len(self.overlaps.step):
+            return self.period_count
+        return int(self.overlaps.slot[row]) // self.per_period
 
 
 @dataclass(frozen=True)
 class Statistic:
     """The mean, sum, minimum or maximum of one variable over each period."""
 
-    #: "mean", "sum", "min" or "max".
+    #: What a tally keeps: "mean", "sum", "min" or "max".
     how: str
     #: Whether each value is a total over its step, such as millimetres of rain.
     is_amount: bool
@@ -78,125 +125,105 @@ class Statistic:
     dtype: np.dtype[Any]
 
     @property
+    def is_extreme(self) -> bool:
+        return self.how in ("min", "max")
+
+    @property
     def tally_type(self) -> str:
         """Double precision. A direction's vectors are complex numbers."""
         return "c16" if self.is_direction else "f8"
 
-    def tally(self, values: Array, overlaps: StepOverlaps, periods: range) -> Array:
-        """Return a tally of `values`, whose first axis is time, for each of `periods`."""
-        adds_up = self.how in ("mean", "sum")
-        tallies = np.zeros((_ROW_COUNT, len(periods), *values.shape[1:]), self.tally_type)
-        if not adds_up:
+    def tally(self, values: Array, overlaps: StepOverlaps) -> Array:
+        """Return a tally of `values`, whose first axis is time, for each slot of `overlaps`."""
+        tallies = np.zeros((ROW_COUNT, overlaps.slot_count, *values.shape[1:]), self.tally_type)
+        if self.is_extreme:
             # Zero could win as an extreme, where NaN loses to any value.
-            tallies[_VALUE] = np.nan
+            tallies[VALUE] = np.nan
         if not overlaps.step.size:
             return tallies
 
-        # From here on there is a row for each overlap: a step in two periods appears twice.
+        # From here on there is a row for each overlap: a step in two slots appears twice.
         values = values[overlaps.step]
         values = directions.as_vectors(values) if self.is_direction else values.astype("f8")
         is_present = ~np.isnan(values)
-        seconds = _along_first_axis(overlaps.seconds, values.ndim)
+        seconds = along_first_axis(overlaps.seconds, values.ndim)
         if self.is_amount or self.how == "sum":
-            # An amount is shared out between the periods of its step.
-            weights = _along_first_axis(overlaps.share, values.ndim)
+            # An amount is shared out between the slots of its step.
+            weights = along_first_axis(overlaps.share, values.ndim)
         else:
             # Anything else counts for as long as it lasts.
             weights = seconds
-        if adds_up:
+        if self.is_extreme:
+            values[~overlaps.can_be_extreme] = np.nan
+        else:
             values = np.where(is_present, values, 0) * weights
 
-        touched, first_rows = np.unique(overlaps.period, return_index=True)
-        places = touched - periods.start
-        tallies[_VALUE, places] = _COMBINE[self.how].reduceat(values, first_rows)
-        tallies[_WEIGHT, places] = np.add.reduceat(is_present * weights, first_rows)
-        tallies[_SECONDS, places] = np.add.reduceat(is_present * seconds, first_rows)
+        touched, first_rows = np.unique(overlaps.slot, return_index=True)
+        tallies[VALUE, touched] = _COMBINE[self.how].reduceat(values, first_rows)
+        tallies[WEIGHT, touched] = np.add.reduceat(is_present * weights, first_rows)
+        tallies[SECONDS, touched] = np.add.reduceat(is_present * seconds, first_rows)
         return tallies
 
-    def merge(self, tallies: Array, periods: Array) -> Array:
-        """Merge the tallies that are of one period. `periods` ascends, and names each tally's."""
-        _, firsts = np.unique(periods, return_index=True)
-        value = _COMBINE[self.how].reduceat(tallies[_VALUE], firsts)
-        weight = np.add.reduceat(tallies[_WEIGHT], firsts)
-        seconds = np.add.reduceat(tallies[_SECONDS], firsts)
+    def merge(self, tallies: Array, slots: Array) -> Array:
+        """Merge the tallies that are of one slot. `slots` ascends, and names each tally's."""
+        _, firsts = np.unique(slots, return_index=True)
+        value = _COMBINE[self.how].reduceat(tallies[VALUE], firsts)
+        weight = np.add.reduceat(tallies[WEIGHT], firsts)
+        seconds = np.add.reduceat(tallies[SECONDS], firsts)
         return np.stack([value, weight, seconds])
+
+    def has_enough(self, seconds: Array, seconds_needed: Array) -> Array:
+        """Tell which periods get a result, from the seconds with a value in each of their slots."""
+        return (seconds > 0) & (seconds >= along_first_axis(seconds_needed, seconds.ndim))
 
     def finish(self, tallies: Array, seconds_needed: Array) -> Array:
         """Turn whole periods' tallies into results. A period with too few values gives NaN."""
-        value = tallies[_VALUE]
-        weight = tallies[_WEIGHT].real
-        seconds = tallies[_SECONDS].real
-        is_enough = (seconds > 0) & (seconds >= _along_first_axis(seconds_needed, value.ndim))
+        value = tallies[VALUE]
+        is_enough = self.has_enough(tallies[SECONDS].real, seconds_needed)
         if self.how == "mean":
-            value = value / np.where(is_enough, weight, 1)
+            value = value / np.where(is_enough, tallies[WEIGHT].real, 1)
         if self.is_direction:
             value = directions.as_bearings(value, self.dtype)
         return np.where(is_enough, value, np.nan).astype(self.dtype)
 
-    def of_dask_array(self, data: Any, overlaps: StepOverlaps, seconds_needed: Array) -> Any:
-        """Return the results, unevaluated, for a dask array whose first axis is time.
 
-        Each chunk is tallied alone. The tallies are then rechunked so that those of one period
-        lie in one chunk, where they are merged and finished.
-        """
-        chunk_edges = np.cumsum([0, *data.chunks[0]])
-        chunk_overlaps = [overlaps.of_steps(start, stop) for start, stop in pairwise(chunk_edges)]
-        last_periods = [int(each.period[-1]) for each in chunk_overlaps]
-        # A chunk starts with the period that the one before it ended with. So every period gets a
-        # tally, even one that lies in a gap of the data.
-        first_periods = [0, *last_periods[:-1]]
-        chunk_periods = [
-            range(first, last + 1) for first, last in zip(first_periods, last_periods, strict=True)
-        ]
-        tallies = data.map_blocks(
-            partial(_tally_chunk, self, chunk_overlaps, chunk_periods),
-            new_axis=0,
-            chunks=((_ROW_COUNT,), tuple(map(len, chunk_periods)), *data.chunks[1:]),
-            dtype=self.tally_type,
-            meta=np.empty((0,) * (data.ndim + 1), self.tally_type),
+class RunningTally:
+    """One statistic of a variable whose values come a stretch at a time."""
+
+    def __init__(self, statistic: Statistic, slots: Slots) -> None:
+        self._statistic = statistic
+        self._slots = slots
+        #: The tallies of the slots that have been begun, from `_first_slot` on.
+        self._begun: Array | None = None
+        self._first_slot = 0
+
+    def add(self, values: Array, first_step: int, next_period: int) -> Array:
+        """Take the values from `first_step` on, and finish the periods before `next_period`."""
+        overlaps = self._slots.overlaps.of_steps(first_step, first_step + len(values))
+        next_slot = next_period * self._slots.per_period
+        begun_count = 0 if self._begun is None else self._begun.shape[1]
+        last_slot = int(overlaps.slot.max(initial=-1))
+        slots = range(
+            self._first_slot, max(next_slot, last_slot + 1, self._first_slot + begun_count)
         )
+        tallies = self._statistic.tally(values, overlaps.within(slots))
+        if self._begun is not None and begun_count:
+            self._merge_into(tallies, self._begun)
 
-        period_of_tally = np.concatenate([np.asarray(periods) for periods in chunk_periods])
-        group_starts = np.unique(np.searchsorted(period_of_tally, first_periods))
-        groups = np.split(period_of_tally, group_starts[1:])
-        other_axes = dict.fromkeys(range(2, tallies.ndim), "auto")
-        tallies = tallies.rechunk({0: _ROW_COUNT, 1: tuple(map(len, groups)), **other_axes})
+        finished_count = next_slot - self._first_slot
+        seconds_needed = self._slots.seconds_needed[self._first_slot : next_slot]
+        self._begun = tallies[:, finished_count:]
+        self._first_slot = next_slot
+        return self._statistic.finish(tallies[:, :finished_count], seconds_needed)
 
-        periods_per_group = tuple(len(np.unique(group)) for group in groups)
-        return tallies.map_blocks(
-            partial(_finish_chunk, self, groups, seconds_needed),
-            drop_axis=0,
-            chunks=(periods_per_group, *tallies.chunks[2:]),
-            dtype=self.dtype,
-            meta=np.empty((0,) * data.ndim, self.dtype),
-        )
+    def _merge_into(self, tallies: Array, earlier: Array) -> None:
+        """Merge `earlier` with as many of the first of `tallies`, in place."""
+        overlap = tallies[:, : earlier.shape[1]]
+        overlap[VALUE] = _COMBINE[self._statistic.how](earlier[VALUE], overlap[VALUE])
+        overlap[WEIGHT] += earlier[WEIGHT]
+        overlap[SECONDS] += earlier[SECONDS]
 
 
-def _along_first_axis(numbers: Array, ndim: int) -> Array:
+def along_first_axis(numbers: Array, ndim: int) -> Array:
     """Shape a list of numbers to broadcast along the first of `ndim` axes."""
     return numbers.reshape(-1, *[1] * (ndim - 1))
-
-
-def _tally_chunk(
-    statistic: Statistic,
-    overlaps: list[StepOverlaps],
-    periods: list[range],
-    values: Array,
-    block_id: Any = None,
-) -> Array:
-    """Tally one chunk. dask's `block_id` is its place in the output, where time is axis 1."""
-    number = block_id[1]
-    return statistic.tally(values, overlaps[number], periods[number])
-
-
-def _finish_chunk(
-    statistic: Statistic,
-    groups: list[Array],
-    seconds_needed: Array,
-    tallies: Array,
-    block_id: Any = None,
-) -> Array:
-    """Merge and finish one chunk of tallies. `groups` has the periods of each chunk's tallies."""
-    periods = groups[block_id[0]]
-    merged = statistic.merge(tallies, periods)
-    return statistic.finish(merged, seconds_needed[periods[0] : periods[-1] + 1])
