@@ -285,3 +285,13 @@ def test_several_statistics_of_a_variable(chunks, monkeypatch):
     assert list(source[["heat"]].assign_coords(ds.coords).geos.aggregate("1D", ["max"])) == [
         "heat_max"
     ]
+
+
+@pytest.mark.parametrize(("every", "how"), [("5h", "max"), ("1D", ["mda8", "mean"])])
+def test_a_part_gives_what_the_whole_would(every, how):
+    ds = hourly("2020-03-01", days=12)
+    expected = ds.geos.aggregate(every, how, "America/Denver").isel(time=slice(7, 9))
+    whole = aggregate.Aggregation(ds, periods.Calendar.parse(every, "America/Denver"), how, 1)
+    pieces = [ds.isel(time=slice(start, start + 10)) for start in range(3, 288, 10)]
+    results = list(whole.part(range(7, 9), first_step=3).of_pieces(pieces))
+    xr.testing.assert_allclose(xr.concat(results, "time", data_vars="minimal"), expected)

@@ -5,6 +5,7 @@
 together, and labels the result.
 """
 
+import copy
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -85,13 +86,26 @@ class Aggregation:
         has_extremes = any(output.statistic.is_extreme for output in self._outputs)
         steps.check_sharing(self._periods.overlaps, calendar, has_extremes)
 
-        # How far `add` has got.
-        self._next_step = 0
-        self._next_period = 0
+        self._begin(range(self._periods.period_count), first_step=0)
+
+    def _begin(self, periods: range, first_step: int) -> None:
+        """Set `add` to give these periods, out of the steps from `first_step` on."""
+        self._next_step = first_step
+        self._next_period = periods.start
+        self._stop_period = periods.stop
         self._running = {
-            output.name: RunningTally(output.statistic, self._slots_of(output))
+            output.name: RunningTally(output.statistic, self._slots_of(output), periods.start)
             for output in self._outputs
         }
+
+    def part(self, periods: range, first_step: int) -> "Aggregation":
+        """Return a fresh aggregation of some of the periods, whose first piece is at `first_step`.
+
+        Given all the steps that count for them, it gives what the whole would have given.
+        """
+        part = copy.copy(self)
+        part._begin(periods, first_step)
+        return part
 
     @staticmethod
     def reach_beyond_last_period(how: Hows | None) -> np.timedelta64:
@@ -126,11 +140,7 @@ class Aggregation:
         first_step = self._next_step
         first_period = self._next_period
         self._next_step += piece.sizes["time"]
-        # A period is complete once no later step counts for it. mda8's reach into the next day.
-        self._next_period = self._periods.first_period_from(self._next_step)
-        if self._hours:
-            next_day = self._hours.first_period_from(self._next_step)
-            self._next_period = min(self._next_period, next_day)
+        self._next_period = max(first_period, self._first_unfinished_period())
 
         results = {}
         sources = dict.fromkeys(output.source for output in self._outputs)
@@ -161,6 +171,14 @@ class Aggregation:
             data = ds.variables[output.source].chunk().transpose("time", ...).data
             results[output.name] = of_dask_array(data, output.statistic, self._slots_of(output))
         return self._as_dataset(ds, results, slice(None))
+
+    def _first_unfinished_period(self) -> int:
+        """Return the first period for which a step that has yet to come will count."""
+        candidates = [self._stop_period, self._periods.first_period_from(self._next_step)]
+        if self._hours:
+            # A day's windows go on into the next.
+            candidates.append(self._hours.first_period_from(self._next_step))
+        return min(candidates)
 
     def _slots_of(self, output: Output) -> Slots:
         if self._hours and output.how == "mda8":

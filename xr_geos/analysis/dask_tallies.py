@@ -36,7 +36,7 @@ def _tally_chunks(data: Any, statistic: Statistic, slots: Slots) -> tuple[Any, A
     tables = [table.within(each) for table, each in zip(tables, chunk_slots, strict=True)]
 
     others = [f"axis {axis}" for axis in range(1, data.ndim)]
-    tallies = da.blockwise(
+    tallies = da.blockwise(  # type: ignore[no-untyped-call]
         _tally_chunk,
         ("row", "time", *others),
         data,
@@ -76,7 +76,7 @@ def _one_to_a_chunk(tables: list[StepOverlaps]) -> Any:
     objects = np.empty(len(tables), object)
     for number, table in enumerate(tables):
         objects[number] = distinct.setdefault(pickle.dumps(table), table)
-    return da.from_array(objects, chunks=1)
+    return _in_chunks(objects, 1)
 
 
 def _finish_chunks(
@@ -92,14 +92,14 @@ def _finish_chunks(
     others = [f"axis {axis}" for axis in other_axes]
     # A year of daily tallies of whole maps would be too large for one chunk.
     chunks = {0: ROW_COUNT, 1: tally_chunks, **dict.fromkeys(other_axes, "auto")}
-    return da.blockwise(
+    return da.blockwise(  # type: ignore[no-untyped-call]
         _finish_chunk,
         ("time", *others),
         tallies.rechunk(chunks, method="tasks"),
         ("row", "time", *others),
-        da.from_array(slot_of_tally, chunks=(tally_chunks,)),
+        _in_chunks(slot_of_tally, tally_chunks),
         ("time",),
-        da.from_array(slots.seconds_needed, chunks=(_chunks_between(slot_edges),)),
+        _in_chunks(slots.seconds_needed, _chunks_between(slot_edges)),
         ("time",),
         statistic=statistic,
         adjust_chunks={"time": _chunks_between(period_edges)},
@@ -107,6 +107,10 @@ def _finish_chunks(
         concatenate=True,
         meta=np.empty((0,) * (tallies.ndim - 1), statistic.dtype),
     )
+
+
+def _in_chunks(column: Array, sizes: int | tuple[int, ...]) -> Any:
+    return da.from_array(column, chunks=(sizes,))  # type: ignore[no-untyped-call]
 
 
 def _chunks_between(edges: Array) -> tuple[int, ...]:

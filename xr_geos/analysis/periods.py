@@ -112,7 +112,6 @@ class Calendar:
 
     def _start_of_period(self, first: np.datetime64) -> np.datetime64:
         """Return the local hour, day or month in which the first period begins."""
-        start: np.datetime64
         if self.hours:
             start = first.astype("M8[h]")
             hour_of_day = start.astype(int) % 24
@@ -125,7 +124,7 @@ class Calendar:
             start = first.astype("M8[M]")
             # numpy counts months from a January.
             start -= min((start.astype(int) - month) % 12 for month in self.start_months)
-        return start
+        return np.datetime64(start)
 
 
 def _start_months(count: int, unit: str, month_name: str | None) -> tuple[int, ...]:

@@ -69,19 +69,23 @@ class StepOverlaps:
 
     def of_steps(self, start: int, stop: int) -> "StepOverlaps":
         """Return the rows of the steps from `start` up to `stop`, numbering those steps from 0."""
-        rows = slice(*np.searchsorted(self.step, [start, stop]))
+        table = self._rows(slice(*np.searchsorted(self.step, [start, stop])))
+        return replace(table, step=table.step - start)
+
+    def within(self, slots: range) -> "StepOverlaps":
+        """Return the rows of these slots, numbering the slots from 0."""
+        table = self._rows(slice(*np.searchsorted(self.slot, [slots.start, slots.stop])))
+        return replace(table, slot=table.slot - slots.start, slot_count=len(slots))
+
+    def _rows(self, rows: slice) -> "StepOverlaps":
         return StepOverlaps(
-            step=self.step[rows] - start,
+            step=self.step[rows],
             slot=self.slot[rows],
             seconds=self.seconds[rows],
             share=self.share[rows],
             can_be_extreme=self.can_be_extreme[rows],
             slot_count=self.slot_count,
         )
-
-    def within(self, slots: range) -> "StepOverlaps":
-        """Return the table for just these slots, numbered from 0. They must hold all its rows."""
-        return replace(self, slot=self.slot - slots.start, slot_count=len(slots))
 
 
 @dataclass(frozen=True)
@@ -190,12 +194,12 @@ class Statistic:
 class RunningTally:
     """One statistic of a variable whose values come a stretch at a time."""
 
-    def __init__(self, statistic: Statistic, slots: Slots) -> None:
+    def __init__(self, statistic: Statistic, slots: Slots, first_period: int) -> None:
         self._statistic = statistic
         self._slots = slots
         #: The tallies of the slots that have been begun, from `_first_slot` on.
         self._begun: Array | None = None
-        self._first_slot = 0
+        self._first_slot = first_period * slots.per_period
 
     def add(self, values: Array, first_step: int, next_period: int) -> Array:
         """Take the values from `first_step` on, and finish the periods before `next_period`."""
