@@ -17,7 +17,8 @@ from xr_geos.errors import Advice, BadRequestError, Option
 from xr_geos.places import geojson, text_files
 from xr_geos.places.headers import columns_called
 from xr_geos.places.name_columns import REGION_TITLES, is_id_title, joined_name, name_columns
-from xr_geos.places.polygons import Shape, in_degrees
+from xr_geos.places.polygons import in_degrees
+from xr_geos.places.rings import Shape
 
 #: A table without its shapes: the values of each column, by its title.
 _Properties = dict[str, list[Any]]

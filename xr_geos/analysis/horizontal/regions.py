@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from xr_geos.common.arrays import Array
-from xr_geos.places.polygons import Shape, only_polygons
+from xr_geos.places.rings import Shape, only_polygons
 
 #: Edges are cut to this many degrees, so that they stay straight in longitude and latitude.
 _LONGEST_EDGE = 0.05
