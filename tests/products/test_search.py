@@ -31,11 +31,11 @@ def test_the_variable_meant_comes_first(words, best):
     assert search(words).variable[0] == best
 
 
-def test_a_row_holds_what_the_specification_says():
+def test_a_row_holds_what_the_specification_says_and_corrects_it():
     assert search("T2MWET hourly", "merra2").iloc[0].to_dict() == {
         "collection": "M2T1NXSLV",
         "variable": "T2MWET",
-        "description": "wet bulb temperature at 2 m",
+        "description": "wet bulb temperature at 2 m (in fact the dew point)",
         "units": "K",
     }
 

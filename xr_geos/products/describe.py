@@ -3,6 +3,7 @@
 from xr_geos.common.notebooks import section, table
 from xr_geos.common.words import listing
 from xr_geos.products.calendar import DAY_MINUTES
+from xr_geos.products.mislabelled import find_mislabel
 from xr_geos.products.model import Cadence, Collection, Grid, Variable
 
 _GRANULES = {"step": "time step", "day": "day", "month": "month", "record": "whole record"}
@@ -65,9 +66,19 @@ def facts(collection: Collection) -> dict[str, str]:
 
 def collection_html(collection: Collection) -> str:
     """Return a notebook's view of a collection: its facts, and then its variables."""
-    rows = [(each.name, each.description, each.units) for each in collection.variables.values()]
+    rows = [
+        (each.name, description_text(each), each.units) for each in collection.variables.values()
+    ]
     variables = table(("Variable", "Description", "Units"), rows)
     return table((), facts(collection).items()) + section(f"{len(rows)} variables", variables)
+
+
+def description_text(variable: Variable) -> str:
+    """Return GMAO's description of a variable, with a correction if it is wrong."""
+    mislabel = find_mislabel(variable.name)
+    if mislabel:
+        return f"{variable.description} (in fact {mislabel.holds})"
+    return variable.description
 
 
 def remarks(variable: Variable) -> str:
@@ -84,6 +95,8 @@ def remarks(variable: Variable) -> str:
         sentences.append(f"{listing(flags)}.")
     if variable.note:
         sentences.append(variable.note)
+    if mislabel := find_mislabel(variable.name):
+        sentences.append(mislabel.comment)
     return " ".join(sentences)
 
 

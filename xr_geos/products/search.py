@@ -14,7 +14,7 @@ import pandas as pd
 
 from xr_geos.errors import BadRequestError
 from xr_geos.products.derived import ENTRIES, HIGHEST_WIND, Derived, find_derived, row_of
-from xr_geos.products.describe import cadence_text
+from xr_geos.products.describe import cadence_text, description_text
 from xr_geos.products.model import Collection, Variable
 from xr_geos.products.registry import collections, preference, product_of
 from xr_geos.products.standard_names import standard_name_for
@@ -89,7 +89,8 @@ def search(words: str | Iterable[str], product: str | None = None) -> pd.DataFra
     hits.sort(key=lambda hit: hit.sort_key)
 
     rows = [
-        (esdt, variable.name, variable.description, variable.units) for _, esdt, variable in hits
+        (esdt, variable.name, description_text(variable), variable.units)
+        for _, esdt, variable in hits
     ]
     found = pd.DataFrame(rows, columns=_COLUMNS)
     is_copy = found["variable"].duplicated()
