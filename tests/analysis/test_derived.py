@@ -113,6 +113,34 @@ def test_a_logarithmic_profile_is_continued():
     assert falling["wind_speed_300m"] == 0
 
 
+def test_a_low_wind_lies_between_the_stored_ones_around_it():
+    # In ln z, sqrt(20) m is midway from 2 to 10 m, and sqrt(500) m from 10 to 50 m.
+    winds = {"U2M": 1, "V2M": 0, "U10M": 0, "V10M": 3, "U50M": 0, "V50M": 9}
+    for height, above, speed, direction in (
+        (5, 20**0.5, 2, 180 + np.degrees(np.arctan(1 / 3))),
+        (25, 20**0.5, 2, 180 + np.degrees(np.arctan(1 / 3))),
+        (25, 500**0.5, 6, 180),
+        (3, 2 / 5**0.25, 0.5, 270),
+        (3, 0.4, np.nan, 270),
+    ):
+        names = [f"wind_speed_{height}m", f"wind_direction_{height}m"]
+        wind = made(**winds, DISPH=height - above).geos.derive(names)
+        assert_allclose([wind[name].item() for name in names], [speed, direction], rtol=1e-5)
+
+
+def test_a_low_wind_without_the_2_m_wind_is_warned_of():
+    with pytest.warns(GeosWarning, match="lack U2M and V2M"):
+        wind = made(U10M=3, V10M=0, U50M=5, V50M=0, DISPH=1).geos.derive("wind_speed_3m")
+    assert_allclose(wind["wind_speed_3m"], 1)
+
+
+def test_real_low_winds_are_never_calm(asm):
+    for name in ("wind_speed_1m", "wind_speed_2.1m", "wind_speed_15m"):
+        speed = asm.geos.derive(name)[name]
+        assert not (speed == 0).any()
+        assert speed.where(asm["DISPH"] < 0.1, 0).notnull().mean() > 0.99
+
+
 def test_directions_at_north_and_in_a_calm():
     wind = made(U10M=[0, 1e-9, 0, -1], V10M=[-1, -1, 0, 0]).geos.derive("wind_direction_10m")
     assert_array_equal(wind["wind_direction_10m"], [0, 0, np.nan, 90])
@@ -225,15 +253,42 @@ def test_pm25_still_gives_the_stored_field_of_that_name(tmp_path):
 
 def test_pm25_of_geos_fp_subsets(tmp_path):
     early, late = (
-        geos(samples.write_granule("DFPT3NXAER", d, tmp_path)) for d in ("2015-01-01", "2026-03-01")
+        geos(samples.write_granule("DFPT3NXAER", d, tmp_path)) for d in ("2020-01-01", "2026-03-01")
     )
     parts = [*AEROSOLS, *NITRATE, "BRSMASS"]
     assert_allclose(late[parts].geos.derive("pm25")["pm25"], total(late, parts), rtol=1e-6)
     for ds, names, lacking in ((late, parts[:-1], "BRSMASS"), (early, parts[:-2], "NH4SMASS")):
         with pytest.raises(UnknownNameError, match=f"needs {lacking}"):
             ds[names].geos.derive("pm25")
-    with pytest.warns(GeosWarning, match="lack NISMASS25 and NH4SMASS"):
-        assert "1.37560 SO4SMASS" in early[AEROSOLS].geos.derive("pm25")["pm25"].formula
+    with pytest.raises(UnknownNameError, match="needs NISMASS25"):
+        early[AEROSOLS].geos.derive("pm25")
+    undated = early[AEROSOLS].isel(time=0, drop=True)
+    with pytest.warns(GeosWarning, match="lack NISMASS25, NH4SMASS"):
+        assert "1.37560 SO4SMASS" in undated.geos.derive("pm25")["pm25"].formula
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_pm25_of_geos_fp_across_the_day_that_nitrate_came(tmp_path, chunks):
+    paths = samples.write_archive(
+        "DFPT3NXAER", "2017-01-23", "2017-01-24", tmp_path, variables=AEROSOLS + NITRATE, bbox=BOX
+    )
+    geos(paths[8]).load().drop_vars(NITRATE).to_netcdf(paths[8])  # It came in the course of a day.
+    ds = open_collection("DFPT3NXAER", root=tmp_path, variables="pm25", chunks=chunks)
+    for step in (0, 8, 9, 15):
+        fields = geos(paths[step])
+        if step <= 8:
+            expected = total(fields, AEROSOLS[:4]) + 1.37560 * total(fields, ["SO4SMASS"])
+        else:
+            expected = total(fields, AEROSOLS + NITRATE)
+        assert_allclose(ds["pm25"][step], expected[0], rtol=1e-5)
+
+
+def test_nitrate_counts_in_files_that_have_it_before_its_listed_day():
+    days = np.array(["2016-01-01", "2016-01-02"], "M8[ns]")
+    fields = dict.fromkeys(AEROSOLS, ("time", [1e-9, 1e-9]))
+    fields.update(dict.fromkeys(NITRATE, ("time", [np.nan, 1e-9])))
+    ds = xr.Dataset(fields, {"time": days}, {"geos_collection": "DFPT3NXAER"})
+    assert_allclose(ds.geos.derive("pm25")["pm25"], [5.3756, 7], rtol=1e-5)
 
 
 @pytest.mark.parametrize("chunks", [None, {}])

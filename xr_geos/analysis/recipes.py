@@ -1,7 +1,7 @@
 """Chooses which of a derived variable's recipes to use on a dataset.
 
 Usually one recipe serves throughout. But a collection can gain a field on a known date, as GEOS FP
-gained PM25, and a series across that date needs one recipe before it and another after.
+gained nitrate and PM25. A series across that date needs one recipe before it and another after.
 """
 
 from dataclasses import dataclass
@@ -50,9 +50,11 @@ def choose_recipes(ds: xr.Dataset, entry: Derived) -> list[ChosenRecipe]:
             if (steps & ~is_served).any():
                 missed.append(recipe)
             continue
+        # Files outrank the tables, so a recipe is tried even before the day listed for its inputs.
+        tried = _steps_not_ruled_out(recipe, ds, collection) & ~is_settled
         # A dataset with no steps still needs one recipe, to describe its empty result.
-        if steps.any() or (steps.size == 0 and not chosen):
-            chosen.append(ChosenRecipe(recipe, steps))
+        if tried.any() or (tried.size == 0 and not chosen):
+            chosen.append(ChosenRecipe(recipe, tried))
             is_served = is_served | steps
             is_settled = is_settled | surely_applies
 
@@ -63,7 +65,9 @@ def choose_recipes(ds: xr.Dataset, entry: Derived) -> list[ChosenRecipe]:
             absent = entry.recipes[0].stored
         raise fields.missing_input_error(ds, absent, entry.name)
     if collection is not None:
-        _warn_if_meant_for_older_files(entry, chosen[-1].recipe, collection)
+        _warn_if_meant_for_older_files(ds, entry, chosen[-1].recipe, collection)
+    if chosen[0].recipe.warning:
+        warn(chosen[0].recipe.warning, advice=["Include those fields."])
     return chosen
 
 
@@ -85,11 +89,7 @@ def _steps_that_suit(
 
     Inputs that the dataset lacks altogether are not held against the recipe here.
     """
-    is_allowed = np.array(True)
-    for name in recipe.unless:
-        _, surely_has = _steps_with_field(name, ds, collection)
-        is_allowed = is_allowed & ~surely_has
-
+    is_allowed = _steps_not_ruled_out(recipe, ds, collection)
     may_apply = is_allowed
     surely_applies = is_allowed
     for name in recipe.stored:
@@ -98,6 +98,15 @@ def _steps_that_suit(
             may_apply = may_apply & may_have
             surely_applies = surely_applies & surely_has
     return may_apply, surely_applies
+
+
+def _steps_not_ruled_out(recipe: Recipe, ds: xr.Dataset, collection: Collection | None) -> Array:
+    """Return a mask of the steps whose files may lack every field that makes the recipe wrong."""
+    is_allowed = np.array(True)
+    for name in recipe.unless:
+        _, surely_has = _steps_with_field(name, ds, collection)
+        is_allowed = is_allowed & ~surely_has
+    return is_allowed
 
 
 def _steps_with_field(
@@ -131,13 +140,15 @@ def _nearest_miss(recipes: list[Recipe], ds: xr.Dataset, collection: Collection 
     return min(recipes, key=difficulty)
 
 
-def _warn_if_meant_for_older_files(entry: Derived, recipe: Recipe, collection: Collection) -> None:
+def _warn_if_meant_for_older_files(
+    ds: xr.Dataset, entry: Derived, recipe: Recipe, collection: Collection
+) -> None:
     """Warn if the recipe is right only for files from before the collection gained some fields.
 
-    Where the tables have no date for that, an old file cannot be told from a subset of a new one.
+    Without dates in the tables and the data, an old file cannot be told from a new one's subset.
     """
     rows = [find_variable(collection, name) for name in recipe.unless]
-    undated = [row.name for row in rows if row and not row.added]
+    undated = [row.name for row in rows if row and not (row.added and times.has_dates(ds))]
     if undated:
         warn(
             f"The data lack {listing(undated, 'and')}, so {entry.name} is {recipe.formula}, as for "

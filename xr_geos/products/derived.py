@@ -5,9 +5,10 @@ states its formula and the source of that, and both end up in the attributes of 
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from numpy.typing import DTypeLike
 from xr_geos.common.arrays import Array
 from xr_geos.common.constants import FREEZING_POINT, GAS_CONSTANT_DRY_AIR
 from xr_geos.common.humidity import EPSILON, saturation_humidity
+from xr_geos.common.words import listing
 from xr_geos.errors import BadRequestError
 from xr_geos.products.model import Collection, Variable
 from xr_geos.products.registry import find_variable
@@ -49,6 +51,8 @@ class Recipe:
     unless: tuple[str, ...] = ()
     #: Replaces the variable's description, where the recipe gives something a little different.
     description: str = ""
+    #: What to warn of, if the recipe is a poor second to one that needs more fields.
+    warning: str = ""
 
     @property
     def stored(self) -> list[str]:
@@ -159,32 +163,42 @@ def _blows_from(u: Array, v: Array) -> Array:
     return np.where((u == 0) & (v == 0), np.nan, bearing)
 
 
-def _log_law(height: float, at_10: Array, at_50: Array, displacement: Array) -> Array:
-    """Continue to `height` above the ground a profile that is linear in the logarithm of height.
+def _log_law(above_displacement: Array, levels: tuple[int, ...], values: Sequence[Array]) -> Array:
+    """Follow a profile that is linear in the logarithm of height between `levels`, and beyond.
 
-    `at_10` and `at_50` are its values at 10 and 50 m above the `displacement` height.
+    `values` are those at the levels, which are in metres above the displacement height.
     """
-    above_displacement = height - displacement
-    above_displacement = np.where(above_displacement > 0, above_displacement, np.nan)
-    weight = np.log(above_displacement / 10) / np.log(50 / 10)
-    return np.asarray(at_10 + (at_50 - at_10) * weight)
+    profile = np.array(np.nan)
+    for (lower, upper), (below, above) in zip(pairwise(levels), pairwise(values), strict=True):
+        weight = np.log(above_displacement / lower) / np.log(upper / lower)
+        applies = (above_displacement >= lower) | (lower == levels[0])
+        profile = np.where(applies, below + (above - below) * weight, profile)
+    return profile
 
 
-def _log_law_speed(
-    height: float, u10: Array, v10: Array, u50: Array, v50: Array, displacement: Array
-) -> Array:
-    speed_10 = np.sqrt(u10**2 + v10**2)
-    speed_50 = np.sqrt(u50**2 + v50**2)
-    speed = _log_law(height, speed_10, speed_50, displacement)
-    # A wind that weakens with height would go on to negative speeds.
-    return np.asarray(np.maximum(speed, 0))
+def _above_displacement(height: float, displacement: Array) -> Array:
+    return np.where(height > displacement, height - displacement, np.nan)
 
 
-def _log_law_direction(
-    height: float, u10: Array, v10: Array, u50: Array, v50: Array, displacement: Array
-) -> Array:
-    u = _log_law(height, u10, u50, displacement)
-    v = _log_law(height, v10, v50, displacement)
+def _log_law_speed(height: float, levels: tuple[int, ...], *inputs: Array) -> Array:
+    """Return the speed at `height` above the ground, from U and V at each level, then DISPH."""
+    *components, displacement = inputs
+    above_displacement = _above_displacement(height, displacement)
+    speeds = [np.sqrt(u**2 + v**2) for u, v in zip(components[::2], components[1::2], strict=True)]
+    speed = _log_law(above_displacement, levels, speeds)
+    # Downwards, the law reaches zero at the roughness length, and says nothing of the air below.
+    downwards = np.where(speed < 0, np.nan, np.minimum(speed, speeds[0]))
+    # Upwards, a wind that weakens with height would go on to negative speeds.
+    upwards = np.maximum(speed, 0)
+    return np.where(above_displacement < levels[0], downwards, upwards)
+
+
+def _log_law_direction(height: float, levels: tuple[int, ...], *inputs: Array) -> Array:
+    """Return the direction likewise. Below the lowest level, it is that level's."""
+    *components, displacement = inputs
+    above_displacement = np.maximum(_above_displacement(height, displacement), levels[0])
+    u = _log_law(above_displacement, levels, components[::2])
+    v = _log_law(above_displacement, levels, components[1::2])
     return _blows_from(u, v)
 
 
@@ -209,87 +223,116 @@ def _weighted_sum(factors: tuple[float, ...], *terms: Array) -> Array:
 
 # The winds. There is an entry for any height, so these are made by functions.
 
-_LOG_LAW_INPUTS = {"U10M": "m s-1", "V10M": "m s-1", "U50M": "m s-1", "V50M": "m s-1", "DISPH": "m"}
-
 
 def _wind_speed(name: str, height: float) -> Derived:
     if height in _STORED_WIND_HEIGHTS:
-        u, v = _component_names(height)
-        recipe = Recipe(
-            inputs={u: "m s-1", v: "m s-1"},
-            compute=np.hypot,
-            formula=f"hypot({u}, {v})",
-            source="The stored wind components",
-            comment=_wind_comment(height),
-        )
+        recipes = [_stored_wind(height, np.hypot, "hypot({u}, {v})")]
     else:
-        recipe = Recipe(
-            inputs=_LOG_LAW_INPUTS,
-            compute=partial(_log_law_speed, height),
-            formula=f"max(0, S10 + (S50 - S10) {_weight_text(height)}), where S is hypot(U, V)",
-            source="The logarithmic wind profile. GMAO gives no formula of its own.",
-            comment=_wind_comment(height),
-        )
+        formula = "max(0, {profile}), where S is hypot(U, V)"
+        recipes = _profile_winds(height, _log_law_speed, formula, field="S{}")
     return Derived(
         name=name,
         description=f"{height:g}-meter wind speed",
         units="m s-1",
         standard_name="wind_speed",
-        recipes=(recipe,),
+        recipes=tuple(recipes),
         is_linear=False,
     )
 
 
 def _wind_direction(name: str, height: float) -> Derived:
     if height in _STORED_WIND_HEIGHTS:
-        u, v = _component_names(height)
-        recipe = Recipe(
-            inputs={u: "m s-1", v: "m s-1"},
-            compute=_blows_from,
-            formula=f"atan2(-{u}, -{v}) in degrees, modulo 360",
-            source="The stored wind components",
-            comment=_wind_comment(height),
-        )
+        recipes = [_stored_wind(height, _blows_from, "atan2(-{u}, -{v}) in degrees, modulo 360")]
     else:
-        recipe = Recipe(
-            inputs=_LOG_LAW_INPUTS,
-            compute=partial(_log_law_direction, height),
-            formula=(
-                "atan2(-U, -V) in degrees, "
-                f"where U = U10M + (U50M - U10M) {_weight_text(height)}, and V likewise"
-            ),
-            source="The logarithmic wind profile. GMAO gives no formula of its own.",
-            comment=_wind_comment(height),
-        )
+        formula = "atan2(-U, -V) in degrees, where U = {profile}, and V likewise"
+        recipes = _profile_winds(height, _log_law_direction, formula, field="U{}M")
     return Derived(
         name=name,
         description=f"{height:g}-meter wind direction, from which it blows, clockwise from north",
         units="degree",
         standard_name="wind_from_direction",
-        recipes=(recipe,),
+        recipes=tuple(recipes),
         is_linear=False,
     )
+
+
+def _stored_wind(height: float, compute: Callable[..., Array], formula: str) -> Recipe:
+    u, v = _component_names(height)
+    return Recipe(
+        inputs={u: "m s-1", v: "m s-1"},
+        compute=compute,
+        formula=formula.format(u=u, v=v),
+        source="The stored wind components",
+        comment=f"The stored wind is {height:g} m above the displacement height, DISPH.",
+    )
+
+
+def _profile_winds(
+    height: float, compute: Callable[..., Array], formula: str, field: str
+) -> list[Recipe]:
+    """Return the recipes for a height that is not stored. `field` spells a value at a level."""
+    recipes = []
+    for levels in _profile_levels(height):
+        components = [name for level in levels for name in _component_names(level)]
+        warning = ""
+        if height < levels[0] == 10:
+            warning = (
+                f"The data lack U2M and V2M, so the wind at {height:g} m is extrapolated down "
+                "from 10 and 50 m, which is often far out."
+            )
+        recipe = Recipe(
+            inputs={**dict.fromkeys(components, "m s-1"), "DISPH": "m"},
+            compute=partial(compute, height, levels),
+            formula=formula.format(profile=_profile_text(height, levels, field)),
+            source="The logarithmic wind profile. GMAO gives no formula of its own.",
+            comment=_profile_comment(height, levels),
+            warning=warning,
+        )
+        recipes.append(recipe)
+    return recipes
+
+
+def _profile_levels(height: float) -> list[tuple[int, ...]]:
+    """Return the sets of stored heights from which a wind can be had, the best first."""
+    if height < 10:
+        return [(2, 10), (10, 50)]
+    if height < 50:
+        # Over forest, such a height can be less than 10 m above the displacement height.
+        return [(2, 10, 50), (10, 50)]
+    return [(10, 50)]
 
 
 def _component_names(height: float) -> tuple[str, str]:
     return f"U{height:g}M", f"V{height:g}M"
 
 
-def _weight_text(height: float) -> str:
-    """Spell out the weight of `_log_law`."""
-    return f"ln(({height:g} - DISPH) / 10) / ln(5)"
+def _profile_text(height: float, levels: tuple[int, ...], field: str) -> str:
+    """Spell out `_log_law`."""
+    segments = []
+    for lower, upper in pairwise(levels):
+        below = field.format(lower)
+        above = field.format(upper)
+        weight = f"ln(({height:g} - DISPH) / {lower}) / ln({upper / lower:g})"
+        segments.append(f"{below} + ({above} - {below}) {weight}")
+    return f" if {height:g} - DISPH < 10, else ".join(segments)
 
 
-def _wind_comment(height: float) -> str:
-    """Say what a wind's height is measured from."""
-    if height in _STORED_WIND_HEIGHTS:
-        return f"The stored wind is {height:g} m above the displacement height, DISPH."
-    return (
-        f"Extrapolated from 10 and 50 m to {height:g} m above the ground. The stored 50 m wind "
-        "is taken to be 50 m above the displacement height, DISPH, as in the model's code and "
-        "like the 10 m wind; some users take it to be above the ground. NaN where DISPH is "
-        f"{height:g} m or more."
-    )
+def _profile_comment(height: float, levels: tuple[int, ...]) -> str:
+    """Say what a wind's height is measured from, and where the wind is not known."""
+    sources = listing([str(level) for level in levels])
+    sentences = [f"From the stored winds at {sources} m, for {height:g} m above the ground."]
+    if 50 in levels:
+        sentences.append(
+            "The stored 50 m wind is taken to be 50 m above the displacement height, DISPH, as in "
+            "the model's code and like the 10 m wind; some users take it to be above the ground."
+        )
+    sentences.append(f"NaN where DISPH is {height:g} m or more.")
+    if height < 50:
+        sentences.append(
+            "Below the lowest stored wind, the direction is that wind's, and the speed is no "
+            "higher than its, and is NaN where the profile has fallen below zero."
+        )
+    return " ".join(sentences)
 
 
 # The other entries.
