@@ -30,10 +30,12 @@ nav:
       - Open a collection or files: series.md
       - Log in and read the archives: archives.md
       - Extract a table: extract.md
+      - Decades at a place: long-series.md
       - Download and export: downloads.md
       - Use the Intake catalogs: catalogs.md
   - Work with data:
       - Stations, tracks and regions: places.md
+      - Days, months and seasons: periods.md
       - Pressure levels and heights: pressure-levels.md
       - Plot: plots.md
       - Budgets: budgets.md

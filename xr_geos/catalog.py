@@ -170,6 +170,7 @@ class GeosSource(DataSource):  # type: ignore[misc]
         bbox: Sequence[float] | None = None,
         levels: float | Sequence[float] | None = None,
         root: str | os.PathLike[str] | None = None,
+        via: str | None = None,
         init: object = None,
         missing: Literal["raise", "nan"] = "raise",
         chunks: object = None,
@@ -209,6 +210,7 @@ class GeosSource(DataSource):  # type: ignore[misc]
         bbox: Sequence[float] | None = _NOT_GIVEN,
         levels: float | Sequence[float] | None = _NOT_GIVEN,
         root: str | os.PathLike[str] | None = _NOT_GIVEN,
+        via: str | None = _NOT_GIVEN,
         init: object = _NOT_GIVEN,
         missing: Literal["raise", "nan"] = _NOT_GIVEN,
         chunks: object = _NOT_GIVEN,
@@ -265,7 +267,7 @@ class GeosSource(DataSource):  # type: ignore[misc]
     def _get_schema(self) -> Any:
         """Describe the dataset for `discover`. Files are opened only if the options say which."""
         names_files = any(
-            self._options[key] is not None for key in ("start", "end", "init", "root")
+            self._options[key] is not None for key in ("start", "end", "init", "root", "via")
         )
         layout = self._layout_from_files() if names_files else self._layout_from_tables()
         return Schema(dtype=None, shape=None, npartitions=1, extra_metadata=layout)

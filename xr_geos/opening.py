@@ -1,6 +1,7 @@
 """The ways in, side by side: one file, named files, a span of a collection, and named variables."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import xarray as xr
@@ -16,6 +17,7 @@ from xr_geos.formats import open_raw
 from xr_geos.products import registry
 from xr_geos.products.model import Collection
 from xr_geos.series.building import one_file_dataset, series_dataset
+from xr_geos.series.candidates import find_candidates
 from xr_geos.series.ensembles import ensemble_dataset
 from xr_geos.series.finding import find_granules
 from xr_geos.series.named_files import named_files_dataset
@@ -24,6 +26,8 @@ from xr_geos.series.request import Request, options_among, parse_request
 from xr_geos.series.timeline import named_timeline
 from xr_geos.sources.access import Access
 from xr_geos.sources.locations import Root, locate
+from xr_geos.time_major.building import time_major_dataset
+from xr_geos.time_major.choosing import keep_served, time_major_source
 
 
 def open_file(
@@ -109,6 +113,7 @@ def open_collection(
     bbox: Sequence[float] | None = None,
     levels: float | Iterable[float] | None = None,
     root: Root = None,
+    via: str | None = None,
     init: DateLike | None = None,
     missing: Literal["raise", "nan"] = "raise",
     chunks: Any = None,
@@ -138,7 +143,10 @@ def open_collection(
         Pressures in hPa, or layer or edge numbers.
     root
         A folder or URL, flat or in the archive's tree. Default: `$XR_GEOS_ROOT`, and then
-        the product's public archive.
+        the product's public archive. With `via`, it is the address of that service or bucket.
+    via
+        Read a service that holds long series place by place, and not the granules: "giovanni"
+        for MERRA-2, whose values have six digits, or "zarr" for GEOS-CF. Each has only some fields.
     init
         The start time of a forecast run.
     missing
@@ -169,6 +177,9 @@ def open_collection(
     """
     collection = registry.collection(esdt)
     request = parse_request(**options_among(locals()))
+    source = time_major_source(collection.product, request)
+    if source is not None:
+        return time_major_dataset(source, collection, request)
     return _collection_dataset(collection, request)
 
 
@@ -183,6 +194,7 @@ def open_variables(
     bbox: Sequence[float] | None = None,
     levels: float | Iterable[float] | None = None,
     root: Root = None,
+    via: str | None = None,
     init: DateLike | None = None,
     missing: Literal["raise", "nan"] = "raise",
     chunks: Any = None,
@@ -206,7 +218,7 @@ def open_variables(
         one wanted. They also set the product and the cadence.
     time_bounds
         Whether averages have the coordinate `time_bnds`. Here the default is not to.
-    start, end, bbox, levels, root, init, missing, chunks, cache_dir, vertical, storage_options
+    start, end, bbox, levels, root, via, init, missing, chunks, cache_dir, vertical, storage_options
         As in `open_collection`.
 
     Returns
@@ -222,7 +234,15 @@ def open_variables(
     'M2T1NXSLV'
     """
     request = parse_request(**options_among(locals()))
-    return variables_dataset(product, cadence, collections, request, _collection_dataset)
+    has_own_root = bool(request.root) and via is None
+    candidates = find_candidates(
+        request.variables, product, cadence, collections, has_own_root=has_own_root
+    )
+    source = time_major_source(candidates.product, request)
+    if source is not None:
+        keep_served(candidates, source)
+        return variables_dataset(candidates, request, partial(time_major_dataset, source))
+    return variables_dataset(candidates, request, _collection_dataset)
 
 
 def _collection_dataset(collection: Collection, request: Request) -> xr.Dataset:

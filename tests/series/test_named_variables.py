@@ -184,3 +184,40 @@ def test_monthly_collections_are_joined_though_stamped_apart(tmp_path):
 def test_what_is_refused_before_any_file_is_opened(tmp_path, names, options, words):
     with pytest.raises(xr_geos.GeosError, match=words):
         open_variables(names, *SPAN, root=tmp_path, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("O3", 'no hourly O3.*"3-hourly".*It is hourly in GEOS-CF v2.*product="geos_cf_v2"'),
+        ("NO2", 'no variable .NO2.. It is hourly in GEOS-CF v2.*product="geos_cf_v2"'),
+    ],
+)
+def test_a_name_of_another_product_is_said_to_be_there(originals, name, words):
+    with pytest.raises(UnknownNameError, match=words):
+        open_variables(name, root=originals)
+
+
+@pytest.mark.parametrize(
+    ("held", "names", "words"),
+    [
+        (["M2TMNXSLV"], ["T2M"], r'only in M2TMNXSLV \(MERRA-2, monthly.*pass cadence="monthly"'),
+        (["M2TUNXSLV"], ["T2M"], 'pass collections="M2TUNXSLV"'),
+        (["DFPT1NXSLV"], ["T2M"], 'pass product="geos_fp" and cadence="hourly"'),
+        (["M2I1NXASM", "M2T1NXFLX"], ["T2M", "PRECTOT"], r"T2M is in M2I1NXASM \(hourly instants"),
+    ],
+)
+def test_the_error_says_what_the_folder_holds_instead(tmp_path, held, names, words):
+    for esdt, name in zip(held, names, strict=True):
+        samples.write_archive(
+            esdt, "2020-01-01", "2020-01-01T01", tmp_path, variables=name, bbox=BOX
+        )
+    with pytest.raises(xr_geos.MissingGranuleError, match=words):
+        open_variables(names, root=tmp_path)
+
+
+def test_chunks_may_name_a_dimension_that_only_some_variables_have(originals):
+    ds = open_variables(["T2M", "PHIS"], root=originals, chunks={"time": 12})
+    assert (ds.T2M.chunks[0], ds.PHIS.chunks) == ((12,) * 4, ((7,), (9,)))
+    with pytest.raises(BadRequestError, match="chunks names lev, but"):
+        open_variables(["T2M", "PHIS"], root=originals, chunks={"lev": 1})

@@ -16,7 +16,7 @@ from xr_geos.series.request import OPTIONS
     [
         (xr_geos.open_collection, {"esdt"}, set()),
         (xr_geos.open_variables, {"product", "cadence", "collections"}, set()),
-        (xr_geos.open_granules, {"granules", "collection"}, {"root", "init"}),
+        (xr_geos.open_granules, {"granules", "collection"}, {"root", "via", "init"}),
         (GeosSource.__init__, {"self", "esdt", "metadata"}, set()),
         (GeosSource.__call__, {"self", "others"}, set()),
     ],

@@ -5,6 +5,9 @@ from typing import ClassVar
 
 from xr_geos.products.model import Collection, FileStyle, GranuleName, Product, parse_digits
 
+#: The public bucket in which GMAO keeps a Zarr store of each version's hourly surface fields.
+ZARR_BUCKET = "https://smce-geos-cf-public.s3.us-west-2.amazonaws.com"
+
 
 class GeosCf(Product):
     url = "https://portal.nccs.nasa.gov/datashare/gmao/geos-cf"

@@ -195,6 +195,21 @@ class Latency:
 
 
 @dataclass(frozen=True)
+class Service:
+    """A server that holds some of a product's fields place by place. `via` chooses it."""
+
+    #: Its name in messages and attributes.
+    title: str
+    #: Its address, or that of its bucket. The variable XR_GEOS_<KEY>_<VIA>_URL overrides it.
+    url: str
+    #: For a Zarr store: its name in the bucket, and the collections whose fields it holds.
+    store: str = ""
+    collections: tuple[str, ...] = ()
+    #: For each input of a derived variable that it lacks, the ESDT whose monthly mean will do.
+    substitutes: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class FileStyle:
     """How a collection's files are written. The synthetic samples copy it, quirks included."""
 
@@ -239,6 +254,8 @@ class Product(ABC):
     #: Whether that is ARM Live, which takes file names and a login of its own in the query.
     is_on_arm_live: ClassVar[bool] = False
     latency: ClassVar[Latency | None] = None
+    #: Its services for long series, by the value of `via` that chooses each.
+    services: ClassVar[Mapping[str, Service]] = {}
     #: How many hours a forecast runs, by the hour of the day at which it starts.
     forecast_hours: ClassVar[Mapping[int, int]] = {}
     #: Whether a forecast has a step at the very time at which it starts.

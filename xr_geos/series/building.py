@@ -79,7 +79,7 @@ def series_dataset(timeline: Timeline, request: Request) -> xr.Dataset:
     coords = _time_coordinates(timeline, request.init) | _timeless_coordinates(datasets)
     dataset = xr.Dataset(variables, coords).isel(time=as_slice(steps))
     attrs = shared_attrs(datasets[-1].attrs, [end.granule.raw.attrs for end in earlier])
-    dataset = _finished(dataset, attrs, chosen, collection, request)
+    dataset = finished(dataset, attrs, chosen, collection, request)
 
     # The span may begin and end inside a granule.
     splits = np.unique(np.clip(timeline.splits, steps[0], steps[-1] + 1))
@@ -127,7 +127,7 @@ def select_from(
             )
         dataset = dataset.isel(time=as_slice(_steps_within(granule.stamps, request)))
 
-    dataset = _finished(dataset, whole.attrs, chosen, collection, request)
+    dataset = finished(dataset, whole.attrs, chosen, collection, request)
     return _chunked(dataset, np.array([dataset.sizes.get("time", 1)]), request, locations)
 
 
@@ -268,7 +268,7 @@ def _timeless_coordinates(datasets: list[xr.Dataset]) -> dict[Hashable, xr.Varia
     return coords
 
 
-def _finished(
+def finished(
     dataset: xr.Dataset,
     granule_attrs: dict[str, Any],
     chosen: ChosenVariables,

@@ -24,6 +24,8 @@ _UNNAMED_CADENCE = "other"
 class Candidates:
     """The collections that could still give each variable."""
 
+    #: The key of the product that they are of.
+    product: str
     #: For each variable, the best collection first.
     by_name: dict[str, list[Collection]]
     #: For each variable that the tables do not list, the error to raise if no file has it either.
@@ -102,7 +104,7 @@ class _Axes(NamedTuple):
 
 
 def find_candidates(
-    names: Sequence[str],
+    names: Sequence[str] | None,
     product: str,
     cadence: str,
     collections: str | Iterable[str | Collection] | None,
@@ -110,6 +112,10 @@ def find_candidates(
     has_own_root: bool,
 ) -> Candidates:
     """Rank the collections for each name. The user's `collections` set the product and cadence."""
+    if names is None:
+        raise BadRequestError(
+            "Name the variables that you want.", advice=["xr_geos.search finds them."]
+        )
     if cadence not in CADENCE_MINUTES:
         raise BadRequestError(f"cadence={cadence!r} is not one of {', '.join(CADENCE_MINUTES)}.")
     preferred = _look_up(collections, product)
@@ -118,7 +124,7 @@ def find_candidates(
         cadences = [_cadence_name(each) for each in preferred if not is_timeless(each)]
         cadence = cadences[0] if cadences else cadence
 
-    candidates = Candidates(by_name={}, errors_of_unlisted={})
+    candidates = Candidates(registry.product_named(product).key, by_name={}, errors_of_unlisted={})
     for name in names:
         try:
             ranked = _listed_collections(name, product, cadence, preferred)
@@ -147,6 +153,21 @@ def _cadence_name(collection: Collection) -> str:
     return _CADENCE_NAMES.get(cadence.step, _UNNAMED_CADENCE)
 
 
+def _goes_with(collection: Collection, cadence: str) -> bool:
+    return is_timeless(collection) or _cadence_name(collection) == cadence
+
+
+def options_choosing(collection: Collection, product: str) -> list[str | Option]:
+    """Word, as parts of advice, the options that lead from `product` to a collection."""
+    cadence = _cadence_name(collection)
+    is_chosen_by_cadence = cadence != _UNNAMED_CADENCE and not is_timeless(collection)
+    if not is_chosen_by_cadence:
+        return [Option("collections", collection.esdt)]
+    if collection.product == product:
+        return [Option("cadence", cadence)]
+    return [Option("product", collection.product), " and ", Option("cadence", cadence)]
+
+
 def _look_up(given: str | Iterable[str | Collection] | None, product: str) -> list[Collection]:
     """Find the collections that the user named. A name that products share means `product`'s."""
     if isinstance(given, str | Collection):
@@ -168,8 +189,8 @@ def _listed_collections(
         return preferred_holders
     holders = [each for each in registry.collections(product) if row_of(each, name)]
     if not holders:
-        raise _not_in_product_error(name, product)
-    usable = [each for each in holders if is_timeless(each) or _cadence_name(each) == cadence]
+        raise _not_in_product_error(name, product, cadence)
+    usable = [each for each in holders if _goes_with(each, cadence)]
     if not usable:
         raise _not_at_cadence_error(name, product, cadence, holders)
     return sorted(usable, key=registry.preference)
@@ -185,16 +206,35 @@ def _partly_listed_collections(product: str, cadence: str) -> list[Collection]:
     return sorted(partly_listed, key=registry.preference)
 
 
-def _not_in_product_error(name: str, product: str) -> UnknownNameError:
+def _in_other_products(name: str, product: str, cadence: str) -> list[Advice]:
+    """Say which other products have the variable, at this cadence if any does."""
+    own_key = registry.product_named(product).key
+    holders = [each for each in registry.collections() if row_of(each, name)]
+    others = [each for each in holders if each.product != own_key]
+    at_cadence = [each for each in others if _goes_with(each, cadence)]
+    keys = list(dict.fromkeys(each.product for each in at_cadence or others))
+    if not keys:
+        return []
+    products = listing([f"{registry.product_named(key).title} ({key})" for key in keys], "and")
+    if at_cadence:
+        return [Advice(f"It is {cadence} in {products}: pass ", Option("product", keys[0]), ".")]
+    return [Advice(f"It is in {products}: pass ", *options_choosing(others[0], own_key), ".")]
+
+
+def _not_in_product_error(name: str, product: str, cadence: str) -> UnknownNameError:
     title = registry.product_named(product).title
+    elsewhere = _in_other_products(name, product, cadence)
     if derived := find_derived(name):
         inputs = listing(derived.related, "or")
-        return UnknownNameError(f"No collection of {title} has the inputs of {name}: {inputs}.")
+        return UnknownNameError(
+            f"No collection of {title} has the inputs of {name}: {inputs}.", advice=elsewhere
+        )
 
     collections = registry.collections(product)
     known = {variable for collection in collections for variable in collection.variables}
     suggestions = registry.unknown_variable_error(name, sorted(known | set(ENTRIES)), None).advice
-    advice = list(suggestions)
+    # A name that another product has is hardly a misspelling.
+    advice = elsewhere or list(suggestions)
     if any(collection.is_partly_listed for collection in collections):
         advice.append(
             Advice(
@@ -223,7 +263,10 @@ def _not_at_cadence_error(
     for option in options[1:]:
         way_out += [" or " if option is options[-1] else ", ", option]
     aggregate = Term("ds.geos.aggregate", "--every")
-    return UnknownNameError(
-        problem,
-        advice=[Advice(*way_out, "."), Advice(aggregate, " makes days and months from hours.")],
+    advice = [Advice(*way_out, "."), Advice(aggregate, " makes days and months from hours.")]
+    is_at_cadence_elsewhere = any(
+        row_of(each, name) for each in registry.collections() if _goes_with(each, cadence)
     )
+    if is_at_cadence_elsewhere:
+        advice += _in_other_products(name, product, cadence)
+    return UnknownNameError(problem, advice=advice)

@@ -1,7 +1,7 @@
 """A series as dask arrays: the sizes of the chunks, and which kind of array to use."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -10,12 +10,14 @@ import xarray as xr
 from dask.base import tokenize
 
 from xr_geos.common.arrays import Array
-from xr_geos.common.xarray_internals import Unread
 from xr_geos.conventions.dataset import DASK_CHUNK_BYTES
 from xr_geos.errors import BadRequestError
 from xr_geos.series.dask_plain import Chunks, plain_array
-from xr_geos.series.request import Request
+from xr_geos.series.request import Request, require_chunks_fit
 from xr_geos.sources.locations import Location
+
+#: The length of each chunk along some dimensions. The others are in one chunk.
+ChunksByDim = Mapping[Hashable, tuple[int, ...]]
 
 
 def chunk_series(
@@ -25,18 +27,22 @@ def chunk_series(
     locations: Sequence[Location | None],
 ) -> xr.Dataset:
     """Back the fields with dask: a chunk per granule, or per few steps where that is too large."""
-    asked = request.chunks
-    if isinstance(asked, dict) and (unknown := asked.keys() - dataset.dims):
-        raise BadRequestError(
-            f"chunks names {', '.join(map(str, unknown))}, but the dimensions are "
-            f"{', '.join(map(str, dataset.dims))}."
-        )
-    fields = {name: dataset.variables[name] for name in dataset.data_vars}
+    fields = [dataset.variables[name] for name in dataset.data_vars]
     # One split for all fields, so that they combine without rechunking.
-    time_chunks = _time_chunks(granule_lengths.tolist(), _most_steps(list(fields.values())))
-    # Dask takes arrays of one name for the same values, so the name must change if a file does.
+    time_chunks = _time_chunks(granule_lengths.tolist(), _most_steps(fields))
     files = "\n".join(location.fingerprint() if location else "" for location in locations)
-    token = tokenize(repr(request), files)
+    return with_dask(dataset, {"time": time_chunks}, request, files)
+
+
+def with_dask(
+    dataset: xr.Dataset, usual: ChunksByDim, request: Request, fingerprint: str
+) -> xr.Dataset:
+    """Back the fields with dask, in the `usual` chunks wherever the request gives no others."""
+    if not request.is_part_of_join:
+        require_chunks_fit(request, dataset.dims)
+    fields = {name: dataset.variables[name] for name in dataset.data_vars}
+    # Dask takes arrays of one name for the same values, so the name must change if the source does.
+    token = tokenize(repr(request), fingerprint)
 
     make_array = _array_maker()
     # Working out the chunks of a long series takes a while, and most fields have the same.
@@ -48,14 +54,14 @@ def chunk_series(
             continue
         layout = (field.dims, field.dtype)
         if layout not in chunks_by_layout:
-            chunks_by_layout[layout] = _chunks_of(field, time_chunks, asked)
-        array = make_array(Unread(field), chunks_by_layout[layout], f"geos-{name}-{token}")
+            chunks_by_layout[layout] = _chunks_of(field, usual, request.chunks)
+        array = make_array(field, chunks_by_layout[layout], f"geos-{name}-{token}")
         chunked[name] = field.copy(deep=False, data=array)
     return dataset.assign(chunked)
 
 
 @cache
-def _array_maker() -> Callable[[Unread, Chunks, str], Any]:
+def _array_maker() -> Callable[[xr.Variable, Chunks, str], Any]:
     """Choose the fast arrays if they work with the installed dask, and otherwise ordinary ones.
 
     The fast ones rest on things that dask does not promise, so any failure at all rules them out.
@@ -89,22 +95,19 @@ def _time_chunks(granule_lengths: list[int], most_steps: int) -> tuple[int, ...]
     return tuple(size for length in granule_lengths for size in chunks_by_length[length])
 
 
-def _chunks_of(field: xr.Variable, time_chunks: tuple[int, ...], asked: Any) -> Chunks:
-    """Apply the user's `chunks` to a field. An axis that they leave open is split by granule."""
-    by_granule = {
-        dim: time_chunks if dim == "time" else (length,) for dim, length in field.sizes.items()
-    }
+def _chunks_of(field: xr.Variable, usual: ChunksByDim, asked: Any) -> Chunks:
+    """Apply the user's `chunks` to a field. An axis that they leave open is split as usual."""
+    wanted = {dim: usual.get(dim, (length,)) for dim, length in field.sizes.items()}
     if asked == {}:
-        return tuple(by_granule.values())
+        return tuple(wanted.values())
 
     asked_by_dim = asked if isinstance(asked, dict) else dict.fromkeys(field.dims, asked)
-    wanted = dict(by_granule)
     for dim in field.dims:
         size = asked_by_dim.get(dim)
         if size == "auto":
             # Dask's own choice would cut through granules.
             if dim == "time":
-                wanted[dim] = _merged_time_chunks(field, time_chunks)
+                wanted[dim] = _merged_time_chunks(field, wanted[dim])
         elif size:
             wanted[dim] = size
     try:

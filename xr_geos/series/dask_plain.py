@@ -4,6 +4,7 @@ from typing import Any
 
 import dask.array
 import numpy as np
+import xarray as xr
 
 from xr_geos.common.xarray_internals import Unread
 
@@ -11,7 +12,7 @@ from xr_geos.common.xarray_internals import Unread
 Chunks = tuple[tuple[int, ...], ...]
 
 
-def plain_array(lazy: Unread, chunks: Chunks, name: str) -> Any:
+def plain_array(lazy: xr.Variable, chunks: Chunks, name: str) -> Any:
     """Make an ordinary dask array, through dask's public interface."""
     meta = np.empty((0,) * lazy.ndim, lazy.dtype)
-    return dask.array.from_array(lazy, chunks, name=name, fancy=False, meta=meta)  # type: ignore[no-untyped-call]
+    return dask.array.from_array(Unread(lazy), chunks, name=name, fancy=False, meta=meta)  # type: ignore[no-untyped-call]

@@ -15,11 +15,12 @@ from typing import Any
 
 import dask.array
 import numpy as np
+import xarray as xr
 from dask.array.core import Array as DaskArray
 from dask.base import tokenize
 
-from xr_geos.common.arrays import Array
-from xr_geos.common.xarray_internals import Unread
+from xr_geos.common.arrays import Array, CellKey
+from xr_geos.common.xarray_internals import Unread, read_selection
 from xr_geos.series.dask_plain import Chunks, plain_array
 
 #: For each axis an integer, a slice, or an array of positions. No position is negative.
@@ -28,7 +29,7 @@ _AxisIndexers = tuple[Any, ...]
 _WHOLE_AXIS = slice(None)
 
 
-def selecting_array(lazy: Unread, chunks: Chunks, name: str) -> Any:
+def selecting_array(lazy: xr.Variable, chunks: Chunks, name: str) -> Any:
     """Make a dask array of `lazy` that passes selections on to it."""
     plain = plain_array(lazy, chunks, name)
     if type(plain) is not DaskArray:  # Dask's expression arrays push selections down themselves.
@@ -55,7 +56,7 @@ class _PassesForDaskArray(type):
 
 class _SelectingArray(DaskArray, metaclass=_PassesForDaskArray):
     #: Where the values come from.
-    lazy: Unread
+    lazy: xr.Variable
     #: The array's name while it holds just those values. Dask renames an array that is assigned
     #: to, and an instance that dask makes itself keeps None here. Both then select as dask does.
     name_of_lazy: str | None = None
@@ -71,7 +72,7 @@ class _SelectingArray(DaskArray, metaclass=_PassesForDaskArray):
             for sizes, indexer in zip(self.chunks, indexers, strict=True)
             if not isinstance(indexer, int)
         )
-        return selecting_array(self.lazy.select(indexers), chunks, self._name_after(indexers))
+        return selecting_array(self.lazy[indexers], chunks, self._name_after(indexers))
 
     @property
     def vindex(self) -> Any:
@@ -128,13 +129,13 @@ class _Subscriptable:
 class _LazyPoints:
     """Points along some axes and slices along the rest. The points' axes come first."""
 
-    def __init__(self, lazy: Unread, indexers: _AxisIndexers) -> None:
+    def __init__(self, lazy: xr.Variable, indexers: _AxisIndexers) -> None:
         self._sliced_axes = [axis for axis, each in enumerate(indexers) if isinstance(each, slice)]
         self._positions_by_axis = {
             axis: each for axis, each in enumerate(indexers) if not isinstance(each, slice)
         }
         slices = {axis: indexers[axis] for axis in self._sliced_axes}
-        self._lazy = lazy.select(_for_all_axes(slices, lazy.ndim))
+        self._lazy = lazy[_for_all_axes(slices, lazy.ndim)]
 
         shapes = [positions.shape for positions in self._positions_by_axis.values()]
         self.points_shape = np.broadcast_shapes(*shapes)
@@ -151,8 +152,19 @@ class _LazyPoints:
             for axis, each in self._positions_by_axis.items()
         }
         ndim = self._lazy.ndim
-        sliced = self._lazy.select(_for_all_axes(slices, ndim))
+        leading_count = len(slices)
+        if leading_count and self._sliced_axes == list(range(leading_count)):
+            return self._read_cells(list(slices.values()), list(positions.values()))
+        sliced = Unread(self._lazy).select(_for_all_axes(slices, ndim))
         return sliced.read_points(_for_all_axes(positions, ndim))
+
+    def _read_cells(self, slices: list[slice], positions: list[Array]) -> Array:
+        """Read the same cells all along the first axes, as at stations, and no other cell."""
+        shape = self._lazy.shape
+        leading = tuple(range(length)[each] for length, each in zip(shape, slices, strict=False))
+        cells = np.ravel_multi_index(positions, shape[len(slices) :])
+        values = read_selection(self._lazy, CellKey(leading, np.ravel(cells)))
+        return np.moveaxis(values, -1, 0).reshape(*positions[0].shape, *values.shape[:-1])
 
 
 def _read_block(points: _LazyPoints, block: tuple[slice, ...]) -> Array:

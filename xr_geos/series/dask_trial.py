@@ -12,8 +12,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xr_geos.common.arrays import Array, Points, Selection, result_axes
-from xr_geos.common.xarray_internals import Unread, lazy_variable
+from xr_geos.common.arrays import Array, CellKey, Points, Selection
+from xr_geos.common.xarray_internals import lazy_variable
 
 _DIMS = ("time", "lat", "lon")
 _SHAPE = (4, 3, 2)
@@ -23,7 +23,7 @@ _CHUNKS = ((2, 2), (3,), (2,))
 def gives_right_values(make_array: Callable[..., Any]) -> bool:
     """Whether arrays from `make_array` agree with NumPy's in each use that could go wrong."""
     values = np.arange(24.0).reshape(_SHAPE)
-    lazy = Unread(lazy_variable(_DIMS, _ValuesInMemory(values), {}, {}))
+    lazy = lazy_variable(_DIMS, _ValuesInMemory(values), {}, {})
     for use in (_select, _select_points, _mix_with_ordinary, _assign_then_select, _copy):
         expected = use(xr.Variable(_DIMS, values.copy()))
         result = use(xr.Variable(_DIMS, make_array(lazy, _CHUNKS, "geos-trial")))
@@ -64,7 +64,10 @@ class _ValuesInMemory:
         self.dtype = values.dtype
 
     def read(self, key: Selection, out: Array) -> None:
-        out[...] = self._values[np.ix_(*result_axes(key))]
+        if isinstance(key, CellKey):
+            out[...] = self._values[key.as_points(self.shape)].reshape(out.shape)
+        else:
+            out[...] = self._values[np.ix_(*key)]
 
     def read_points(self, points: Points, out: Array) -> None:
         out[...] = self._values[points]

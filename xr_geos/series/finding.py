@@ -19,6 +19,7 @@ from xr_geos.series.folders import (
     Lister,
     LocalLister,
     best_by_start,
+    collections_under,
     differ,
     granules_under,
 )
@@ -54,6 +55,14 @@ def find_granules(collection: Collection, request: Request) -> Inventory:
     if collection.has_dated_files:
         return _dated_inventory(collection, request, root, found)
     return _one_file_inventory(collection, request, found)
+
+
+def collections_in_root(request: Request) -> set[Collection]:
+    """Find the collections that the request's root holds. None, if it cannot be listed."""
+    root = request.root
+    if root is None or not _can_be_listed(root):
+        return set()
+    return collections_under(root, _lister_for(root, request))
 
 
 def _can_be_listed(root: str) -> bool:

@@ -85,6 +85,12 @@ def granules_under(
     return found
 
 
+def collections_under(root: str, lister: Lister) -> set[Collection]:
+    """Find the collections of which there is any granule under `root`."""
+    names = filter(None, (parse_name(file_name(path)) for path in walk(root, lister)))
+    return set(filter(None, map(collection_of, names)))
+
+
 def _year_of(time: np.datetime64) -> int:
     return int(time.astype("M8[Y]").astype(int)) + 1970
 

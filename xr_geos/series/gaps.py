@@ -46,6 +46,12 @@ def dates_text(collection: Collection, starts: Times) -> str:
     return ", ".join(listed)
 
 
+def dates_of_steps(collection: Collection, stamps: Times) -> str:
+    """List the dates of the granules that hold these stamps."""
+    starts = np.unique(floor_to(stamps, _LABEL_UNITS[collection.granule]))
+    return dates_text(collection, starts)
+
+
 def latency_reaching(collection: Collection, time: np.datetime64) -> str | None:
     """Say how late the archive runs, if `time` is so recent that it may not be published yet."""
     latency = product_of(collection).latency
@@ -94,6 +100,25 @@ def missing_error(
     return MissingGranuleError(problem, advice=advice)
 
 
+def missing_steps_error(collection: Collection, stamps: Times, what: str) -> MissingGranuleError:
+    """Make the error for steps that a time-major source lacks. `what` names it, and the field."""
+    stamps = np.unique(stamps)
+    count = "1 step" if len(stamps) == 1 else f"{len(stamps):,} steps"
+    problem = (
+        f"{what} is missing {count} of {collection.esdt}, starting at "
+        f"{stamps[0].astype('M8[m]')}. The dates are {dates_of_steps(collection, stamps)}."
+    )
+    if latency := latency_reaching(collection, stamps[-1]):
+        problem += f" The latest may not be published yet: {latency}."
+    return MissingGranuleError(
+        problem,
+        advice=[
+            "Change the dates, or read the granules.",
+            Advice("Or pass ", FILL_WITH_NAN, " to fill them with NaN."),
+        ],
+    )
+
+
 def advice_without_filling(error: MissingGranuleError) -> list[Advice]:
     """Return the error's advice, for a case in which filling with NaN would not help."""
     return [advice for advice in error.advice if FILL_WITH_NAN not in advice.parts]
@@ -102,8 +127,7 @@ def advice_without_filling(error: MissingGranuleError) -> list[Advice]:
 def warn_of_filling(collection: Collection | None, stamps: Times) -> None:
     """Name the dates at which a read has put NaN for want of a granule, or of some of its steps."""
     if collection and collection.has_dated_files:
-        starts = np.unique(floor_to(stamps, _LABEL_UNITS[collection.granule]))
-        dates = dates_text(collection, starts)
+        dates = dates_of_steps(collection, stamps)
         warn(f"Missing steps of {collection.esdt} were filled with NaN: {dates}.")
     else:
         warn(f"Missing steps were filled with NaN: from {stamps.min()} to {stamps.max()}.")

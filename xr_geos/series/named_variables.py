@@ -4,7 +4,7 @@
 puts the results together.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import xarray as xr
@@ -12,33 +12,22 @@ import xarray as xr
 from xr_geos.common.threads import run_each
 from xr_geos.errors import BadRequestError, GeosError, UnknownNameError
 from xr_geos.products.model import Collection
-from xr_geos.series.candidates import Assignment, Candidates, find_candidates, is_timeless
+from xr_geos.series.candidates import Assignment, Candidates, is_timeless
 from xr_geos.series.finding import NothingFoundError
 from xr_geos.series.joining import join_collections
-from xr_geos.series.request import Request
+from xr_geos.series.not_found import not_found_error
+from xr_geos.series.request import Request, require_chunks_fit
 from xr_geos.sources.locations import is_url
 
 #: Opens what is requested of one collection.
 Opener = Callable[[Collection, Request], xr.Dataset]
 
 
-def variables_dataset(
-    product: str,
-    cadence: str,
-    collections: str | Iterable[str | Collection] | None,
-    request: Request,
-    open_one: Opener,
-) -> xr.Dataset:
+def variables_dataset(candidates: Candidates, request: Request, open_one: Opener) -> xr.Dataset:
     """Open each requested variable from the best collection that has it, and join them."""
-    if request.variables is None:
-        raise BadRequestError(
-            "Name the variables that you want.", advice=["xr_geos.search finds them."]
-        )
-    candidates = find_candidates(
-        request.variables, product, cadence, collections, has_own_root=bool(request.root)
-    )
     assignment, datasets = _open_best_available(candidates, request, open_one)
     datasets = _widened_to_one_span(datasets, assignment, request, open_one)
+    require_chunks_fit(request, [dim for dataset in datasets.values() for dim in dataset.dims])
     return join_collections(datasets, assignment, order=list(candidates.by_name))
 
 
@@ -50,20 +39,21 @@ def _open_best_available(
     What a root lacks shows only on trying. Each failure rules out a candidate, so the loop ends:
     with all collections open, or with the error that best explains why none will do.
     """
-    errors_so_far: list[GeosError] = []
+    errors_so_far: dict[Collection, GeosError] = {}
+    at_first = replace(candidates, by_name=dict(candidates.by_name))
     while True:
         try:
             assignment = candidates.best_assignment()
         except BadRequestError:
             if errors_so_far:
-                raise _most_telling(errors_so_far) from None
+                raise not_found_error(at_first, errors_so_far, request) from None
             raise
         datasets, errors = _open_each(assignment, request, open_one)
         if not errors:
             return assignment, datasets
 
         for collection, error in errors.items():
-            errors_so_far.append(error)
+            errors_so_far.setdefault(collection, error)
             if isinstance(error, NothingFoundError):
                 candidates.rule_out(collection, candidates.by_name)
             else:
@@ -71,14 +61,6 @@ def _open_best_available(
                 names = assignment[collection]
                 lacking = _names_lacking(collection, names, request, open_one)
                 candidates.rule_out(collection, lacking or names)
-
-
-def _most_telling(errors: list[GeosError]) -> GeosError:
-    """Choose the error to report. Files that lack a variable say more than absent files do."""
-    for error in errors:
-        if not isinstance(error, NothingFoundError):
-            return error
-    return errors[0]
 
 
 def _names_lacking(
@@ -106,7 +88,9 @@ def _open_each(
     any_has_levels = any(collection.vertical for collection in assignment)
 
     def open_collection(collection: Collection) -> None:
-        own_request = replace(request, variables=tuple(assignment[collection]))
+        own_request = replace(
+            request, variables=tuple(assignment[collection]), is_part_of_join=True
+        )
         if any_has_levels and not collection.vertical:
             # The levels were meant for the other collections.
             own_request = replace(own_request, levels=None)

@@ -6,7 +6,7 @@ signatures that should take it. They pass it on through `options_among`, with no
 
 import inspect
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +33,8 @@ class Request:
     levels: tuple[float, ...] | None
     #: An absolute path, or a URL without its secrets. None is the public archive.
     root: str | None
+    #: The service to read in place of the granules. `root` is then its address.
+    via: str | None
     #: When the forecast began.
     init: np.datetime64 | None
     #: Whether a missing granule becomes NaN, rather than an error.
@@ -42,6 +44,9 @@ class Request:
     access: Access
     vertical: str
     time_bounds: bool
+    #: Whether it is for one of several collections that are to be joined. `chunks` may then name
+    #: dimensions that only the others have.
+    is_part_of_join: bool = False
 
     def is_within(self, stamps: Times) -> Array:
         """Mark the stamps that are in the requested span."""
@@ -61,6 +66,7 @@ def parse_request(
     levels: float | Iterable[float] | None = None,
     *,
     root: Root = None,
+    via: str | None = None,
     init: DateLike | None = None,
     missing: str = "raise",
     chunks: Any = None,
@@ -83,7 +89,8 @@ def parse_request(
         variables=_parse_variables(variables),
         bbox=None if bbox is None else parse_box(bbox),
         levels=None if levels is None else parse_levels(levels),
-        root=_parse_root(root),
+        root=_parse_root(root, via),
+        via=via,
         init=None if init is None else parse_instant(init),
         fills_gaps=missing == "nan",
         chunks=chunks,
@@ -102,6 +109,19 @@ def options_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name in OPTIONS}
 
 
+def require_chunks_fit(request: Request, dims: Iterable[Hashable]) -> None:
+    """Refuse `chunks` that name anything but `dims`, the dimensions of the result."""
+    if not isinstance(request.chunks, dict):
+        return
+    known = list(dict.fromkeys(dims))
+    unknown = [dim for dim in request.chunks if dim not in known]
+    if unknown:
+        raise BadRequestError(
+            f"chunks names {', '.join(map(str, unknown))}, but the dimensions are "
+            f"{', '.join(map(str, known))}."
+        )
+
+
 def _parse_variables(variables: str | Iterable[str] | None) -> tuple[str, ...] | None:
     if variables is None:
         return None
@@ -113,12 +133,15 @@ def _parse_variables(variables: str | Iterable[str] | None) -> tuple[str, ...] |
     return names
 
 
-def _parse_root(root: Root) -> str | None:
+def _parse_root(root: Root, via: str | None) -> str | None:
     if not isinstance(root, str | os.PathLike | None):
         raise BadRequestError(
             "root must be one folder or URL.", advice=["For a list, use open_granules."]
         )
     if root is not None:
         return locate(os.fspath(root)).name
+    if via is not None:
+        # XR_GEOS_ROOT names granules, not a service.
+        return None
     from_environment = os.environ.get("XR_GEOS_ROOT")
     return locate(from_environment).name if from_environment else None

@@ -4,8 +4,8 @@ import datetime as dt
 import re
 from typing import ClassVar
 
-from xr_geos.products.geos_cf import GeosCf
-from xr_geos.products.model import Collection, GranuleName, parse_digits
+from xr_geos.products.geos_cf import ZARR_BUCKET, GeosCf
+from xr_geos.products.model import Collection, GranuleName, Service, parse_digits
 
 
 class GeosCfV1(GeosCf):
@@ -21,6 +21,19 @@ class GeosCfV1(GeosCf):
     rank = 6
     forecast_hours: ClassVar = {12: 120}
     grads_folders = "assim|fcast"
+    services: ClassVar = {
+        "zarr": Service(
+            title="GMAO's Zarr store",
+            url=ZARR_BUCKET,
+            store="geos-cf-rpl.zarr",
+            collections=(
+                "CF01Raqc_1hrT_g1440x721_V1",
+                "chm_tavg_1hr_g1440x721_v1",
+                "met_tavg_1hr_g1440x721_x1",
+                "xgc_tavg_1hr_g1440x721_x1",
+            ),
+        )
+    }
     other_records = (
         "From 2023 on there is GEOS-CF v2 (geos_cf_v2), a different record that should not be "
         "joined to it."

@@ -4,8 +4,8 @@ import datetime as dt
 import re
 from typing import ClassVar
 
-from xr_geos.products.geos_cf import GeosCf
-from xr_geos.products.model import Collection, GranuleName, Latency, parse_digits
+from xr_geos.products.geos_cf import ZARR_BUCKET, GeosCf
+from xr_geos.products.model import Collection, GranuleName, Latency, Service, parse_digits
 
 _FIRST_ANALYSIS = dt.datetime(2025, 8, 4, 9)
 # Where the hindcast runs on beside the analyses, any revision of an analysis comes first.
@@ -27,6 +27,19 @@ class GeosCfV2(GeosCf):
     latency = Latency(4, "GEOS-CF has been seen to appear up to three days behind real time")
     forecast_hours: ClassVar = {9: 120}
     grads_folders = "v2/ana|v2/fcst"
+    services: ClassVar = {
+        "zarr": Service(
+            title="GMAO's Zarr store",
+            url=ZARR_BUCKET,
+            store="geos-cf-v2-rpl.zarr",
+            collections=(
+                "aqc_tavg_1hr_glo_L1440x721_slv",
+                "chm_tavg_1hr_glo_L1440x721_slv",
+                "met_tavg_1hr_glo_L1440x721_slv",
+                "xgc_tavg_1hr_glo_L1440x721_slv",
+            ),
+        )
+    }
     other_records = (
         "From 2018 to January 2026 there is GEOS-CF v1 (geos_cf_v1), a different record that "
         "should not be joined to it."

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from typing import ClassVar
 
 from xr_geos.products.model import (
     Collection,
@@ -9,6 +10,7 @@ from xr_geos.products.model import (
     GranuleName,
     Latency,
     Product,
+    Service,
     parse_digits,
 )
 
@@ -43,6 +45,15 @@ class Merra2(Product):
     version = "5.12.4"
     url = "https://data.gesdisc.earthdata.nasa.gov/data"
     latency = Latency(62, "MERRA-2 appears about three weeks after each month ends")
+    services: ClassVar = {
+        "giovanni": Service(
+            title="Giovanni",
+            url="https://api.giovanni.earthdata.nasa.gov",
+            # DISPH follows the leaves. An error of 1 m in it moves the wind at 100 m by under 1%
+            # of the difference between the winds at 10 and 50 m.
+            substitutes={"DISPH": "M2IMNXASM"},
+        )
+    }
 
     pattern = re.compile(
         r"MERRA2(?:_\d(?P<version>\d\d))?\.(?P<name>[a-z]{4}\w_[23]d_[a-z]{3}_N[xpve])"
