@@ -7,6 +7,7 @@ is always an error.
 
 import math
 import re
+import zlib
 from contextlib import suppress
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -21,6 +22,7 @@ from xr_geos.formats.raw import RawFile, RawVariable, SlabStorage
 from xr_geos.sources.bad_files import MAX_DIMENSION_LENGTH, changed, check_limit
 from xr_geos.sources.web.logins import UnexpectedStatusError
 from xr_geos.sources.web.opendap import DapDataset
+from xr_geos.sources.web.transport import PassingFault, with_retries
 
 # Servers refuse, or time out on, much larger answers.
 _MOST_ANSWER_BYTES = 2**26
@@ -230,14 +232,21 @@ class _DapStorage(SlabStorage):
         ranges = "".join(f"[{span[0]}:{span.step}:{span[-1]}]" for span in spans)
         constraint = quote(self._name) + ranges
         if served.is_dap4:
-            answer = served.ask(f".dap?dap4.ce=/{constraint}", keeps_brackets=keeps_brackets)
-            values = _dap4_values(answer, self._dtype, shape)
+            suffix = f".dap?dap4.ce=/{constraint}&dap4.checksum=true"
+            take_values = _dap4_values
         else:
-            answer = served.ask(f".dods?{constraint}", keeps_brackets=keeps_brackets)
-            values = _dap2_values(answer, self._dtype, shape)
-        if values is None:
-            raise self._bad_answer(answer)
-        return values.reshape(shape)
+            suffix = f".dods?{constraint}"
+            take_values = _dap2_values
+
+        def attempt() -> Array:
+            answer = served.ask(suffix, keeps_brackets=keeps_brackets)
+            values = take_values(answer, self._dtype, shape)
+            if values is None:
+                raise self._bad_answer(answer)
+            return values.reshape(shape)
+
+        # `ask` has retries of its own. These are for values that fail their checksum.
+        return with_retries(f"{self._name} of {served.name}", attempt)
 
     def _bad_answer(self, answer: bytes) -> BadFileError:
         # A server that fails part of the way through puts its message after the values.
@@ -269,7 +278,10 @@ def _dap2_values(answer: bytes, dtype: np.dtype[Any], shape: tuple[int, ...]) ->
 
 
 def _dap4_values(answer: bytes, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Array | None:
-    """Take the array from a DAP4 answer, or return None if it is not all there."""
+    """Take the array from a DAP4 answer, or return None if it is not all there.
+
+    Raise `PassingFault` if it does not match the CRC-32 that follows it. A server may send none.
+    """
     chunks = []
     at = 0
     is_last = False
@@ -287,7 +299,18 @@ def _dap4_values(answer: bytes, dtype: np.dtype[Any], shape: tuple[int, ...]) ->
     # The first chunk is a description, and its flags give the byte order of the rest.
     data = b"".join(chunks[1:])
     size = math.prod(shape) * dtype.itemsize
-    if len(data) not in (size, size + _CHECKSUM_BYTES):
+    is_little_endian = bool(answer[0] & _LITTLE_ENDIAN)
+    if len(data) == size + _CHECKSUM_BYTES:
+        if not _ends_in_its_checksum(data, is_little_endian):
+            raise PassingFault("the values were damaged, and do not match their checksum")
+    elif len(data) != size:
         return None
-    sent = dtype.newbyteorder("<" if answer[0] & _LITTLE_ENDIAN else ">")
+    elif size > _CHECKSUM_BYTES and _ends_in_its_checksum(data, is_little_endian):
+        return None  # Four bytes are lacking, and the checksum must not pass for them.
+    sent = dtype.newbyteorder("<" if is_little_endian else ">")
     return np.frombuffer(data[:size], sent)
+
+
+def _ends_in_its_checksum(data: bytes, is_little_endian: bool) -> bool:
+    stated = int.from_bytes(data[-_CHECKSUM_BYTES:], "little" if is_little_endian else "big")
+    return zlib.crc32(memoryview(data)[:-_CHECKSUM_BYTES]) == stated

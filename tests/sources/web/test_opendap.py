@@ -1,6 +1,7 @@
 """Real servers' descriptions, from ../shared/facts/headers, with synthetic values behind them."""
 
 import re
+import zlib
 from urllib.parse import unquote
 
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 import xr_geos
 from tests.support.files import geos, minutes
 from tests.support.servers import Server
+from xr_geos.formats import dap
+from xr_geos.sources.web.transport import PassingFault
 
 LEVELS = np.array(xr_geos.collection("M2I3NPASM").levels, "f4").astype("f8")
 
@@ -41,7 +44,9 @@ def test_dap4_as_earthdatas_cloud_service_describes_it(shared, monkeypatch, orde
             return request.reply(200, description)
         values = requested(request, axes)
         data = values.astype(values.dtype.newbyteorder(order)).tobytes()
-        chunks = [(0, b"<Dataset/>\r\n"), (0, data[:3]), (0, data[3:] + b"CRC!"), (1, b"")]
+        assert request.query["dap4.checksum"] == "true"
+        checksum = np.array(zlib.crc32(data), f"{order}u4").tobytes()
+        chunks = [(0, b"<Dataset/>\r\n"), (0, data[:3]), (0, data[3:] + checksum), (1, b"")]
         return request.reply(200, b"".join(chunk(last | flag, part) for last, part in chunks))
 
     with Server(answer) as server:
@@ -60,6 +65,21 @@ def test_dap4_as_earthdatas_cloud_service_describes_it(shared, monkeypatch, orde
             server.always = (200, broken)
             with pytest.raises(xr_geos.BadFileError, match="an error, or too few values"):
                 dataset["T"][0, 0, 0, 0].load()
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "shape"),
+    [("cloud_MUR_lon", "f4", (11,)), ("coads_SST", "f4", (1, 4, 4))],
+)
+def test_the_checksums_of_real_answers(shared, name, dtype, shape):
+    answer = bytearray((shared / f"facts/recorded/hyrax_{name}.dap").read_bytes())
+    values = dap._dap4_values(bytes(answer), np.dtype(dtype), shape)
+    assert values.size == np.prod(shape)
+    # Asked for one value more, it must not take the checksum for that.
+    assert dap._dap4_values(bytes(answer), np.dtype(dtype), (values.size + 1,)) is None
+    answer[answer.rindex(values.tobytes())] ^= 1
+    with pytest.raises(PassingFault, match="do not match their checksum"):
+        dap._dap4_values(bytes(answer), np.dtype(dtype), shape)
 
 
 @pytest.mark.parametrize("folder", ["dods", "another-name"])
