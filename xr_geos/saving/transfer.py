@@ -1,14 +1,18 @@
 """Copies one file so that it can resume, and so that its final name never holds part of it."""
 
 import contextlib
+import filecmp
 import hashlib
 import os
+import shutil
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
-from xr_geos.common.output import explained_write
+from xr_geos.common.output import atomic_output, explained_write
+from xr_geos.common.threads import pauser
 from xr_geos.errors import BadFileError, GranuleMismatchError
 from xr_geos.formats import open_raw
 from xr_geos.formats.raw import RawFile
@@ -17,6 +21,12 @@ from xr_geos.sources.bad_files import HEAD_BYTES
 from xr_geos.sources.files import LocalFile
 from xr_geos.sources.remote import checked_content, transport_for
 from xr_geos.sources.web.transport import PassingFault, Reply, asking_again, with_retries
+
+T = TypeVar("T")
+
+#: The pauses between tries at a file that another process has open.
+_BUSY_PAUSES_SECONDS = (0.01, 0.05, 0.2, 0.5, 1.0)
+_TAKEN = "another process has taken the part that was fetched"
 
 
 @dataclass(frozen=True)
@@ -74,7 +84,7 @@ def transfer(
             copier.finish(check)
         except BaseException:
             if not copier.can_resume:
-                copier.scratch.unlink(missing_ok=True)
+                copier.discard()
             raise
 
 
@@ -129,7 +139,7 @@ class _Copier:
         with self._transport.request(start, None) as reply:
             if (reply.size, reply.version) != (self._size, self._version):
                 # The original has been replaced, so what has been fetched is of no use.
-                self.scratch.unlink(missing_ok=True)
+                self.discard()
                 self._expect(reply.size, reply.version)
                 if start and reply.is_ranged:
                     raise PassingFault("the file keeps changing on the server")
@@ -157,25 +167,48 @@ class _Copier:
                 )
             check(open_raw(copy))
             self._report(copy.size)
-            os.replace(self.scratch, self._target)
+            self._give_name()
         except (BadFileError, GranuleMismatchError):
-            self.scratch.unlink(missing_ok=True)
+            self.discard()
             raise
         except FileNotFoundError:
             if not self._target.exists():  # Otherwise another process has finished it.
                 raise
+
+    def discard(self) -> None:
+        """Delete the scratch file, unless another process has it open and Windows forbids that."""
+        with contextlib.suppress(FileNotFoundError, PermissionError):
+            self.scratch.unlink()
+
+    def _give_name(self) -> None:
+        """Rename the scratch file. Windows refuses while it or the target is open elsewhere."""
+        try:
+            _patiently(lambda: os.replace(self.scratch, self._target))
+        except PermissionError:
+            if not self._is_finished_by_another():
+                # The other download is still writing what is already there, and may be slow.
+                with atomic_output(self._target, overwrite=True) as own_scratch:
+                    shutil.copyfile(self.scratch, own_scratch)
+            self.discard()
+
+    def _is_finished_by_another(self) -> bool:
+        return self._target.exists() and filecmp.cmp(self.scratch, self._target, shallow=False)
 
     def _write(self, reply: Reply, position: int) -> int:
         """Write the reply's body into the scratch file from `position`, and return its end."""
         if position == 0:
             # Only the start of a file can show that it is a web page and no data.
             blocks = checked_content(self._url, reply)
-            self.scratch.touch()
+            _patiently(self.scratch.touch)
         else:
             blocks = reply.content
             if self._scratch_length() < position:
-                raise PassingFault("another process has taken the part that was fetched")
-        with self.scratch.open("r+b") as file:
+                raise PassingFault(_TAKEN)
+        try:
+            file = _patiently(lambda: self.scratch.open("r+b"))
+        except FileNotFoundError:
+            raise PassingFault(_TAKEN) from None
+        with file:
             file.seek(position)
             for block in blocks:
                 position += file.write(block)
@@ -186,7 +219,7 @@ class _Copier:
 
     def _scratch_length(self) -> int:
         try:
-            return self.scratch.stat().st_size
+            return _patiently(self.scratch.stat).st_size
         except FileNotFoundError:
             return 0
 
@@ -194,6 +227,16 @@ class _Copier:
         """Report the bytes gained since the last report: a negative count after a restart."""
         self._on_bytes(position - self._reported_bytes)
         self._reported_bytes = position
+
+
+def _patiently(action: Callable[[], T]) -> T:
+    """Run `action` on a shared file. On Windows, one that is busy gives a PermissionError."""
+    pause = pauser()
+    for seconds in _BUSY_PAUSES_SECONDS:
+        with contextlib.suppress(PermissionError):
+            return action()
+        pause(seconds)
+    return action()
 
 
 def _digest(text: str) -> str:
