@@ -88,7 +88,20 @@ def described_file_object(file: Any, access: Access) -> Source:
     name = set_aside(_name_of(file))
     if name.startswith(("http://", "https://", "s3://")):
         return _SignedInFileObject(file, name, access)
-    return FileObject(file, name)
+    filesystem = getattr(file, "fs", None)
+    if not hasattr(filesystem, "storage_options"):  # It is not fsspec's.
+        return _SignedInFileObject(file, name, access) if "://" in name else FileObject(file, name)
+    return _fsspec_file_object(file, name, access.cache_dir)
+
+
+def _fsspec_file_object(file: Any, name: str, cache_dir: str | None) -> Source:
+    """Wrap a file of fsspec's, whose own pickle holds all that its file system was given."""
+    access = Access.of(cache_dir, file.fs.storage_options)
+    may_hold_a_secret = access.label or file.fs.storage_args or getattr(file, "kwargs", None)
+    if not may_hold_a_secret:
+        return FileObject(file, name)
+    url = name if "://" in name else file.fs.unstrip_protocol(name)
+    return _SignedInFileObject(file, url, access)
 
 
 def _name_of(file: Any) -> str:

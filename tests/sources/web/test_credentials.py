@@ -1,8 +1,12 @@
 """Logins that are refused or malformed, and secrets that must stay in their process."""
 
 import logging
+import multiprocessing
+import os
 import pickle
+from pathlib import Path
 
+import fsspec
 import pytest
 import urllib3
 
@@ -15,6 +19,7 @@ from xr_geos.sources import access, s3_logins
 from xr_geos.sources.access import Access
 from xr_geos.sources.web import addresses, logins
 from xr_geos.sources.web.connections import send
+from xr_geos.sources.web.http import HttpTransport
 
 
 @pytest.fixture
@@ -87,3 +92,49 @@ def test_urllib3_logs_other_programs_requests_but_not_our_signed_ones(server, ca
     assert "/ours?Signature=HIDDEN" in caplog.text
     assert "SECRET" not in caplog.text
     assert "GET /theirs" in caplog.text
+
+
+class Store(fsspec.AbstractFileSystem):
+    protocol = "guarded"
+
+    def info(self, path, **options):
+        return {"name": path, "size": os.path.getsize(path), "type": "file"}
+
+    def cat_file(self, path, start=None, end=None, **options):
+        return Path(path).read_bytes()[start:end]
+
+
+def test_a_file_object_of_any_store_pickles_without_its_password(days):
+    fsspec.register_implementation("guarded", Store)
+    pickled = pickle.dumps(geos(Store(password="SECRET").open(str(days[0]))))
+    assert b"SECRET" not in pickled
+    assert pickle.loads(pickled).equals(geos(days[0]))
+    assert b"SECRET" not in pickle.dumps(geos(Store("SECRET").open(str(days[0]))))
+
+
+def is_refused(url):
+    with pytest.raises(LoginError, match="refused the user name"):
+        HttpTransport(url).get()
+    return True
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_processes_send_a_wrong_password_once(earthdata, with_password, monkeypatch, cache_dir):
+    monkeypatch.setenv("EARTHDATA_PASSWORD", "wrong-SECRET")
+    earthdata.login.delay = 0.1
+    with multiprocessing.get_context("fork").Pool(4) as pool:
+        assert all(pool.map(is_refused, [with_password] * 4, chunksize=1))
+    assert len(earthdata.login.log) == 1
+    (note,) = cache_dir.glob("*/refused-*")
+    assert "SECRET" not in note.read_text()
+    os.utime(note, (0, 0))
+    is_refused(with_password)
+    assert len(earthdata.login.log) == 2
+
+
+def test_a_wrong_password_is_sent_once_with_no_cache(earthdata, with_password, monkeypatch, days):
+    monkeypatch.setenv("XR_GEOS_CACHE_DIR", str(days[0]))
+    monkeypatch.setenv("EARTHDATA_PASSWORD", "wrong-SECRET")
+    is_refused(with_password)
+    is_refused(with_password)
+    assert len(earthdata.login.log) == 1
