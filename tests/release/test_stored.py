@@ -15,7 +15,6 @@ import xr_geos
 from tests.release.stand_in import BOX, FIELDS, PLACES, ROOT, SPAN, PinnedServer
 from tests.support.files import geos, minutes, plain_values
 from xr_geos import varanal
-from xr_geos.sources.web import connections
 
 ESDT, FIRST_DAY, SECOND_DAY = SPAN
 #: Where BOX is in the granules, which start at 40 N and 10 W.
@@ -43,12 +42,6 @@ def server(monkeypatch):
     with PinnedServer(Path("granules")) as running:
         monkeypatch.setenv("http_proxy", running.url)
         yield running
-
-
-@pytest.fixture(autouse=True)
-def forget_connections():
-    """Connections are kept for each host, so each test needs to forget the last one's proxy."""
-    connections._hosts.clear()
 
 
 def assert_holds(ds, granules, names=FIELDS, part=np.s_[:]):

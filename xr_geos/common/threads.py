@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
 from types import FrameType
@@ -17,6 +18,8 @@ T = TypeVar("T")
 
 #: Threads that wait on the network. They cost no processor time, so they are not the user's count.
 _NETWORK_THREADS = 128
+#: The limit of open files that the numbers of threads and connections were chosen for.
+_OPEN_FILES = 1024
 # Past this, more threads only queue for the interpreter's lock.
 _DEFAULT_CAP = 8
 _DASK_RUNNERS = frozenset({"dask.local", "distributed.worker"})
@@ -133,6 +136,28 @@ def usable_threads() -> int:
     return 1 if _inside_dask() else thread_count()
 
 
+def within_file_limit(count: int) -> int:
+    """Return `count` threads or connections, or fewer where few files may be open at once."""
+    return max(count * _open_file_limit() // _OPEN_FILES, 1)
+
+
+def _open_file_limit() -> int:
+    """Return the limit, up to `_OPEN_FILES`. A lower one, such as macOS's 256, is raised first."""
+    if sys.platform == "win32":  # Its sockets do not count as files.
+        return _OPEN_FILES
+    import resource
+
+    present, highest = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if present == resource.RLIM_INFINITY or present >= _OPEN_FILES:
+        return _OPEN_FILES
+    wanted = _OPEN_FILES if highest == resource.RLIM_INFINITY else min(highest, _OPEN_FILES)
+    if wanted > present:
+        with suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, highest))
+            return wanted
+    return present
+
+
 def run_each(work: Callable[[T], object], tasks: Sequence[T], *, network: bool = False) -> None:
     """Call `work` on every task, side by side, and raise the error of the first task that fails.
 
@@ -142,7 +167,7 @@ def run_each(work: Callable[[T], object], tasks: Sequence[T], *, network: bool =
     """
     threads = 1
     if len(tasks) > 1:
-        threads = _NETWORK_THREADS if network else usable_threads()
+        threads = within_file_limit(_NETWORK_THREADS) if network else usable_threads()
     if threads == 1:
         for task in tasks:
             work(task)
@@ -153,13 +178,16 @@ def run_each(work: Callable[[T], object], tasks: Sequence[T], *, network: bool =
     # By the number of the task. Any failure stops all threads from starting another.
     failures: dict[int, BaseException] = {}
 
+    @interruptible
     def work_through_queue() -> None:
+        pause = pauser()
         while not failures:
             with queue_lock:
                 entry = next(queue, None)
             if entry is None:
                 return
             number, task = entry
+            pause(0)  # No task is begun after Ctrl-C, however deep this call is nested.
             try:
                 work(task)
             except KeyboardInterrupt:
@@ -170,7 +198,7 @@ def run_each(work: Callable[[T], object], tasks: Sequence[T], *, network: bool =
     pool = _pool(os.getpid(), threads - 1)
     helper_count = min(threads, len(tasks)) - 1
     try:
-        helpers = _start_helpers(interruptible(work_through_queue), pool, helper_count)
+        helpers = _start_helpers(work_through_queue, pool, helper_count)
         work_through_queue()
         for helper in helpers:
             has_begun = not helper.cancel()
@@ -178,7 +206,9 @@ def run_each(work: Callable[[T], object], tasks: Sequence[T], *, network: bool =
                 helper.result()
     except KeyboardInterrupt as interrupt:
         failures[-1] = interrupt  # Numbered so that it comes before any task's error.
-        abandon_pauses()
+        # Another thread is only passing on an earlier Ctrl-C, which must not end later work.
+        if threading.current_thread() is threading.main_thread():
+            abandon_pauses()
     if failures:
         raise failures[min(failures)]
 
@@ -201,7 +231,10 @@ def interruptible(work: Callable[..., T]) -> Callable[..., T]:
 
 
 def pauser() -> Callable[[float], None]:
-    """Return a `sleep` for a worker thread, which Ctrl-C in the main thread brings to an end."""
+    """Return a `sleep` for a worker thread, which Ctrl-C in the main thread brings to an end.
+
+    It then raises KeyboardInterrupt. So a pause of no length is a place at which to stop.
+    """
     interrupted = _interrupt_of_task.get(_interrupted)
 
     def pause(seconds: float) -> None:
@@ -217,6 +250,18 @@ def abandon_pauses() -> None:
     event = _interrupted
     _interrupted = threading.Event()
     event.set()
+
+
+@cache
+def pass_on_dask_interrupts() -> None:
+    """Make a Ctrl-C that ends a computation on dask's threads end our work in its tasks too."""
+    from dask.callbacks import Callback
+
+    def finish(*computation: object) -> None:
+        if isinstance(sys.exception(), KeyboardInterrupt):
+            abandon_pauses()
+
+    Callback(finish=finish).register()  # type: ignore[no-untyped-call]
 
 
 def _start_helpers(

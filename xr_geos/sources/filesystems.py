@@ -21,7 +21,7 @@ from xr_geos.sources.access import Access
 from xr_geos.sources.s3_logins import earthdata_keys, is_earthdata_bucket, s3_login_options
 from xr_geos.sources.web.addresses import redacted, restored, user_info
 from xr_geos.sources.web.refusals import ROOT
-from xr_geos.sources.web.transport import PassingFault, Reply, Transport, host_slots, with_retries
+from xr_geos.sources.web.transport import PassingFault, Reply, Transport, host_slot, with_retries
 
 T = TypeVar("T")
 
@@ -198,7 +198,7 @@ def _on_filesystem(url: str, access: Access, action: Callable[[Any, str], T]) ->
     try:
         filesystem, path = _open_filesystem(url, access)
         # A bucket is no host, so all stores of one kind share a limit of connections.
-        with host_slots(f"{scheme}://store"):
+        with host_slot(f"{scheme}://store"):
             return action(filesystem, path)
     except GeosError:
         raise

@@ -15,7 +15,7 @@ from xr_geos import (
 )
 from xr_geos.sources.access import Access
 from xr_geos.sources.remote import RemoteFile
-from xr_geos.sources.web.connections import body
+from xr_geos.sources.web.bodies import body
 from xr_geos.sources.web.transport import PassingFault
 
 ZIPPED = gzip.compress(bytes(range(200)))

@@ -1,6 +1,5 @@
 """HTTP requests that follow redirects and log in, sending each credential only to its own host."""
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -9,17 +8,18 @@ from urllib.parse import parse_qsl, unquote, urljoin, urlsplit
 
 from urllib3 import BaseHTTPResponse
 
+from xr_geos.errors import NetworkError
 from xr_geos.sources.bad_files import HEAD_BYTES
-from xr_geos.sources.web import logins, refusals, tokens
+from xr_geos.sources.web import logins, ranges, refusals, tokens
 from xr_geos.sources.web.addresses import is_one_of, origin, redacted
-from xr_geos.sources.web.connections import body, host_of, is_encoded, send
+from xr_geos.sources.web.bodies import body
+from xr_geos.sources.web.connections import host_of, send
 from xr_geos.sources.web.lockout import sending_password
 from xr_geos.sources.web.transport import PassingFault, Reply, with_retries
 
 _MOST_REDIRECTS = 10
 _MOST_LOGINS = 3
 _REDIRECTS = (301, 302, 303, 307, 308)
-_CONTENT_RANGE = re.compile(r"bytes (?P<first>\d+)-(?P<last>\d+)/(?P<size>\d+)")
 
 
 class _Shortcut(NamedTuple):
@@ -43,6 +43,8 @@ class HttpTransport:
         self.url = url
         self._send = partial(send, keeps_brackets=keeps_brackets)
         self._shortcut: _Shortcut | None = None
+        #: The size of each version of the file, for an answer that does not state it.
+        self._sizes: dict[str | None, int] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The shortcut holds a login or a signature, so it stays in this process.
@@ -51,9 +53,18 @@ class HttpTransport:
     @contextmanager
     def request(self, start: int, stop: int | None) -> Iterator[Reply]:
         """Make one attempt at the bytes from `start` up to `stop`, or to the end."""
-        last = "" if stop is None else stop - 1
-        with self._respond({"Range": f"bytes={start}-{last}"}) as response:
-            yield _as_reply(response, start)
+        headers = ranges.asking_for(start, stop)
+        with self._respond(headers) as response:
+            if reply := ranges.as_reply(response, start, self._sizes):
+                yield reply
+                return
+        # Only now, since the open answer may have held the host's one connection.
+        ranges.measure(self._respond, self._sizes)
+        with self._respond(headers) as response:
+            reply = ranges.as_reply(response, start, self._sizes)
+            if reply is None:
+                raise PassingFault("the file keeps changing on the server")
+            yield reply
 
     def get(self) -> bytes:
         """Fetch the whole of a small answer, with retries."""
@@ -67,17 +78,32 @@ class HttpTransport:
     @contextmanager
     def _respond(self, headers: dict[str, str]) -> Iterator[BaseHTTPResponse]:
         """Open the answer: where the last one came from if that still works, or else afresh."""
-        shortcut = self._shortcut
-        if shortcut:
-            all_headers = headers | shortcut.login_headers
-            with self._send(shortcut.url, all_headers, is_signed=shortcut.is_signed) as response:
-                refusals.raise_if_passing_fault(response)
-                if response.status in (200, 206):
-                    yield response
-                    return
+        try:
+            with ExitStack() as closer:
+                response = self._take_shortcut(headers, closer)
+                if response is None:
+                    response = self._follow_and_log_in(headers, closer)
+                yield response
+        except (PassingFault, NetworkError):
+            # The server behind a redirect may be dead, and the archive may name another.
             self._shortcut = None
-        with ExitStack() as closer:
-            yield self._follow_and_log_in(headers, closer)
+            raise
+
+    def _take_shortcut(self, headers: dict[str, str], closer: ExitStack) -> BaseHTTPResponse | None:
+        """Ask where the last answer came from, and return the answer if it holds data."""
+        shortcut = self._shortcut
+        if shortcut is None:
+            return None
+        all_headers = headers | shortcut.login_headers
+        with ExitStack() as this_request:
+            sending = self._send(shortcut.url, all_headers, is_signed=shortcut.is_signed)
+            response = this_request.enter_context(sending)
+            refusals.raise_if_passing_fault(response)
+            if response.status in (200, 206):
+                closer.enter_context(this_request.pop_all())
+                return response
+        self._shortcut = None
+        return None
 
     def _follow_and_log_in(self, headers: dict[str, str], closer: ExitStack) -> BaseHTTPResponse:
         """Ask for the URL, logging in if the server wants that. `closer` closes the answer."""
@@ -238,24 +264,6 @@ def _head_of(response: BaseHTTPResponse) -> bytes:
         if len(text) >= HEAD_BYTES:
             break
     return text[:HEAD_BYTES]
-
-
-def _as_reply(response: BaseHTTPResponse, start: int) -> Reply:
-    """Read the headers of the answer to a request for the bytes from `start` on."""
-    headers = response.headers
-    version = headers.get("ETag") or headers.get("Last-Modified")
-    if response.status == 416:
-        # The file ends before `start`: it is empty, or it has shrunk.
-        return Reply(0, version, is_ranged=True, content=iter(()))
-    if response.status == 206:
-        sent = _CONTENT_RANGE.fullmatch(headers.get("Content-Range", "").strip())
-        if not sent or int(sent["first"]) != start or is_encoded(response):
-            raise PassingFault("the server sent another range than the one asked for")
-        length = int(sent["last"]) + 1 - start
-        return Reply(int(sent["size"]), version, is_ranged=True, content=body(response, length))
-    # The length of a compressed answer is not the file's.
-    size = None if is_encoded(response) else response.length_remaining
-    return Reply(size, version, is_ranged=False, content=body(response, size))
 
 
 def _redirect_location(response: BaseHTTPResponse) -> str | None:

@@ -30,7 +30,7 @@ from xr_geos.sources.web.logins import (
     is_arm_live,
     is_earthdata_host,
 )
-from xr_geos.sources.web.transport import PassingFault
+from xr_geos.sources.web.transport import PassingFault, is_passing_status
 
 ROOT = Term("root", "--root")
 
@@ -46,8 +46,7 @@ _ON_TAPE = Advice(
 def raise_if_passing_fault(response: BaseHTTPResponse) -> None:
     """Raise if the status says that the server may do better on another try."""
     status = response.status
-    # 501 is "not implemented", which no wait will change.
-    if status in (408, 429) or (status >= 500 and status != 501):
+    if is_passing_status(status):
         raise PassingFault(f"the server answered {status}", _retry_after(response))
 
 
@@ -124,8 +123,8 @@ def endless_redirects(url: str) -> LoginError:
 
 def _unapproved_application(url: str, text: str) -> LoginError:
     advice = (
-        "Sign in to Earthdata Login, and approve the NASA GESDISC DATA ARCHIVE application under "
-        "Applications, Authorized Apps"
+        "Sign in to Earthdata Login, and approve the NASA GESDISC DATA ARCHIVE application (for "
+        "OPeNDAP, also Hyrax in the Cloud) under Applications, Authorized Apps"
     )
     try:
         link = json.loads(text)["resolution_url"]

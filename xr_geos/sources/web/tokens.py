@@ -8,7 +8,8 @@ from xr_geos.common.threads import lock_for
 from xr_geos.errors import LoginError
 from xr_geos.sources.web import logins, refusals
 from xr_geos.sources.web.addresses import setting
-from xr_geos.sources.web.connections import body, send
+from xr_geos.sources.web.bodies import body
+from xr_geos.sources.web.connections import send
 from xr_geos.sources.web.lockout import sending_password
 
 # A token that is refused this soon after it was issued has not expired, so another would not help.

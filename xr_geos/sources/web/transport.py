@@ -5,12 +5,12 @@ import os
 import random
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Protocol, TypeVar
 
-from xr_geos.common.threads import pauser
+from xr_geos.common.threads import pauser, within_file_limit
 from xr_geos.errors import BadRequestError, MissingGranuleError, NetworkError
 from xr_geos.sources.bad_files import NotStagedError
 from xr_geos.sources.web.addresses import is_one_of
@@ -65,6 +65,12 @@ class PassingFault(Exception):
         self.retry_after = retry_after
 
 
+def is_passing_status(status: int) -> bool:
+    """Whether an HTTP status says that another try may do better."""
+    # 501 is "not implemented", which no wait will change.
+    return status in (408, 429) or (status >= 500 and status != 501)
+
+
 def timeout_seconds() -> float:
     return _number_from_environment("XR_GEOS_TIMEOUT", default=60, least=0.001)
 
@@ -79,15 +85,19 @@ def connections_to(origin: str, is_signed: bool = False) -> int:
     if is_one_of(origin, "gentle_hosts"):
         default = _GENTLE_CONNECTIONS
     elif is_signed:
-        default = _SIGNED_CONNECTIONS
+        default = within_file_limit(_SIGNED_CONNECTIONS)
     else:
-        default = _CONNECTIONS
+        default = within_file_limit(_CONNECTIONS)
     return int(_number_from_environment("XR_GEOS_CONNECTIONS", default=default, least=1))
 
 
-def host_slots(origin: str, is_signed: bool = False) -> threading.Semaphore:
-    """Return the semaphore to hold during a request, so that one process never crowds a host."""
-    return _slots(os.getpid(), origin, connections_to(origin, is_signed))
+@contextmanager
+def host_slot(origin: str, is_signed: bool = False) -> Iterator[None]:
+    """Wait for a turn to make a request, so that one process never crowds a host."""
+    pause = pauser()
+    with _slots(os.getpid(), origin, connections_to(origin, is_signed)):
+        pause(0)  # No request is begun after Ctrl-C.
+        yield
 
 
 @cache
