@@ -216,8 +216,8 @@ READ_WITH_FEW_FILES = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
 import xr_geos
-theirs = [open(sys.executable, "rb") for _ in range(100)]
-series = xr_geos.open_collection("M2T1NXSLV", "2020-01", "2020-03", root=sys.argv[1])
+theirs = [open(sys.executable, "rb") for _ in range(170)]
+series = xr_geos.open_collection("M2T1NXSLV", "2020-01", "2020-02", root=sys.argv[1])
 print(float(series["T2M"].to_numpy().sum(dtype="f8")))
 """
 
@@ -225,13 +225,13 @@ print(float(series["T2M"].to_numpy().sum(dtype="f8")))
 @pytest.mark.skipif(sys.platform == "win32", reason="has no such limit")
 def test_a_read_under_a_limit_of_256_open_files(tmp_path, no_retries):
     options = {"variables": ["T2M"], "bbox": (0, 0, 1, 1)}
-    paths = samples.write_archive("M2T1NXSLV", "2020-01", "2020-03", tmp_path, **options)
+    paths = samples.write_archive("M2T1NXSLV", "2020-01", "2020-02", tmp_path, **options)
 
     def redirect(request):
         request.reply(302, b"", {"Location": store.url + request.path})
 
     with FileServer(tmp_path) as store, Server(redirect) as gateway:
-        store.delay = 0.1
+        store.delay = 0.3
         command = [sys.executable, "-W", "error", "-c", READ_WITH_FEW_FILES, gateway.url]
         printed = subprocess.check_output(command)
     assert float(printed) == plain_values(paths, "T2M").sum(dtype="f8")
