@@ -117,7 +117,7 @@ def test_a_series_lets_go_of_each_remote_header(server):
     dataset = xr_geos.open_collection(*SPAN, root=server.url)
     series = dataset["T2M"].variable._data.array.readable.series
     dataset["T2M"][:, 0, 0].load()
-    assert [visit.opened._blocks for visit in series._visits.values()] == [None] * 4
+    assert [opened.file._blocks for opened in series._opened.values()] == [None] * 4
     assert len(pickle.dumps(dataset)) < 30_000
 
 
