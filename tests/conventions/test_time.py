@@ -160,9 +160,9 @@ def test_a_selection_keeps_the_bounds_of_its_own_steps(three_days, tmp_path, ste
 
 def test_a_files_own_bounds_win(tmp_path):
     time = (("time",), [690], {"units": "minutes since 2020-01-01 00:30", "bounds": "tb"})
-    extra = {"time": time, "tb": (("time", "nv"), [[0, 1380]], {})}
+    extra = {"time": time, "tb": (("time", "nv"), [[15, 1380]], {})}
     dataset = geos(write(tmp_path / "a.nc", times=[0], extra=extra, ShortName="M2T1NXSLV"))
-    assert minutes(dataset["time_bnds"][0]) == ["2020-01-01T00:30", "2020-01-01T23:30"]
+    assert minutes(dataset["time_bnds"][0]) == ["2020-01-01T00:45", "2020-01-01T23:30"]
     assert "tb" not in dataset
 
 

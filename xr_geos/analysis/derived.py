@@ -15,6 +15,7 @@ from xr_geos.analysis import fields, origins, times
 from xr_geos.analysis.horizontal.cells import native_step_of
 from xr_geos.analysis.recipes import choose_recipes
 from xr_geos.common.arrays import Array, Points, Selection, result_axes, with_positions
+from xr_geos.common.intervals import ALTERED_ATTR, EQUAL_MONTHS, IntervalRule, overlap, time_methods
 from xr_geos.common.units import factor_to
 from xr_geos.common.words import listing
 from xr_geos.common.xarray_internals import is_in_memory, lazy_variable, read_selection
@@ -66,11 +67,13 @@ def _derived_variable(ds: xr.Dataset, entry: Derived) -> xr.Variable:
     _refuse_sums_and_extremes(entry, list(inputs.values()))
     if not entry.is_linear:
         _refuse_wide_means(ds, entry, list(inputs.values()))
+        _warn_if_averaged_over_time(ds, entry, list(inputs.values()))
         _warn_if_interpolated(ds, entry)
 
     factors = {name: factor_to(field, units_wanted[name]) for name, field in stored.items()}
     if entry.is_amount:
         inputs[SECONDS] = _interval_seconds(ds, entry, first_input)
+    _warn_if_altered(entry, inputs)
     fallback_steps = [xr.Variable(ds["time"].dims, each.steps) for each in chosen[1:]]
 
     dtype = np.result_type(np.float32, *(field.dtype for field in stored.values()))
@@ -84,38 +87,86 @@ def _refuse_sums_and_extremes(entry: Derived, inputs: list[xr.Variable]) -> None
 
     The day's highest U and its highest V do not give its highest wind speed.
     """
-    methods = {times.time_method(variable) for variable in inputs} - {None, "mean", "point"}
-    if methods and (entry.is_amount or len(inputs) > 1):
-        raise BadRequestError(
-            f"{entry.name} cannot be made from a {methods.pop()} over time.", advice=[_DERIVE_FIRST]
-        )
+    if len(inputs) == 1 and not entry.is_amount:
+        return
+    for variable in inputs:
+        # A monthly mean of daily maxima is no better, so every method counts.
+        for method in time_methods(variable.attrs.get("cell_methods", "")):
+            if method not in ("mean", "point"):
+                raise BadRequestError(
+                    f"{entry.name} cannot be made from a {method.replace('_', ' ')} over time.",
+                    advice=[_DERIVE_FIRST],
+                )
 
 
 def _refuse_wide_means(ds: xr.Dataset, entry: Derived, inputs: list[xr.Variable]) -> None:
     """Refuse means over an area or a long time, for a formula that is not linear."""
-    has_long_steps = _has_long_steps(ds)
-    if any("area: mean" in str(variable.attrs.get("cell_methods")) for variable in inputs):
-        extent = "an area"
-    elif has_long_steps:
-        extent = f"more than {LONGEST_MEAN // 60} hours"
+    is_area_mean = any("area: mean" in str(each.attrs.get("cell_methods")) for each in inputs)
+    extent = "an area" if is_area_mean else _long_steps(ds)
+    if extent:
+        raise BadRequestError(
+            f"{entry.name} is not linear in its inputs, so it would be wrong from their means over "
+            f"{extent}.",
+            advice=[_DERIVE_FIRST],
+        )
+
+
+def _long_steps(ds: xr.Dataset) -> str | None:
+    """Describe the steps if any is a mean over more than `LONGEST_MEAN`, or may be."""
+    if not times.has_dates(ds):
+        return None
+    too_long = f"more than {LONGEST_MEAN // 60} hours"
+    found = times.step_intervals(ds)
+    if found.spans is not None and (np.diff(found.spans) > np.timedelta64(LONGEST_MEAN, "m")).any():
+        return too_long
+    # Such stamps are what `resample` and `coarsen` leave, with no record of the steps' length.
+    if found.doubt and found.stamp_kind in ("labels", "centres"):
+        return f"{too_long}. The dataset may hold such means, since {found.doubt}"
+    return None
+
+
+def _warn_if_averaged_over_time(ds: xr.Dataset, entry: Derived, inputs: list[xr.Variable]) -> None:
+    """Warn of inputs that may be long means, where too little is left of their times to tell."""
+    if any(times.may_be_reduced_over_time(ds, variable) for variable in inputs):
+        cause = 'they have lost their time axis, as after mean("time") or groupby'
+    elif _has_sparse_unknown_steps(ds, inputs[0]):
+        cause = "their steps have no known intervals, and none is close to another"
     else:
         return
-    raise BadRequestError(
-        f"{entry.name} is not linear in its inputs, so it would be wrong from their means over "
-        f"{extent}.",
+    warn(
+        f"{entry.name} is not linear in its inputs, so it is wrong if they are means over time. "
+        f"They may be: {cause}.",
         advice=[_DERIVE_FIRST],
     )
 
 
-def _has_long_steps(ds: xr.Dataset) -> bool:
-    """Tell whether any step is a mean over more than `LONGEST_MEAN`, or may be."""
+def _has_sparse_unknown_steps(ds: xr.Dataset, field: xr.Variable) -> bool:
+    """Tell whether the steps may be means, and are too far apart to show that they are short."""
     if not times.has_dates(ds):
         return False
     found = times.step_intervals(ds)
-    if found.spans is not None:
-        return bool((np.diff(found.spans) > np.timedelta64(LONGEST_MEAN, "m")).any())
-    # Such stamps are what `resample` and `coarsen` leave, with no record of the steps' length.
-    return bool(found.doubt) and found.stamp_kind in ("labels", "centres")
+    if found.doubt:
+        may_be_means = found.stamp_kind == "points"
+    else:
+        # Steps of instants that call themselves means were averaged by a tool that left no trace.
+        rule = IntervalRule.from_attrs(ds["time"].attrs)
+        were_instants = found.spans is None and rule is not None and rule.step > 0
+        may_be_means = were_instants and times.time_method(field) == "mean"
+    gaps = np.diff(np.unique(times.stamps(ds)))
+    return may_be_means and bool((gaps > np.timedelta64(LONGEST_MEAN, "m")).all())
+
+
+def _warn_if_altered(entry: Derived, inputs: dict[str, xr.Variable]) -> None:
+    """Warn if another program did arithmetic on an input, since that leaves its units behind."""
+    for name, variable in inputs.items():
+        if ALTERED_ATTR in variable.attrs:
+            warn(
+                f"The file's history shows that {name} was rescaled or otherwise changed by "
+                f"`{variable.attrs[ALTERED_ATTR]}`. {entry.name} is wrong unless its values are "
+                f"still in {variable.attrs.get('units', 'the usual units')}.",
+                advice=[f"Derive it from the original files, or correct the units of {name}."],
+            )
+            return
 
 
 def _warn_if_interpolated(ds: xr.Dataset, entry: Derived) -> None:
@@ -139,6 +190,18 @@ def _interval_seconds(ds: xr.Dataset, entry: Derived, rate: xr.Variable) -> xr.V
         raise BadRequestError(
             f"{entry.name} is an amount over an interval, and these steps are {steps}.",
             advice=["Use the rate as it is, or open a collection of hourly or monthly means."],
+        )
+    if overlap(spans):
+        raise BadRequestError(
+            f"{entry.name} is an amount over an interval, and these steps overlap, as running "
+            "means do, so it would count twice.",
+            advice=["Use the rate as it is, or derive the amount before the running mean."],
+        )
+    if EQUAL_MONTHS in str(rate.attrs.get("cell_methods")):
+        warn(
+            f"{entry.name} is only approximate: its rate is a mean that gave long and short months "
+            "the same weight.",
+            advice=["Derive it from the monthly means, and aggregate afterwards."],
         )
     lengths = spans[..., 1] - spans[..., 0]
     return xr.Variable(ds["time"].dims, lengths / np.timedelta64(1, "s"))

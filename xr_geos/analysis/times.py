@@ -4,7 +4,9 @@ The intervals may be given by `time_bnds`, by attributes of `time`, or by the co
 module collects that evidence from a dataset, and `common.intervals` weighs it.
 """
 
-import re
+import zoneinfo
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,12 +20,15 @@ from xr_geos.common.dates import as_times
 from xr_geos.common.intervals import (
     INTERVAL_ATTR,
     INTERVAL_RULE_ATTRS,
+    NO_TIME_AXIS,
     START_AND_END_NAMES,
     UNKNOWN_INTERVAL_ATTRS,
     IntervalRule,
     StepIntervals,
     judge_intervals,
+    time_methods,
 )
+from xr_geos.common.names import find_name
 from xr_geos.errors import BadRequestError, warn
 from xr_geos.products.calendar import interval_rule_of
 
@@ -65,15 +70,21 @@ def step_intervals(ds: xr.Dataset) -> StepIntervals:
     if bounds is not None and is_diurnal(ds):
         # These overlap one another by design, so the checks of ordinary bounds do not apply.
         return StepIntervals(bounds)
-    if bounds is None and attrs.get(INTERVAL_ATTR) == UNKNOWN_INTERVAL_ATTRS[INTERVAL_ATTR]:
-        return StepIntervals(None, "its file does not show what its steps were averaged over")
+    recorded_doubt = StepIntervals.from_doubt_attrs(attrs)
+    if bounds is None and recorded_doubt:
+        return recorded_doubt
 
     rule = IntervalRule.from_attrs(attrs) if INTERVAL_ATTR in attrs else _rule_of_collection(ds)
     if rule is None and bounds is None:
         return StepIntervals()
-    # A selection passes on the encoding of the times, and `resample` does not.
-    is_computed = not ds["time"].encoding
-    found = judge_intervals(stamps(ds), bounds, rule, is_computed=is_computed)
+    # A selection passes on the encoding of the times and the fields, and `resample` does not.
+    found = judge_intervals(
+        stamps(ds),
+        bounds,
+        rule,
+        is_computed=not ds["time"].encoding,
+        has_computed_fields=not any(ds.variables[name].encoding for name in ds.data_vars),
+    )
     if found.spans is None:
         return found
     return StepIntervals(found.spans.astype("M8[us]"))
@@ -86,6 +97,21 @@ def is_averaged(ds: xr.Dataset) -> bool:
     found = step_intervals(ds)
     has_lost_bounds = "bounds" in _time_attrs(ds) and _stored_bounds(ds) is None
     return found.spans is not None or bool(found.doubt) or has_lost_bounds
+
+
+def may_be_reduced_over_time(ds: xr.Dataset, field: xr.Variable) -> bool:
+    """Tell whether a field has lost its time axis to something like `mean("time")` or `groupby`.
+
+    A step that was chosen keeps its time as a scalar, or at least the encoding of its file.
+    """
+    time = ds.variables.get("time")
+    if "time" in field.dims or (time is not None and set(time.dims) <= set(field.dims)):
+        return False
+    if field.encoding:
+        return NO_TIME_AXIS in field.encoding
+    # Values that were typed in never had a time axis.
+    has_grid_of_a_file = any(ds.variables[name].encoding for name in ds.coords)
+    return has_grid_of_a_file or bool(collections_of(ds))
 
 
 def intervals(ds: xr.Dataset) -> Times | None:
@@ -178,8 +204,15 @@ def after_losing_bounds(ds: xr.Dataset) -> xr.Dataset:
 
 
 def time_zone(tz: Any) -> str:
-    """Return the name of a time zone that pandas knows, given its name or a `tzinfo`."""
-    name = str(getattr(tz, "key", tz))
+    """Return the name of a time zone that pandas knows, given its name or a `tzinfo`.
+
+    The name may be in any letter case.
+    """
+    name = str(getattr(tz, "key", tz)).strip()
+    if name.upper().startswith("UTC"):
+        name = name.upper()
+    elif name[:1].isalpha():
+        name = str(find_name(_zone_names(), name) or name)
     try:
         pd.Timestamp(0, tz=name)
     except (KeyError, ValueError, TypeError, OSError):
@@ -190,9 +223,14 @@ def time_zone(tz: Any) -> str:
     return name
 
 
+@cache
+def _zone_names() -> list[str]:
+    return sorted(zoneinfo.available_timezones())
+
+
 def time_method(variable: xr.Variable) -> str | None:
     """Return the last thing that `cell_methods` says was done along time, such as "mean"."""
-    methods = re.findall(r"\btime: (\w+)", str(variable.attrs.get("cell_methods", "")))
+    methods = time_methods(variable.attrs.get("cell_methods", ""))
     return methods[-1] if methods else None
 
 
@@ -206,6 +244,8 @@ def _time_without_bounds(ds: xr.Dataset, spans: Times | None) -> xr.Variable:
         old_rule = IntervalRule.from_attrs(time.attrs)
         zone = old_rule.zone if old_rule else None
         rule = IntervalRule.from_bounds(stamps(ds), spans, is_diurnal(ds), zone)
+        if rule and old_rule and old_rule.seconds == rule.seconds:
+            rule = replace(rule, step=old_rule.step)
         time.attrs = {
             key: value for key, value in time.attrs.items() if key not in INTERVAL_RULE_ATTRS
         }

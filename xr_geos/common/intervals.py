@@ -8,7 +8,7 @@ only while it fits the stamps.
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -21,13 +21,30 @@ _OFFSET_ATTR = "geos_stamp_offset"
 _STEP_ATTR = "geos_step"
 _ZONE_ATTR = "geos_time_zone"
 _OVER_ATTR = "geos_averaged_over"
-#: The attributes of `time` in which a `IntervalRule` is saved.
-INTERVAL_RULE_ATTRS = (INTERVAL_ATTR, _OFFSET_ATTR, _STEP_ATTR, _ZONE_ATTR, _OVER_ATTR)
+_DOUBT_ATTR = "geos_interval_doubt"
+_STAMP_KIND_ATTR = "geos_stamp_kind"
+#: The attributes of `time` that save an `IntervalRule`, or the reason why there is none.
+INTERVAL_RULE_ATTRS = (
+    INTERVAL_ATTR,
+    _OFFSET_ATTR,
+    _STEP_ATTR,
+    _ZONE_ATTR,
+    _OVER_ATTR,
+    _DOUBT_ATTR,
+    _STAMP_KIND_ATTR,
+)
 #: For steps that are averages, or may be, over intervals that nothing shows.
 UNKNOWN_INTERVAL_ATTRS = {INTERVAL_ATTR: "unknown"}
 #: The coordinates that stand in for `time_bnds` where no rule gives the intervals.
 START_AND_END_NAMES = ("time_start", "time_end")
+#: The attribute of a field that names the arithmetic which another program did to its values.
+ALTERED_ATTR = "geos_altered_by"
+#: In a field's encoding: its collection has time steps, but its file had no time axis.
+NO_TIME_AXIS = "geos_no_time_axis"
+#: In `cell_methods`: a mean of monthly values that ignores the lengths of the months.
+EQUAL_MONTHS = "(months weighted equally)"
 
+_NOT_SHOWN = "its file does not show what its steps were averaged over"
 _MOVED = "its times have been changed since they were read"
 _COMBINED = "its steps look like means of several of those that were read"
 _HOUR = 3600
@@ -39,6 +56,8 @@ _DURATION = re.compile(
 )
 _SECONDS = {"H": _HOUR, "M": 60, "S": 1}
 
+StampKind = Literal["points", "centres", "moved", "labels"]
+
 
 @dataclass(frozen=True)
 class IntervalRule:
@@ -48,9 +67,11 @@ class IntervalRule:
     seconds: int = 0
     #: Seconds from an interval's start to its stamp.
     offset: int = 0
-    #: For instants, the seconds between them as they were published.
+    #: For instants, the seconds between them as they were published. For averages that their file
+    #: holds only a selection of, the seconds between those.
     step: int = 0
-    #: The zone whose days and months these are, if not UTC.
+    #: The zone whose hours, days or months these are, if not UTC. Where its clocks change, a
+    #: period starts at the first moment that belongs to it, as in `to_utc`.
     zone: str | None = None
     #: Whether each step is that time of day over a whole month.
     is_diurnal: bool = False
@@ -94,18 +115,18 @@ class IntervalRule:
         stamp, start, end = to_local(np.append(stamps[0], bounds[0]), zone)
         offset = int(_in_seconds(stamp - start))
         seconds = int(_in_seconds(end - start))
+        lengths = [seconds]
         if zone:
-            # A local period is whole days, even if a change of clocks made it an hour longer.
+            # A change of clocks can cut a period's first hour off, so go by the usual length.
             offset = 0
-            seconds = round(seconds / _DAY) * _DAY
+            usual = int(np.median(_in_seconds(np.diff(to_local(bounds, zone)))))
+            lengths = [round(usual / _DAY) * _DAY, usual]
         if is_diurnal:
             guesses = [cls(seconds=seconds % _DAY, offset=offset % _DAY, is_diurnal=True)]
         else:
             months = int((end.astype("M8[M]") - start.astype("M8[M]")).astype("i8"))
-            guesses = [
-                cls(months=months, offset=offset, zone=zone),
-                cls(seconds=seconds, offset=offset, zone=zone),
-            ]
+            guesses = [cls(months=months, offset=offset, zone=zone)]
+            guesses += [cls(seconds=length, offset=offset, zone=zone) for length in lengths]
         for guess in guesses:
             if _same(guess.bounds(stamps), bounds):
                 return guess
@@ -158,10 +179,11 @@ class IntervalRule:
         """
         local = to_local(stamps.astype("M8[s]"), self.zone)
         if self.zone:
-            # Where the clocks skip midnight, a day's stamp is at one o'clock.
-            midnights = floor_to(local, "D")
-            if _same(to_utc(midnights, self.zone), stamps):
-                local = midnights
+            # Where the clocks skip a period's start, such as midnight, its stamp is an hour later.
+            length = self.seconds if 0 < self.seconds < _DAY else _DAY
+            on_the_clock = local - (local - floor_to(local, "D")) % np.timedelta64(length, "s")
+            if _same(to_utc(on_the_clock, self.zone), stamps):
+                local = on_the_clock
 
         starts = local - np.timedelta64(self.offset, "s")
         usual_starts = self._nearest_usual_starts(starts)
@@ -211,16 +233,37 @@ class StepIntervals:
     #: "centres": each is the middle of an interval of unknown length.
     #: "moved": each was the middle of its interval, but has been shifted.
     #: "labels": each could be anywhere in its interval.
-    stamp_kind: Literal["points", "centres", "moved", "labels"] = "points"
+    stamp_kind: StampKind = "points"
+
+    @classmethod
+    def from_doubt_attrs(cls, attrs: Mapping[Any, Any]) -> "StepIntervals | None":
+        """Read the doubt that the attributes of `time` record. Return None if there is none."""
+        if attrs.get(INTERVAL_ATTR) != UNKNOWN_INTERVAL_ATTRS[INTERVAL_ATTR]:
+            return None
+        kind = attrs.get(_STAMP_KIND_ATTR, "points")
+        if kind not in get_args(StampKind):
+            kind = "labels"
+        return cls(doubt=str(attrs.get(_DOUBT_ATTR, _NOT_SHOWN)), stamp_kind=kind)
+
+    @property
+    def doubt_attrs(self) -> dict[str, Any]:
+        """The attributes of `time` that say that the intervals are unknown, and why."""
+        return UNKNOWN_INTERVAL_ATTRS | {_DOUBT_ATTR: self.doubt, _STAMP_KIND_ATTR: self.stamp_kind}
 
 
 def judge_intervals(
-    stamps: Times, bounds: Times | None, rule: IntervalRule | None, *, is_computed: bool = False
+    stamps: Times,
+    bounds: Times | None,
+    rule: IntervalRule | None,
+    *,
+    is_computed: bool = False,
+    has_computed_fields: bool = False,
 ) -> StepIntervals:
     """Work out what the stamps stand for, from a dataset's `bounds` and `rule`.
 
     Bounds are believed first, while they fit the stamps, and the rule after them. `is_computed`
     says that an operation such as `resample` made the stamps, and did not just select them.
+    `has_computed_fields` says the same of the values, which a shift of the stamps leaves alone.
     """
     if bounds is not None and np.isnat(bounds).all():
         bounds = None
@@ -245,7 +288,20 @@ def judge_intervals(
     if rule.is_diurnal:
         # Its steps are unevenly spaced by nature, so their gaps show nothing.
         return StepIntervals(doubt=_MOVED) if spans is None else StepIntervals(spans)
-    return _judge_by_gaps(stamps, spans, rule, may_be_resampled=is_computed and bounds is None)
+    may_be_resampled = is_computed and bounds is None
+    if may_be_resampled and has_computed_fields and _is_lone_label(stamps, rule):
+        return StepIntervals(doubt=_COMBINED, stamp_kind="labels")
+    return _judge_by_gaps(stamps, spans, rule, may_be_resampled=may_be_resampled)
+
+
+def _is_lone_label(stamps: Times, rule: IntervalRule) -> bool:
+    """Return whether there is just one stamp, at midnight or noon as `resample` puts a long step's.
+
+    One step has no gaps to show how long it is. It may be a season that was chosen for a map.
+    """
+    if stamps.size != 1 or not rule.spacing:
+        return False
+    return not _in_seconds(stamps - floor_to(stamps, "D")).item() % (_DAY // 2)
 
 
 def _judge_by_gaps(
@@ -259,7 +315,8 @@ def _judge_by_gaps(
     gaps = _in_seconds(np.diff(distinct))
     fits_rule = spans is not None or rule.is_instant
 
-    has_fewer_steps = gaps.size and rule.spacing and gaps.min() > 1.5 * rule.spacing
+    gap_as_read = max(rule.spacing, rule.step)
+    has_fewer_steps = gaps.size and gap_as_read and gaps.min() > 1.5 * gap_as_read
     if has_fewer_steps:
         # They are chosen steps, or means over blocks of steps. `coarsen` stamps a block at its
         # middle, and `resample` at its start.
@@ -306,6 +363,17 @@ def _original_bounds(stamps: Times, bounds: Times, rule: IntervalRule) -> Times 
 def contain_stamps(bounds: Times, stamps: Times) -> bool:
     """Return whether no stamp lies outside its own interval."""
     return not ((stamps < bounds[..., 0]) | (stamps > bounds[..., 1])).any()
+
+
+def overlap(spans: Times) -> bool:
+    """Return whether any two different intervals share some time."""
+    starts, ends = np.unique(spans.reshape(-1, 2), axis=0).T
+    return bool((starts[1:] < ends[:-1]).any())
+
+
+def time_methods(cell_methods: Any) -> list[str]:
+    """Return what `cell_methods` says was done along time, in order, such as ["mean", "sum"]."""
+    return re.findall(r"\btime: (\w+)", str(cell_methods))
 
 
 def _all_apart(bounds: Times, stamps: Times) -> bool:

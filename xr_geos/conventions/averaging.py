@@ -2,6 +2,7 @@
 
 Tools that average or merge files keep the first input's short name. So the cadence that it
 implies counts only if the stamps lie on its calendar and nothing shows that steps were combined.
+If they were, `combined_steps` says what the file's bounds are worth.
 """
 
 import re
@@ -17,10 +18,12 @@ from xr_geos.common.intervals import (
     INTERVAL_RULE_ATTRS,
     UNKNOWN_INTERVAL_ATTRS,
     IntervalRule,
+    StepIntervals,
     contain_stamps,
     judge_intervals,
 )
-from xr_geos.conventions.history import combines_times, history_text, selects_times
+from xr_geos.conventions.combined_steps import doubt_after, doubt_despite_bounds, true_bounds
+from xr_geos.conventions.history import combines_times, operations_on, selects_times
 from xr_geos.conventions.identity import Identity
 from xr_geos.conventions.times import read_time_units
 from xr_geos.conventions.values import decoded_values
@@ -44,8 +47,6 @@ class Averaging:
     is_climatology: bool
     #: The cadence that gave the bounds, or None if the file brought its own.
     cadence: Cadence | None = None
-    #: The variable that held the file's own bounds.
-    stored_as: str | None = None
 
 
 def find_averaging(
@@ -55,15 +56,19 @@ def find_averaging(
 
     The file's own bounds come first, then the attributes that we saved, and then its cadence.
     """
-    if stored := _stored_bounds(raw, time_name, stamps):
-        return stored
+    if doubt_despite_bounds(operations_on(raw)):
+        return None
     saved_attrs = saved_interval_attrs(raw, time_name)
+    if stored := _stored_bounds(raw, time_name, stamps):
+        if _agrees_with_saved(stored, stamps, saved_attrs):
+            return stored
+        return _from_foreign_bounds(raw, stored, stamps, identity.cadence)
     if not saved_attrs:
         return _from_cadence(raw, stamps, identity)
 
-    # We wrote this file, or the one that it was made from.
+    # We wrote this file, or the one that it was made from. CDO would have dropped the attributes.
     rule = IntervalRule.from_attrs(saved_attrs)
-    if rule is None or combines_times(history_text(raw)):
+    if rule is None:
         return None
     spans = judge_intervals(stamps, None, rule).spans
     if spans is None:
@@ -73,6 +78,44 @@ def find_averaging(
     if by_cadence and np.array_equal(by_cadence.bounds, spans):
         return by_cadence
     return Averaging(spans, rule.is_diurnal)
+
+
+def _agrees_with_saved(stored: Averaging, stamps: Times, saved_attrs: dict[str, Any]) -> bool:
+    """Return whether we wrote the file's bounds, and had judged them before that."""
+    if not saved_attrs:
+        return False
+    rule = IntervalRule.from_attrs(saved_attrs)
+    if rule is None:
+        return True
+    spans = rule.bounds(stamps)
+    return spans is not None and np.array_equal(spans, stored.bounds)
+
+
+def _from_foreign_bounds(
+    raw: RawFile, stored: Averaging, stamps: Times, cadence: Cadence | None
+) -> Averaging | None:
+    """Return the intervals that another program's bounds stand for, if that can be told."""
+    if stored.is_climatology:
+        return None if combines_times(raw) else stored
+    bounds = true_bounds(stamps, stored.bounds, operations_on(raw), cadence)
+    if bounds is None:
+        return None
+    was_mended = not np.array_equal(bounds, stored.bounds, equal_nan=True)
+    usual = averaging_of(cadence, stamps) if cadence and was_mended else None
+    if usual and np.array_equal(usual.bounds, bounds):
+        # Each group was one step, as after `cdo hourmean` of hourly means.
+        return usual
+    return replace(stored, bounds=bounds)
+
+
+def stored_bounds_name(raw: RawFile, time_name: str | None, stamps: Times) -> str | None:
+    """Return the name of the file's own time bounds, whether or not they are believed."""
+    attrs = _time_attrs(raw, time_name)
+    name = str(attrs.get("climatology", attrs.get("bounds", "time_bnds")))
+    variable = raw.variables.get(name)
+    if not variable or variable.shape != (*stamps.shape, 2) or variable.dtype.kind not in "iuf":
+        return None
+    return name
 
 
 def saved_interval_attrs(raw: RawFile, time_name: str | None) -> dict[str, Any]:
@@ -99,25 +142,54 @@ def interval_attrs(
     `saved` are those that the file has already, and `cadence` is what its names imply.
     """
     saved_rule = IntervalRule.from_attrs(saved)
-    if averaging and averaging.cadence and stamps.size:
+    if averaging:
+        rule = _rule_of_averages(raw, stamps, averaging, saved_rule)
+        return rule.attrs if rule else dict(UNKNOWN_INTERVAL_ATTRS)
+
+    operations = operations_on(raw)
+    # What we saved already allows for all that CDO did, but NCO may have come after us.
+    doubt = doubt_despite_bounds(operations) if saved else doubt_after(operations)
+    if doubt:
+        return doubt.doubt_attrs
+    if saved:
+        return saved_rule.attrs if saved_rule else saved | UNKNOWN_INTERVAL_ATTRS
+
+    rule = interval_rule_of(cadence) if cadence else None
+    if rule is None:
+        return {}  # Nothing suggests either averages or instants.
+    if rule.is_instant:
+        return rule.attrs
+    # The names say averages, but the file does not bear them out.
+    if shift := _first_shift(raw):
+        return StepIntervals(doubt=f"`{shift}` moved its stamps off their calendar").doubt_attrs
+    return dict(UNKNOWN_INTERVAL_ATTRS)
+
+
+def _rule_of_averages(
+    raw: RawFile, stamps: Times, averaging: Averaging, saved_rule: IntervalRule | None
+) -> IntervalRule | None:
+    """Return the rule that gives the stamps their intervals, if there is one."""
+    if averaging.cadence and stamps.size:
         rule = interval_rule_of(averaging.cadence, stamps.flat[0])
-    elif averaging:
-        zone = saved_rule.zone if saved_rule else None
-        rule = (
-            IntervalRule.from_bounds(stamps, averaging.bounds, averaging.is_climatology, zone)
-            or saved_rule
-        )
-    elif combines_times(history_text(raw)):
-        rule = None
-    elif saved:
-        rule = saved_rule
     else:
-        rule = interval_rule_of(cadence) if cadence else None
-        if rule is None:
-            return {}  # Nothing suggests either averages or instants.
-        if not rule.is_instant:
-            rule = None  # The names say averages, but the file does not bear them out.
-    return rule.attrs if rule else dict(UNKNOWN_INTERVAL_ATTRS)
+        zone = saved_rule.zone if saved_rule else None
+        rule = IntervalRule.from_bounds(stamps, averaging.bounds, averaging.is_climatology, zone)
+    if rule is None:
+        return saved_rule
+    if saved_rule and saved_rule.step:
+        return replace(rule, step=saved_rule.step)
+
+    # Every third hour looks like means over three hours, so record that the file has no more.
+    gaps = np.diff(np.unique(stamps)).astype("i8")
+    is_thinned = rule.seconds and gaps.size and gaps.min() > rule.seconds
+    if is_thinned and (selects_times(raw) or combines_times(raw)):
+        return replace(rule, step=int(gaps.min()))
+    return rule
+
+
+def _first_shift(raw: RawFile) -> str | None:
+    """Name the operation that has moved the file's stamps, if any has."""
+    return next((each.name for each in operations_on(raw) if each.effect == "shift"), None)
 
 
 def _from_cadence(raw: RawFile, stamps: Times, identity: Identity) -> Averaging | None:
@@ -125,13 +197,14 @@ def _from_cadence(raw: RawFile, stamps: Times, identity: Identity) -> Averaging 
     named = identity.cadence
     if named is None or named.sampling == "constant":
         return None
-    history = history_text(raw)
-    if combines_times(history) or _has_other_time_method(raw, named, identity.named_collection):
+    if combines_times(raw) or _has_other_time_method(raw, named, identity.named_collection):
         return None
+    if named.sampling == "statistics" and _first_shift(raw):
+        return None  # These may be stamped at any time, so a shift into another day would not show.
     if named.composite == "monthly" and _is_before_named_month(stamps, identity):
         return None
     cadence = _with_step(named, stamps.ravel())
-    if cadence is None or not _fits(cadence, np.unique(stamps), selects_times(history)):
+    if cadence is None or not _fits(cadence, np.unique(stamps), selects_times(raw)):
         return None
     return averaging_of(cadence, stamps)
 
@@ -139,6 +212,8 @@ def _from_cadence(raw: RawFile, stamps: Times, identity: Identity) -> Averaging 
 def _has_other_time_method(raw: RawFile, cadence: Cadence, collection: Collection | None) -> bool:
     """Return whether any field's `cell_methods` show that a tool has reduced it over time."""
     for name, variable in raw.variables.items():
+        if variable.dims == (name,):
+            continue  # `ncrcat` calls `time` itself a mean, though it only joins files.
         stated = str(variable.attrs.get("cell_methods", ""))
         if _TIME_METHOD.search(stated) and stated != cell_methods(cadence, name, collection):
             return True
@@ -189,11 +264,11 @@ def cell_methods(cadence: Cadence, variable: str, collection: Collection | None)
 
 def _stored_bounds(raw: RawFile, time_name: str | None, stamps: Times) -> Averaging | None:
     """Read the file's own time bounds, if it has any that can be decoded."""
-    attrs = _time_attrs(raw, time_name)
-    name = str(attrs.get("climatology", attrs.get("bounds", "time_bnds")))
-    variable = raw.variables.get(name)
-    if not variable or variable.shape != (*stamps.shape, 2) or variable.dtype.kind not in "iuf":
+    name = stored_bounds_name(raw, time_name, stamps)
+    if name is None:
         return None
+    attrs = _time_attrs(raw, time_name)
+    variable = raw.variables[name]
     # Bounds take their units and calendar from `time`, unless they have their own.
     units = read_time_units({**attrs, **variable.attrs})
     if units is None:
@@ -204,7 +279,7 @@ def _stored_bounds(raw: RawFile, time_name: str | None, stamps: Times) -> Averag
     is_climatology = "climatology" in attrs
     if not is_climatology and not contain_stamps(bounds, stamps):
         warn(f"{raw.name}: its times lie outside its own {name}, as when only one was shifted.")
-    return Averaging(bounds, is_climatology, stored_as=name)
+    return Averaging(bounds, is_climatology)
 
 
 def _with_step(cadence: Cadence, stamps: Times) -> Cadence | None:

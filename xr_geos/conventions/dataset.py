@@ -11,6 +11,7 @@ import xarray as xr
 
 from xr_geos.common.arrays import Times
 from xr_geos.common.constants import UNDEFINED
+from xr_geos.common.intervals import ALTERED_ATTR, NO_TIME_AXIS
 from xr_geos.common.xarray_internals import decode_cf, lazy_variable
 from xr_geos.conventions.arm_times import ARM_TIME_NAMES
 from xr_geos.conventions.attributes import (
@@ -19,7 +20,7 @@ from xr_geos.conventions.attributes import (
     flag_attrs,
     without_placeholders,
 )
-from xr_geos.conventions.averaging import cell_methods
+from xr_geos.conventions.averaging import cell_methods, saved_interval_attrs, stored_bounds_name
 from xr_geos.conventions.coordinates import (
     BOUNDS_NAME,
     Variables,
@@ -30,9 +31,10 @@ from xr_geos.conventions.coordinates import (
     time_coordinates,
     vertical_coordinates,
 )
+from xr_geos.conventions.field_history import arithmetic_on, methods_after
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.hdf_eos import take_long_texts
-from xr_geos.conventions.history import combines_times, history_text
+from xr_geos.conventions.history import combines_times, operations_on
 from xr_geos.conventions.read_ahead import ReadAhead
 from xr_geos.conventions.space import coordinate_variable
 from xr_geos.conventions.times import read_time_units
@@ -211,7 +213,8 @@ def _time_coordinates(granule: Granule, decoding: Decoding) -> tuple[Variables, 
         coords |= forecast_coordinates(stamps, granule.forecast_start, calendar)
     coords |= _taitime(granule, stamps, calendar, decoding)
 
-    bounds_name = averaging.stored_as if averaging else None
+    # Bounds that are not believed are left out too, since other programs would believe them.
+    bounds_name = stored_bounds_name(granule.raw, name, stamps)
     return coords, {name, granule.taitime_name, bounds_name}
 
 
@@ -257,8 +260,36 @@ def _data_variable(
         if methods:
             _add_cell_methods(attrs, methods)
         encoding |= _preferred_chunks(field)
+    is_bounds = name.endswith(("_bnds", "_bounds"))
+    if field.dtype.kind == "f" and name not in granule.axes.values() and not is_bounds:
+        attrs |= _attrs_from_history(granule, name, attrs)
+    if _has_lost_time_axis(granule):
+        encoding[NO_TIME_AXIS] = True
     readable = read_ahead.add(field) if read_ahead else field
     return lazy_variable(field.dims, readable, attrs, encoding)
+
+
+def _attrs_from_history(granule: Granule, name: str, attrs: dict[str, Any]) -> dict[str, str]:
+    """Return the attributes that say what CDO and NCO did to a field, whose others are `attrs`."""
+    operations = operations_on(granule.raw)
+    if not operations:
+        return {}
+    found = {ALTERED_ATTR: arithmetic_on(name, operations)}
+    is_described_already = saved_interval_attrs(granule.raw, granule.axes.get("time"))
+    if not is_described_already:
+        cadence = granule.identity.cadence
+        collection = granule.identity.named_collection
+        original = cell_methods(cadence, name, collection) if cadence else None
+        stated = str(attrs.get("cell_methods", ""))
+        is_monthly = cadence is not None and cadence.composite == "monthly"
+        found["cell_methods"] = methods_after(operations, stated, original or "", is_monthly)
+    return {key: value for key, value in found.items() if value}
+
+
+def _has_lost_time_axis(granule: Granule) -> bool:
+    """Return whether the file's names say that it has time steps, and it has no such axis."""
+    cadence = granule.identity.cadence
+    return "time" not in granule.axes and cadence is not None and cadence.sampling != "constant"
 
 
 def _drop_packing_attrs(attrs: dict[str, Any], field: Field) -> None:
@@ -284,7 +315,7 @@ def _confirmed_cadence(granule: Granule) -> Cadence | None:
     cadence = granule.identity.cadence
     if cadence is None or cadence.sampling != "instant" or cadence.composite:
         return None
-    return None if combines_times(history_text(granule.raw)) else cadence
+    return None if combines_times(granule.raw) else cadence
 
 
 def _add_cell_methods(attrs: dict[str, Any], methods: str) -> None:

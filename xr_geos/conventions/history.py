@@ -1,22 +1,16 @@
 """What a file's `history` says that other tools have done to it."""
 
 import re
+from functools import lru_cache
 from urllib.parse import unquote
 
+from xr_geos.conventions.operations import Operation, read_commands
 from xr_geos.formats.raw import RawFile
 
 HISTORY_ATTRS = ("history", "History", "history_json")
 
-# The CDO and NCO operators that combine time steps.
-_COMBINING = re.compile(
-    r"(?<![\w./])-?(?:tim|timsel|run|hour|day|mon|seas|year|yearmon|dhour|yhour|yday|ydrun|ymon"
-    r"|yseas|ens)(?:mean|avg|sum|min|max|range|std1?|var1?|pctl)(?![\w.])"
-    r"|(?<![\w.])-?int(?:time|ntime|year)\b|\b(?:ncra|ncea|nces|ncflint)\s|\bncwa\s[^\n]{0,200}time"
-)
-# A choice of times by NCO or CDO, or a DAP request with a stride on its first axis.
-_SELECTING = re.compile(
-    r"-d ?time\b|\bsel(?:hour|day|mon|time|timestep|date)\b|\w\[\d{1,9}:(?:[2-9]|\d{2,9}):"
-)
+# A DAP request with a stride on its first axis.
+_STRIDED_REQUEST = re.compile(r"\w\[\d{1,9}:(?:[2-9]|\d{2,9}):")
 # The operators that turn, shift or regrid an axis.
 _REORDERING = re.compile(r"\bncpdq\s|invertl(?:at|ev)|sellonlatbox|\bremap|\bshift[xy]")
 # One variable of a DAP request with its ranges, as in "T2M[0:23][10:20][5]".
@@ -29,14 +23,32 @@ def history_text(raw: RawFile) -> str:
     return "\n".join(str(raw.attrs[key]) for key in HISTORY_ATTRS if key in raw.attrs)
 
 
-def combines_times(history: str) -> bool:
+def operations_on(raw: RawFile) -> tuple[Operation, ...]:
+    """Return what CDO and NCO have done to the file's times and values, oldest first."""
+    return _operations_in(str(raw.attrs.get("History", "")), str(raw.attrs.get("history", "")))
+
+
+@lru_cache(maxsize=8)
+def _operations_in(capitalised: str, lower_case: str) -> tuple[Operation, ...]:
+    """Read both attributes, since NCO adds to GEOS's `History` and CDO starts a `history`."""
+    of_nco = read_commands(capitalised)
+    of_cdo = read_commands(lower_case)
+    commands = [*of_nco, *of_cdo]
+    if of_nco and of_cdo and all(command.date for command in commands):
+        commands.sort(key=lambda command: str(command.date))
+    return tuple(operation for command in commands for operation in command.operations)
+
+
+def combines_times(raw: RawFile) -> bool:
     """Return whether a tool has averaged, summed or interpolated the time steps."""
-    return bool(_COMBINING.search(history))
+    return any(each.method or each.effect == "interpolate" for each in operations_on(raw))
 
 
-def selects_times(history: str) -> bool:
+def selects_times(raw: RawFile) -> bool:
     """Return whether a tool has picked some time steps out, which explains gaps between them."""
-    return bool(_SELECTING.search(unquote(unquote(history))))
+    if any(each.effect == "select" for each in operations_on(raw)):
+        return True
+    return bool(_STRIDED_REQUEST.search(unquote(unquote(history_text(raw)))))
 
 
 def granule_positions(raw: RawFile, dim: str, whole_length: int) -> range | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from xr_geos.common.arrays import Array, Times
 from xr_geos.common.dates import TAI_EPOCH, tai_to_utc
-from xr_geos.conventions.history import combines_times, granule_positions, history_text
+from xr_geos.conventions.history import combines_times, granule_positions
 from xr_geos.conventions.identity import Identity
 from xr_geos.conventions.space import coordinate_variable
 from xr_geos.conventions.values import decoded_values
@@ -190,7 +190,7 @@ def read_taitime(raw: RawFile, name: str, stamps: Times | None) -> Times | None:
 def recover_stamps(raw: RawFile, dim: str, identity: Identity) -> Times | None:
     """Work out the stamps of a subset that came without them, from its granule's name."""
     collection = identity.collection
-    if not collection or combines_times(history_text(raw)):
+    if not collection or combines_times(raw):
         return None
     start = identity.names[0].start if identity.names else None
     all_stamps = granule_stamps(collection, start)

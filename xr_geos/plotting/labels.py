@@ -88,13 +88,16 @@ def _period(ds: xr.Dataset, field: xr.DataArray) -> str:
     """Say when the values are from: their instants, or the whole time that they average over."""
     if "time" not in field.coords or field["time"].dtype.kind not in "MO":
         return ""
-    intervals = times.intervals(ds)
+    found = times.step_intervals(ds)
+    intervals = found.spans
     moments = times.stamps(ds) if intervals is None else intervals
     moments = moments[~np.isnat(moments)]
     if not moments.size:
         return ""
     first = _to_the_minute(moments.min())
     last = _to_the_minute(moments.max())
+    if found.doubt:
+        return f"stamped {_from_to(first, last)} UTC, period unknown"
     if intervals is None:
         return f"{_from_to(first, last)} UTC"
 
