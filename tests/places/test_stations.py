@@ -292,3 +292,32 @@ def test_empty_cells_of_a_workbook_are_skipped_and_rows_keep_their_numbers(tmp_p
     book.save(path)
     with pytest.raises(BadFileError, match="row 5000: the latitude is empty"):
         read_stations(path)
+
+
+def test_columns_give_each_station_a_zone_and_a_hub_height(tmp_path):
+    path = tmp_path / "farms.csv"
+    path.write_text("Hub;lat;lon;TZ\n87,5;1;2;Europe/Madrid\n120 m;3;4;'\u221205:00\n", "utf-8")
+    found = read_stations(path, None, Columns(zone="tz", hub_height="hub"))
+    assert found == [
+        Station("point 1", 1, 2, zone="Europe/Madrid", hub_height=87.5),
+        Station("point 2", 3, 4, zone="-05:00", hub_height=120),
+    ]
+    assert found[1].where == f"{path}, row 3"
+
+
+@pytest.mark.parametrize(
+    ("title", "cells", "message"),
+    [
+        ("hub", ",80", "row 2: the time zone is empty"),
+        ("hub", "UTC,", "row 2: the hub height is empty"),
+        ("hub", "UTC,-9999", "row 2: '-9999' is not a hub height"),
+        ("hub", "UTC,0", "row 2: '0' is not a hub height"),
+        ("hub", "UTC,260 ft", "row 2: '260 ft' is not a hub height"),
+        ("hub (ft)", "UTC,260", "row 1: the column .* is in feet"),
+    ],
+)
+def test_a_bad_zone_or_hub_height_names_its_row(tmp_path, title, cells, message):
+    path = tmp_path / "farms.csv"
+    path.write_text(f"name,lat,lon,tz,{title}\nA,1,2,{cells}\n")
+    with pytest.raises(BadFileError, match=message):
+        read_stations(path, None, Columns(zone="tz", hub_height=title))

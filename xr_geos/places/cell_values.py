@@ -1,4 +1,4 @@
-"""Splits a line of a table into cells, and reads a cell as degrees, a time or a name."""
+"""Splits a line of a table into cells, and reads a cell as degrees, a height, a time or a name."""
 
 import csv
 import re
@@ -26,6 +26,7 @@ _ANGLE = re.compile(
     """,
     re.VERBOSE,
 )
+_METRES = re.compile(rf"\+?(?P<number>{_NUMBER}(?:E[+-]?\d+)?)\s*(?:M|METRES|METERS)?")
 # The decimal comma, then the minus signs, degree signs and primes that word processors put in.
 _PLAIN_SIGNS = str.maketrans(",\u2212\u2013\u00ba\u2032\u2019\u2033\u201d", ".--°''\"\"")
 
@@ -78,9 +79,7 @@ def split_cells(line: str, delimiter: str) -> list[str]:
 
 def read_degrees(cell: str, axis: GeographicAxis) -> float:
     """Read -23.5, -23,5, 23.5°S or 23°30'S."""
-    # A spreadsheet keeps a cell as text by an apostrophe in front.
-    plain = cell.removeprefix("'").translate(_PLAIN_SIGNS)
-    match = _ANGLE.fullmatch(unicodedata.normalize("NFKC", plain).upper())
+    match = _ANGLE.fullmatch(_plain_number(cell))
     if not match:
         raise _not_degrees(cell, axis)
 
@@ -105,6 +104,31 @@ def read_degrees(cell: str, axis: GeographicAxis) -> float:
 def _not_degrees(cell: str, axis: GeographicAxis) -> RowError:
     problem = f"{cell!r} is not a {axis.name}." if cell else f"the {axis.name} is empty."
     return RowError(problem, advice=["Write decimal degrees, such as -12.5."])
+
+
+def _plain_number(cell: str) -> str:
+    """Respell a number with plain signs, a decimal point and capital letters."""
+    # A spreadsheet keeps a cell as text by an apostrophe in front.
+    plain = cell.removeprefix("'").translate(_PLAIN_SIGNS)
+    return unicodedata.normalize("NFKC", plain).upper()
+
+
+def read_hub_height(cell: str) -> float:
+    """Read 87.5, 87,5 or 87.5 m."""
+    match = _METRES.fullmatch(_plain_number(cell))
+    if match and 0 < float(match["number"]) < np.inf:
+        return float(match["number"])
+    problem = f"{cell!r} is not a hub height." if cell else "the hub height is empty."
+    raise RowError(problem, advice=["Write metres above the ground, such as 87.5."])
+
+
+def read_zone(cell: str) -> str:
+    """Return the text of a time zone. Whether there is such a zone is for its user to check."""
+    if not cell:
+        raise RowError(
+            "the time zone is empty.", advice=["Write one such as America/Denver or -07:00."]
+        )
+    return cell.removeprefix("'").translate(_PLAIN_SIGNS)
 
 
 def read_time(cell: str) -> np.datetime64:

@@ -16,6 +16,7 @@ _GIS_QUALIFIERS = {"point", "coord", "coordinate"}
 #: A longer title that holds "lat" or "lon" is more likely a remark.
 _MOST_WORDS_IN_TITLE = 4
 _HEIGHT_TITLES = ("elevation", "elev", "altitude", "alt", "height")
+_FEET = {"ft", "feet", "foot"}
 _KNOWN_TITLES = {*STATION_TITLES, *LATITUDE.titles, *LONGITUDE.titles, *_HEIGHT_TITLES}
 #: With one of these in its title, a date is of the station's history, and no time to sample at.
 _HISTORY_WORDS = {
@@ -39,6 +40,8 @@ class Columns:
     lon: str | None = None
     name: str | None = None
     time: tuple[str, ...] = ()
+    zone: str | None = None
+    hub_height: str | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,12 @@ class TableHeader:
         if not found:
             raise RowError(f"there is no column {title!r}, only {listing(self.titles)}.")
         return found[0]
+
+    def column_in_metres(self, title: str) -> int:
+        """Return the number of a column of lengths, unless its title says that they are feet."""
+        if not _FEET.isdisjoint(title_words(title)):
+            raise RowError(f"the column {title!r} is in feet.", advice=["Give metres."])
+        return self.column_called(title)
 
 
 def read_header(line: str, chosen: Columns, loosely: bool) -> TableHeader | None:

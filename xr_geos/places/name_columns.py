@@ -31,7 +31,7 @@ def name_columns(
     usual_titles: Sequence[str],
     *,
     must_differ: bool = True,
-    ignored: Collection[int] = (),
+    ignored: Collection[int | None] = (),
 ) -> list[int]:
     """Choose the columns that make up each row's name. There may be none.
 

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -21,7 +21,9 @@ from xr_geos.places.cell_values import (
     check_name,
     gives_clock,
     read_degrees,
+    read_hub_height,
     read_time,
+    read_zone,
     split_cells,
 )
 from xr_geos.places.headers import Columns, TableHeader, read_header, title_of_times
@@ -46,6 +48,12 @@ class Station:
     time: np.datetime64 | None = None
     #: False if the row gave a date with no clock. `time` is then the midnight that begins it.
     has_clock: bool = True
+    #: The text of its own time zone, if a column gives each place one.
+    zone: str | None = None
+    #: In metres above the ground, if a column gives each place one.
+    hub_height: float | None = None
+    #: Its table and row, for messages: "farms.csv, row 3". Empty if it is from no table.
+    where: str = field(default="", compare=False)
 
 
 def read_station_tables(
@@ -79,26 +87,26 @@ def read_stations(
     header_line, header = _find_header(table, columns)
     with _naming_row(table, header_line):
         name_from = [header.column_called(columns.name)] if columns.name else None
-        time_from = [header.column_called(title) for title in columns.time]
+        chosen = _find_chosen_columns(header, columns)
 
-    rows = _read_rows(table, header, header_line + 1, time_from)
+    rows = _read_rows(table, header, header_line + 1, chosen)
     if not rows:
         raise BadFileError(
             f"{table.name} has a header but no stations.", advice=["Add a row for each."]
         )
     # With times, one station may have many rows.
-    names_must_differ = not time_from
+    names_must_differ = not chosen.time
     if name_from is None:
         name_from = name_columns(
             header.titles,
             [row.cells for row in rows],
             STATION_TITLES,
             must_differ=names_must_differ,
-            ignored=(header.lat_column, header.lon_column),
+            ignored=(header.lat_column, header.lon_column, chosen.zone, chosen.hub_height),
         )
     stations = _named_stations(table, rows, name_from, names_must_differ)
 
-    if not time_from:
+    if not chosen.time:
         _warn_of_unused_times(table, header, rows[0])
     return stations
 
@@ -109,16 +117,22 @@ def numbered_name(number: int) -> str:
 
 
 @dataclass(frozen=True)
+class _ChosenColumns:
+    """The numbers of the columns that are read only if the user names them."""
+
+    time: list[int]
+    zone: int | None
+    hub_height: int | None
+
+
+@dataclass(frozen=True)
 class _StationRow:
-    """A row whose position and time have been read. Its name depends on the other rows."""
+    """A row, and its station without a name. That depends on the other rows."""
 
     #: Its index in the table's lines.
     line: int
     cells: list[str]
-    lat: float
-    lon: float
-    time: np.datetime64 | None
-    has_clock: bool
+    station: Station
 
 
 def _load_table(source: StationTable, encoding: str | None) -> UserTable:
@@ -138,8 +152,7 @@ def _naming_row(table: UserTable, line: int) -> Iterator[None]:
     try:
         yield
     except RowError as error:
-        where = f"{table.name}, row {table.row_labels[line]}"
-        raise BadFileError(f"{where}: {error.problem}", advice=error.advice) from None
+        raise BadFileError(f"{table.where(line)}: {error.problem}", advice=error.advice) from None
 
 
 def _find_header(table: UserTable, columns: Columns) -> tuple[int, TableHeader]:
@@ -167,26 +180,39 @@ def _find_header(table: UserTable, columns: Columns) -> tuple[int, TableHeader]:
     )
 
 
+def _find_chosen_columns(header: TableHeader, columns: Columns) -> _ChosenColumns:
+    return _ChosenColumns(
+        time=[header.column_called(title) for title in columns.time],
+        zone=header.column_called(columns.zone) if columns.zone else None,
+        hub_height=header.column_in_metres(columns.hub_height) if columns.hub_height else None,
+    )
+
+
 def _read_rows(
-    table: UserTable, header: TableHeader, first_line: int, time_from: list[int]
+    table: UserTable, header: TableHeader, first_line: int, chosen: _ChosenColumns
 ) -> list[_StationRow]:
-    """Read each row's position, and its time from the columns `time_from` if there are any."""
     rows = []
     for line in range(first_line, len(table.lines)):
         with _naming_row(table, line):
             cells = _row_cells(table.lines[line], header)
-            if cells is None:
-                continue
-            lat = read_degrees(cells[header.lat_column], LATITUDE)
-            lon = read_degrees(cells[header.lon_column], LONGITUDE)
-            time = None
-            has_clock = True
-            if time_from:
-                written = " ".join(cells[column] for column in time_from)
-                time = read_time(written)
-                has_clock = gives_clock(written)
-        rows.append(_StationRow(line, cells, lat, lon, time, has_clock))
+            if cells is not None:
+                rows.append(_StationRow(line, cells, _nameless_station(cells, header, chosen)))
     return rows
+
+
+def _nameless_station(cells: list[str], header: TableHeader, chosen: _ChosenColumns) -> Station:
+    """Read a row's position, and what the chosen columns say of it."""
+    lat = read_degrees(cells[header.lat_column], LATITUDE)
+    lon = read_degrees(cells[header.lon_column], LONGITUDE)
+    station = Station("", lat, lon)
+    if chosen.time:
+        written = " ".join(cells[column] for column in chosen.time)
+        station = replace(station, time=read_time(written), has_clock=gives_clock(written))
+    if chosen.zone is not None:
+        station = replace(station, zone=read_zone(cells[chosen.zone]))
+    if chosen.hub_height is not None:
+        station = replace(station, hub_height=read_hub_height(cells[chosen.hub_height]))
+    return station
 
 
 def _row_cells(text: str, header: TableHeader) -> list[str] | None:
@@ -239,7 +265,7 @@ def _named_stations(
             if names_must_differ and name in line_of_name:
                 raise _repeated_name(name, table.row_labels[line_of_name[name]])
         line_of_name[name] = row.line
-        stations.append(Station(name, row.lat, row.lon, row.time, row.has_clock))
+        stations.append(replace(row.station, name=name, where=table.where(row.line)))
     return stations
 
 

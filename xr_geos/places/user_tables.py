@@ -36,6 +36,10 @@ class UserTable:
     #: For each line: its number in a file, or its label in a DataFrame.
     row_labels: Sequence[Any]
 
+    def where(self, line: int) -> str:
+        """Name a line for a message: "farms.csv, row 3"."""
+        return f"{self.name}, row {self.row_labels[line]}"
+
 
 def table_of_file(path: Path, encoding: str | None) -> UserTable:
     """Read a file, whose kind is told by its content and not by its name."""
