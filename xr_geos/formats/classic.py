@@ -7,15 +7,24 @@ Specifications".
 Variables along the unlimited dimension are interleaved: a record holds one step of each of them.
 """
 
+import io
 import math
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from xr_geos.common.arrays import Array
 from xr_geos.formats.chunk_index import contiguous_index
 from xr_geos.formats.chunks import ChunkedStorage
-from xr_geos.formats.raw import DeferredStorage, RawFile, RawVariable, Storage, attribute_value
+from xr_geos.formats.raw import (
+    DeferredStorage,
+    MemoryStorage,
+    RawFile,
+    RawVariable,
+    Storage,
+    attribute_value,
+)
 from xr_geos.sources.bad_files import (
     MAX_ATTRIBUTE_BYTES,
     check_limit,
@@ -23,7 +32,7 @@ from xr_geos.sources.bad_files import (
     damaged,
     truncated,
 )
-from xr_geos.sources.files import Source
+from xr_geos.sources.files import Buffer, Source
 
 # numpy's type for each `nc_type` of the grammar.
 _TYPES = {
@@ -46,6 +55,8 @@ _VARIABLE_LIST = 11
 _ATTRIBUTE_LIST = 12
 # Tags and types take this many bytes, and everything is padded to a multiple of it.
 _WORD_BYTES = 4
+# A file on disk that is no larger than this is read whole, which is quicker than many small reads.
+_SMALL_FILE_BYTES = 2**17
 
 
 class _ClassicDimension(NamedTuple):
@@ -70,6 +81,11 @@ class _ClassicVariable:
         """The bytes that it has in each record."""
         return math.prod(self.shape[1:]) * self.dtype.itemsize
 
+    def coordinate_in(self, content: Buffer, record_bytes: int) -> Array:
+        """Copy the values of a variable of one axis out of the whole file's `content`."""
+        stride = record_bytes if self.is_in_records else self.dtype.itemsize
+        return np.ndarray(self.shape, self.dtype, content, self.offset, (stride,)).copy()
+
     def end(self, record_bytes: int) -> int:
         """Return the offset just past its last value."""
         if self.is_in_records:
@@ -92,21 +108,25 @@ class _ClassicStorage(DeferredStorage):
 
 def open_classic(source: Source) -> RawFile:
     """Read the header of a classic file, and refuse one that is shorter than the header says."""
-    attrs, listed = source.inspect(lambda file: _ClassicParser(source, file).parse())
+    content = None
+    if source.size <= _SMALL_FILE_BYTES and not source.is_remote:
+        (content,) = source.read_ranges([(0, source.size)])
+        attrs, listed = _ClassicParser(source, io.BytesIO(content)).parse()
+    else:
+        attrs, listed = source.inspect(lambda file: _ClassicParser(source, file).parse())
     record_bytes = _record_bytes(listed)
     ends = [variable.end(record_bytes) for variable in listed if math.prod(variable.shape)]
     if max(ends, default=0) > source.size:
         raise truncated(source.name, source.size, max(ends))
-    variables = {
-        variable.name: RawVariable(
-            variable.dims,
-            variable.shape,
-            variable.dtype.newbyteorder("="),
-            variable.attrs,
-            _ClassicStorage(source, variable, record_bytes),
+    variables = {}
+    for variable in listed:
+        storage: Storage = _ClassicStorage(source, variable, record_bytes)
+        if content and variable.dims == (variable.name,) and variable.shape[0]:
+            storage = MemoryStorage(variable.coordinate_in(content, record_bytes))
+        dtype = variable.dtype.newbyteorder("=")
+        variables[variable.name] = RawVariable(
+            variable.dims, variable.shape, dtype, variable.attrs, storage
         )
-        for variable in listed
-    }
     return RawFile(source.name, attrs, variables, tuple(variables))
 
 

@@ -1,5 +1,6 @@
 """Many granules read as one array: a selection is split by granule, and read side by side."""
 
+import math
 import uuid
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -28,6 +29,10 @@ from xr_geos.series import gaps
 from xr_geos.series.checks import NO_STEP
 from xr_geos.series.granules import GranuleField, GranuleSeries, SeriesVariable
 from xr_geos.sources.locations import any_remote
+
+# Other threads run only while chunks are inflated. With less than this to inflate in a granule,
+# handing over the interpreter's lock takes longer than they save.
+_LEAST_BYTES_FOR_THREADS = 2**17
 
 
 @dataclass(frozen=True)
@@ -116,6 +121,10 @@ class SeriesField:
     def _time_axis(self) -> int:
         return self.variable.expected.dims.index("time")
 
+    @property
+    def _bytes_in_a_granule(self) -> float:
+        return math.prod(self.shape) * self.dtype.itemsize / len(self.series.locations)
+
     def read(self, key: Selection, out: Array) -> None:
         if isinstance(key, CellKey) and self._time_axis >= len(key.leading):
             # Each cell has a time of its own.
@@ -156,7 +165,12 @@ class SeriesField:
             finally:
                 series.leave(read.number)
 
-        run_each(read_granule, reads, network=any_remote(series.locations))
+        is_remote = any_remote(series.locations)
+        if is_remote or self._bytes_in_a_granule >= _LEAST_BYTES_FOR_THREADS:
+            run_each(read_granule, reads, network=is_remote)
+        else:
+            for read in reads:
+                read_granule(read)
         if rows_in_gaps:
             stamps = series.stamps[series_steps[np.concatenate(rows_in_gaps)]]
             gaps.warn_of_filling(find_collection(series.template.esdt or ""), stamps)
