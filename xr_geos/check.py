@@ -224,10 +224,12 @@ def _series_of(path: str, name: GranuleName | None, granule: Granule) -> _Series
 
 def _fingerprint(granule: Granule) -> int:
     """Return a hash of all that the files of a series must share."""
-    axes = Template.of(granule).axes
+    template = Template.of(granule)
+    axes = template.axes
     coordinates = [(name, kind, values.tobytes()) for name, (kind, values) in axes.items()]
     fields = _time_varying_fields(granule).items()
-    return hash((*coordinates, *fields, *_hashes_of_timeless_fields(granule).items()))
+    intervals = [template.follows_cadence, *sorted(template.time_methods.items())]
+    return hash((*coordinates, *fields, *intervals, *_hashes_of_timeless_fields(granule).items()))
 
 
 def _time_varying_fields(granule: Granule) -> dict[str, ExpectedField]:
@@ -355,6 +357,7 @@ def _require_alike(granule: Granule, reference: Granule, series: _SeriesKey) -> 
     """Raise or warn as reading would, if `granule` were in a series that `reference` began."""
     template = Template.of(reference)
     template.check_grid(granule)
+    template.check_intervals(granule)
     # A forecast has the fields of the system that was running when it started.
     made = np.asarray(granule.stamps).flat[0] if series.init is None else series.init
     for name, expected in _time_varying_fields(reference).items():

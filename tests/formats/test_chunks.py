@@ -49,6 +49,8 @@ def stored_arrays(draw):
     values = np.where(random.random(shape) < 0.1, 7, values).astype(dtype)
     # Writing only a corner leaves the other chunks unwritten.
     written = tuple(slice(draw(st.sampled_from([n, n, n // 2 + 1, 0]))) for n in shape)
+    if "fillvalue" not in options:
+        written = ()  # h5py would give zeros, where we give missing values: see test_damage.py.
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", libver=draw(st.sampled_from(["earliest", "latest"]))) as file:
         file.create_dataset("a", shape, dtype, **options)[written] = values[written]

@@ -67,7 +67,7 @@ def outcome(root):
 
 
 def outcome_in_full(root):
-    with mock.patch.object(GranuleSeries, "_as_twin", return_value=None):
+    with mock.patch.dict(os.environ, XR_GEOS_TWINS="0"):
         return outcome(root)
 
 
@@ -77,7 +77,7 @@ def test_twins_never_reach_the_library(days, tmp_path, by_library, variables, ch
     dataset = open_collection(SLV, root=tmp_path, variables=variables, chunks=chunks)
     by_library.clear()
     with mock.patch.object(
-        GranuleSeries, "_checked_times", autospec=True, side_effect=GranuleSeries._checked_times
+        GranuleSeries, "_check_granule", autospec=True, side_effect=GranuleSeries._check_granule
     ) as check:
         loaded = dataset[NAMES].load()
     for name in NAMES:
@@ -135,7 +135,7 @@ def test_a_difference_has_the_effect_that_it_has_in_the_full_reader(days, tmp_pa
         file.set_auto_maskandscale(False)
         CHANGES[change](file)
     assert outcome(tmp_path) == outcome_in_full(tmp_path)
-    assert outcome(tmp_path) != usual or change == "westward"
+    assert outcome(tmp_path) != usual
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from xr_geos.common.arrays import Array, Times
-from xr_geos.common.intervals import INTERVAL_RULE_ATTRS
+from xr_geos.common.intervals import INTERVAL_RULE_ATTRS, IntervalRule
 from xr_geos.common.selection import FACE_DIMS, ORIGIN_ATTR
 from xr_geos.common.threads import once
 from xr_geos.conventions import times
 from xr_geos.conventions.averaging import (
     Averaging,
+    averaging_of,
     find_averaging,
     interval_attrs,
     saved_interval_attrs,
@@ -36,33 +37,44 @@ from xr_geos.conventions.values import (
 )
 from xr_geos.conventions.vertical import GROWS_DOWNWARD, Levels, decode_levels
 from xr_geos.formats.raw import Focus, RawFile
+from xr_geos.products.calendar import interval_rule_of
 
-_GRID = frozenset({"lat", "lon"})
-_COORDINATES = _GRID | {"time", "time_bnds", "taitime", "forecast_reference_time"}
+_COORDINATES = frozenset({"lat", "lon", "time", "time_bnds", "taitime", "forecast_reference_time"})
 _LEVELS = frozenset({"lev", "lev_edge", "nominal_pressure", *GROWS_DOWNWARD})
-#: The attributes without which values or coordinates would be decoded wrongly.
-_DECODING_ATTRS = frozenset(
+#: A variable's attributes that bear on its values, its axes or the intervals of its steps.
+_DECIDING_ATTRS = frozenset(
     {
         *FILL_ATTRS,
         *PACKING_ATTRS,
+        *INTERVAL_RULE_ATTRS,
         "units",
         "calendar",
+        "bounds",
+        "climatology",
+        "cell_methods",
+        times.TIME_SCALE_ATTR,
+        "standard_name",
         "positive",
         "geos_vertical",
         ORIGIN_ATTR,
         "grads_dim",
+        "maximum",
     }
 )
-
-# Reading headers is most of the cost of a long series, so each job asks for as little as it can.
-#: Enough to know a file's times and their intervals.
-TIMES_FOCUS = Focus(
-    _COORDINATES,
-    variable_attrs=_DECODING_ATTRS
-    | {"bounds", "climatology", "geos_time_scale", *INTERVAL_RULE_ATTRS},
-    global_attrs=frozenset({*SHORT_NAME_ATTRS, ADDRESS_ATTR, *GRANULE_NAME_ATTRS, *HISTORY_ATTRS}),
-    bare=_GRID,
+#: The global attributes that say what a file is, and what has been done to it.
+_IDENTITY_ATTRS = (
+    *SHORT_NAME_ATTRS,
+    *GRANULE_NAME_ATTRS,
+    *HISTORY_ATTRS,
+    ADDRESS_ATTR,
+    "title",
+    "Title",
+    "coremetadata",
+    "CoreMetadata",
 )
+#: What old OPeNDAP servers put before the name of a global attribute.
+_PREFIXES = ("", "HDF_GLOBAL.", "HDF5_GLOBAL.", "H5_GLOBAL.", "NC_GLOBAL.")
+_DECIDING_GLOBAL_ATTRS = frozenset(prefix + key for prefix in _PREFIXES for key in _IDENTITY_ATTRS)
 
 
 class Granule:
@@ -137,6 +149,23 @@ class Granule:
         return interval_attrs(self.raw, saved, self.identity.cadence, stamps, averaging)
 
     @once
+    def departs_from_cadence(self) -> bool:
+        """Whether its steps are not known to stand for what the cadence in its names implies."""
+        cadence = self.identity.cadence
+        if cadence is None or self.stamps is None:
+            return False
+        if self.averaging:
+            if self.averaging.cadence:
+                return False
+            usual = averaging_of(cadence, self.stamps)
+            return usual is None or not np.array_equal(usual.bounds, self.averaging.bounds)
+        usual_rule = interval_rule_of(cadence)
+        if usual_rule is None:
+            return False
+        rule = IntervalRule.from_attrs(self.interval_attrs(self.stamps, None))
+        return not (usual_rule.is_instant and rule and rule.is_instant)
+
+    @once
     def forecast_start(self) -> np.datetime64 | None:
         if self.stamps is None:
             return None
@@ -194,16 +223,43 @@ class Granule:
                 names[self.axes["lev"]] = "lev_edge"
         return names
 
+    @property
+    def can_have_twins(self) -> bool:
+        """Whether its variables are as they are stored, so that another header can match them."""
+        return self._is_as_stored and self.stamps is not None and self.stamps.ndim == 1
+
     @once
-    def own_coordinates(self) -> list[str]:
-        """The variables that its axes are read from. Empty if any axis is found in another way."""
-        if not self._is_as_stored:
-            return []
-        if self.stored_stamps is None or self.stored_stamps.ndim == 0:
-            return []
-        if any(self._stored_values(axis) is None for axis in self.axes):
-            return []
-        return [name for name in self.raw.variables if coordinate_variable(self.raw, name)]
+    def deciding_variables(self) -> list[str]:
+        """The variables on which its axes and its intervals rest."""
+        raw = self.raw
+        if not self._stores_its_axes:
+            # An axis is recovered from the names, shapes or values of other variables.
+            return list(raw.variables)
+        return [
+            name
+            for name, variable in raw.variables.items()
+            if coordinate_variable(raw, name)
+            or name in self.deciding_fields
+            or "cell_methods" in variable.attrs
+        ]
+
+    @once
+    def deciding_fields(self) -> list[str]:
+        """The variables, other than coordinates, whose values may decide its axes or intervals."""
+        time = self.raw.variables.get(self.axes.get("time", ""))
+        time_attrs = time.attrs if time else {}
+        names = {"time_bnds", str(time_attrs.get("bounds")), str(time_attrs.get("climatology"))}
+        if self.taitime_name and self.stored_stamps is None:
+            names.add(self.taitime_name)
+        return [
+            name for name in self.raw.variables if name in names or name.lower() in GROWS_DOWNWARD
+        ]
+
+    @once
+    def _stores_its_axes(self) -> bool:
+        if self.stored_stamps is None:
+            return False
+        return all(self._stored_values(axis) is not None for axis in self.axes)
 
     @property
     def once_per_file(self) -> list[str]:
@@ -221,9 +277,10 @@ class Granule:
         return names
 
     def twin(self, raw: RawFile, hint: Hint | None) -> "Granule":
-        """Make the granule of a file that is known to store the same latitudes and longitudes."""
+        """Make the granule of a file that is known to store the same coordinates, but for time."""
         other = Granule(raw, hint)
-        vars(other)["degrees"] = self.degrees  # This is where `once` keeps its result.
+        if self._stores_its_axes:
+            vars(other)["degrees"] = self.degrees  # This is where `once` keeps its result.
         return other
 
     def field(self, name: str, *, unpack: bool = True) -> Field:
@@ -268,12 +325,11 @@ def _numbered_if_repeated(dims: list[str]) -> list[str]:
 
 
 def values_focus(fields: Iterable[str]) -> Focus:
-    """Say what to read of a header, to get these fields and check the collection and the axes."""
+    """Say what to read of a header, to get these fields' values and to make every check."""
     return Focus(
-        _GRID | {"time", "lev", "lev_edge", *map(str.lower, fields)},
-        variable_attrs=_DECODING_ATTRS,
-        global_attrs=frozenset({*SHORT_NAME_ATTRS, ADDRESS_ATTR, GRANULE_NAME_ATTRS[0], "history"}),
-        bare=_GRID,
+        dataset_focus(fields).variables,
+        variable_attrs=_DECIDING_ATTRS,
+        global_attrs=_DECIDING_GLOBAL_ATTRS,
         will_read=True,
     )
 

@@ -11,13 +11,11 @@ from xr_geos.common.arrays import Array, CellKey, Points, Selection
 from xr_geos.common.constants import UNDEFINED
 from xr_geos.errors import Advice, BadFileError, Option
 from xr_geos.formats.chunks import ChunkedStorage
-from xr_geos.formats.raw import RawVariable, Storage, mask_in_place, reader_of
+from xr_geos.formats.raw import NETCDF_DEFAULT_FILL, RawVariable, Storage, mask_in_place, reader_of
 
 FILL_ATTRS = ("_FillValue", "missing_value", "fmissing_value")
 PACKING_ATTRS = ("scale_factor", "add_offset", "_Unsigned")
 
-#: What netCDF leaves in floats that were never written.
-NETCDF_DEFAULT_FILL = 9.969209968386869e36
 # GEOS's packer writes this for missing values, while it may declare 1e15.
 _PACKED_MISSING = 32767
 

@@ -8,6 +8,9 @@ import numpy as np
 
 from xr_geos.common.arrays import Array, AxisKey, Key, Points, group_by
 
+#: What netCDF leaves in floats that were never written.
+NETCDF_DEFAULT_FILL = 9.969209968386869e36
+
 
 class Storage(Protocol):
     """Where a variable's values are. It pickles, and serves many threads at once."""
@@ -103,8 +106,6 @@ class Focus:
     #: The attributes that are wanted, or None for all.
     variable_attrs: frozenset[str] | None = None
     global_attrs: frozenset[str] | None = None
-    #: Coordinates whose values are wanted, but none of whose attributes.
-    bare: frozenset[str] = frozenset()
     #: Whether the file is one granule of a series, opened to be read once. Its storage then keeps
     #: no table of chunks.
     will_read: bool = False

@@ -3,6 +3,7 @@
 Opening, reading, ensembles, downloads and `xr-geos check` all make their checks here.
 """
 
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from xr_geos.common.arrays import Array, Times
 from xr_geos.common.constants import CUBE_DIMS
 from xr_geos.conventions.attributes import field_units
+from xr_geos.conventions.averaging import cell_methods
 from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.space import coordinate_variable
 from xr_geos.conventions.values import Field
@@ -23,6 +25,8 @@ from xr_geos.series.gaps import FILL_WITH_NAN
 NO_STEP = -1
 
 _UNKNOWN = "no known collection"
+# What `cell_methods` say of time, as in "time: maximum".
+_TIME_METHOD = re.compile(r"\btime: (\w+)")
 
 
 class MisnamedError(GranuleMismatchError):
@@ -81,39 +85,43 @@ class Template:
     esdt: str | None
     #: Each axis but time, by its decoded name.
     axes: dict[str, AxisValues]
+    #: Whether its steps stand for what its cadence implies, and so the series' are taken to.
+    follows_cadence: bool
+    #: For each variable, as `_time_methods` gives them.
+    time_methods: dict[str, str]
 
     @classmethod
     def of(cls, granule: Granule) -> "Template":
-        axes = {name: AxisValues(None, values) for name, values in granule.degrees.items()}
-        for name, levels in granule.levels.items():
-            axes[granule.renames[name]] = AxisValues(levels.kind, levels.values)
-        is_cubed_sphere = "nf" in granule.raw.sizes
-        if is_cubed_sphere:
-            # The degrees along one face are enough to show a stretched or turned cube.
-            for name in CUBE_DIMS:
-                if stored := coordinate_variable(granule.raw, name):
-                    axes[name] = AxisValues(None, stored.values())
-        collection = granule.identity.collection
-        return cls(granule.raw.name, collection.esdt if collection else None, axes)
+        return cls(
+            origin=granule.raw.name,
+            esdt=_esdt_of(granule),
+            axes=_axes_of(granule),
+            follows_cadence=bool(granule.identity.cadence) and not granule.departs_from_cadence,
+            time_methods={name: _time_methods(granule, name) for name in granule.raw.variables},
+        )
 
     def check_grid(self, granule: Granule, dims: tuple[str, ...] = ()) -> None:
         """Refuse a granule of another collection, or with other coordinates.
 
         The granule may lack an axis, such as the levels, unless that is among `dims`.
         """
-        other = Template.of(granule)
-        if other.esdt != self.esdt:
-            raise self.mismatch(
-                granule, "collection", other.esdt or _UNKNOWN, self.esdt or _UNKNOWN
-            )
+        esdt = _esdt_of(granule)
+        if esdt != self.esdt:
+            raise self.mismatch(granule, "collection", esdt or _UNKNOWN, self.esdt or _UNKNOWN)
+        axes = _axes_of(granule)
         # A file saved at one point or level has those values, though no field has the dimensions.
-        scalars = [*self._scalar_axes(), *other._scalar_axes()]
-        in_both = self.axes.keys() & other.axes.keys()
-        for name in {"lat", "lon", *scalars, *dims, *in_both}:
+        scalars = [*_scalar_axes(self.axes), *_scalar_axes(axes)]
+        in_both = self.axes.keys() & axes.keys()
+        for name in sorted({"lat", "lon", *scalars, *dims, *in_both}):
             ours = self.axes.get(name)
-            theirs = other.axes.get(name)
+            theirs = axes.get(name)
             if not _is_same_axis(ours, theirs):
                 raise self._axis_mismatch(granule, name, theirs, ours)
+
+    def check_intervals(self, granule: Granule) -> None:
+        """Refuse a granule whose steps are not known to stand for what the series' do."""
+        if self.follows_cadence and granule.departs_from_cadence:
+            raise mixed_intervals(granule.raw.name, self.origin)
 
     def match_times(self, granule: Granule, wanted: Times, fills_gaps: bool) -> Array | None:
         """Find the position of each `wanted` stamp in the granule, or `NO_STEP`.
@@ -158,6 +166,11 @@ class Template:
         units = units_of(granule, name)
         if units and expected.units and units != expected.units:
             raise self.mismatch(granule, f"unit for {name}", units, expected.units)
+        methods = _time_methods(granule, name)
+        if methods != self.time_methods.get(name, methods):
+            raise self.mismatch(
+                granule, f"cell_methods for {name}", methods, self.time_methods[name]
+            )
         return field
 
     def compare_units(
@@ -186,9 +199,6 @@ class Template:
             advice=["Replace that file with a matching one, or leave its date out."],
         )
 
-    def _scalar_axes(self) -> list[str]:
-        return [name for name, axis in self.axes.items() if axis.values.ndim == 0]
-
     def _axis_mismatch(
         self, granule: Granule, name: str, theirs: AxisValues | None, ours: AxisValues | None
     ) -> GranuleMismatchError:
@@ -198,6 +208,15 @@ class Template:
         if their_text == our_text:
             their_text += ", spaced otherwise"
         return self.mismatch(granule, what, their_text, our_text)
+
+
+def mixed_intervals(departing: str, following: str) -> GranuleMismatchError:
+    """Make the error for two files, of which only one has the intervals of its cadence."""
+    return GranuleMismatchError(
+        f"{departing} has different time intervals from {following}. Its stamps, bounds, "
+        "cell_methods or history show that its steps are no longer the collection's own.",
+        advice=["Replace that file with a matching one, or open the two kinds apart."],
+    )
 
 
 def units_of(granule: Granule, name: str) -> str | None:
@@ -235,6 +254,39 @@ def may_lack(listed: Variable | None, time: np.datetime64) -> bool:
     is_too_early = listed.added is not None and day <= listed.added
     is_too_late = listed.removed is not None and day >= listed.removed
     return bool(is_too_early or is_too_late)
+
+
+def _esdt_of(granule: Granule) -> str | None:
+    collection = granule.identity.collection
+    return collection.esdt if collection else None
+
+
+def _axes_of(granule: Granule) -> dict[str, AxisValues]:
+    axes = {name: AxisValues(None, values) for name, values in granule.degrees.items()}
+    for name, levels in granule.levels.items():
+        axes[granule.renames[name]] = AxisValues(levels.kind, levels.values)
+    is_cubed_sphere = "nf" in granule.raw.sizes
+    if is_cubed_sphere:
+        # The degrees along one face are enough to show a stretched or turned cube.
+        for name in CUBE_DIMS:
+            if stored := coordinate_variable(granule.raw, name):
+                axes[name] = AxisValues(None, stored.values())
+    return axes
+
+
+def _scalar_axes(axes: dict[str, AxisValues]) -> list[str]:
+    return [name for name, axis in axes.items() if axis.values.ndim == 0]
+
+
+def _time_methods(granule: Granule, name: str) -> str:
+    """Say how a variable was reduced over time, where that is not the usual way of its cadence."""
+    stated = _TIME_METHOD.findall(str(granule.raw.variables[name].attrs.get("cell_methods", "")))
+    identity = granule.identity
+    if stated and identity.cadence:
+        usual = cell_methods(identity.cadence, name, identity.named_collection) or ""
+        if stated == _TIME_METHOD.findall(usual):
+            stated = []
+    return " then ".join(method for method in stated if method != "point") or "the usual ones"
 
 
 def _is_same_axis(ours: AxisValues | None, theirs: AxisValues | None) -> bool:

@@ -128,6 +128,7 @@ def _require_same_axes(granule: Granule, first: Granule, template: Template) -> 
         raise template.mismatch(
             granule, "time axis", describe_times(granule.stamps), describe_times(first.stamps)
         )
+    template.check_intervals(granule)
 
 
 def _stacked_variable(

@@ -1,9 +1,7 @@
 """The granules of a series. Each is opened when its values are first wanted, and checked once.
 
-Decoding a header takes longer than reading a point's values. So a granule's header is first
-compared with those already decoded. If it differs from one only in names, dates and the places of
-chunks, the granule is a *twin* of that one, and only its name and dates are left to check. Any
-other granule goes through its format's full reader.
+Every granule goes through the same checks, wherever it stands, and whether it is read as a twin
+(see `twins`) or by its format's full reader.
 """
 
 from collections.abc import Sequence
@@ -21,18 +19,15 @@ from xr_geos.conventions.identity import Hint
 from xr_geos.conventions.values import Field
 from xr_geos.errors import BadFileError, GeosError, GranuleMismatchError, MissingGranuleError
 from xr_geos.formats.hdf5.messages import Unusual
-from xr_geos.formats.hdf5.twins import KnownHeader
+from xr_geos.formats.hdf5.storage import Hdf5Storage
+from xr_geos.formats.raw import RawFile
 from xr_geos.products.model import Variable
 from xr_geos.series.checks import ExpectedField, Template, may_lack, stored_names, units_of
 from xr_geos.series.gaps import advice_without_filling
 from xr_geos.series.outlines import granule_of_series
+from xr_geos.series.twins import NOT_A_TWIN, DecodedHeader, remember_header
 from xr_geos.sources.files import Source
 from xr_geos.sources.locations import Location, Opened, is_gap
-
-# A record has a few kinds of header. Where it has more, comparing with each would cost more time.
-_MOST_DECODED_HEADERS = 8
-# Any of these, met on the way for twins, only means that the full reader must look at the file.
-_NOT_A_TWIN = (Unusual, GranuleMismatchError, BadFileError)
 
 
 @dataclass(frozen=True)
@@ -66,28 +61,13 @@ class _CheckedField(NamedTuple):
     units: str | None = None
 
 
-@dataclass
-class _DecodedHeader:
-    """The header of a granule that the full reader has checked, to compare other granules with."""
-
-    known: KnownHeader[_CheckedField]
-    granule: Granule
-    template: Template
-    #: The file's own name for each variable of the series that has been checked.
-    stored_names: dict[str, str] = field(default_factory=dict)
-
-    def check_grid(self, granule: Granule) -> None:
-        """Refuse a granule that does not have every one of this header's axes."""
-        self.template.check_grid(granule, tuple(self.template.axes))
-
-
 @dataclass(slots=True)
 class _OpenedGranule:
     """What is kept of a granule: so little that it is kept for all of them. It holds no handle."""
 
     file: Opened
     steps: Array | None = None
-    twin_of: _DecodedHeader | None = None
+    twin_of: DecodedHeader[_CheckedField] | None = None
     #: The fields that the full reader has checked. None if it has not been needed.
     fields: dict[str, _CheckedField] | None = None
 
@@ -120,7 +100,7 @@ class GranuleSeries:
     #: The granules that have ever been opened, and so cannot be gaps.
     _seen: set[int] = field(default_factory=set, repr=False)
     _opened: dict[int, _OpenedGranule] = field(default_factory=dict, repr=False)
-    _headers: list[_DecodedHeader] = field(default_factory=list, repr=False)
+    _headers: list[DecodedHeader[_CheckedField]] = field(default_factory=list, repr=False)
     _end: _EndGranule | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -204,14 +184,14 @@ class GranuleSeries:
             stored_name = header.stored_names.get(variable.name)
             if not stored_name:
                 continue
-            with suppress(*_NOT_A_TWIN):
-                if header is not opened.twin_of:
-                    twin = header.granule.twin(header.known.read(source), self.hint)
-                    header.check_grid(twin)
-                    opened.steps = self._checked_times(number, twin)
+            with suppress(*NOT_A_TWIN):
+                if header is opened.twin_of:
+                    storage, decoded = header.known.field(source, stored_name)
+                else:
+                    raw, (storage, decoded) = header.known.read_with_field(source, stored_name)
+                    opened.steps = self._check_twin(number, header, raw)
                     opened.twin_of = header
                 # The field is the decoded one in all but the places of its chunks.
-                storage, decoded = header.known.field(source, stored_name)
                 moved = decoded.field.stored_in(storage) if decoded.field else None
                 return _CheckedField(moved, decoded.units)
         return None
@@ -222,8 +202,7 @@ class GranuleSeries:
         """Decode a granule's header, and check the variable and the other wanted ones with it."""
 
         def check(granule: Granule) -> _CheckedField:
-            self.template.check_grid(granule)
-            opened.steps = self._checked_times(number, granule)
+            opened.steps = self._check_granule(number, granule)
             return self._checked_field(granule, variable, number)
 
         others = [other for other in self.wanted if other.name != variable.name]
@@ -245,12 +224,38 @@ class GranuleSeries:
             self._remember_header(opened.file, granule, fields)
         return checked
 
-    def _checked_times(self, number: int, granule: Granule) -> Array | None:
-        """Check a granule's forecast run and times, and return where its steps are."""
+    def _check_twin(
+        self, number: int, header: DecodedHeader[_CheckedField], twin: RawFile
+    ) -> Array | None:
+        """Make the checks of `_check_granule`, unless an earlier twin has shown their outcome."""
+        without_date = None
+        if self.init is None:  # The start of a forecast run does not move with the date.
+            without_date = header.without_date(twin, self._stamps_of(number))
+        if without_date in header.passed:
+            return None
+        granule = header.granule.twin(twin, self.hint)
+        # It must have each of the header's axes, since the header's fields will stand for its own.
+        steps = self._check_granule(number, granule, tuple(header.granule.renames.values()))
+        if without_date is not None and steps is None:
+            header.note_passed(without_date)
+        return steps
+
+    def _check_granule(
+        self, number: int, granule: Granule, dims: tuple[str, ...] = ()
+    ) -> Array | None:
+        """Check all of a granule but its fields, and return where its steps are.
+
+        It must have those of the series' axes that are among `dims`.
+        """
+        self.template.check_grid(granule, dims)
         if self.init is not None and granule.forecast_start not in (None, self.init):
             raise self.template.mismatch(granule, "forecast run", granule.forecast_start, self.init)
-        expected = self.stamps[self.splits[number] : self.splits[number + 1]]
-        return self.template.match_times(granule, expected, self.fills_gaps)
+        steps = self.template.match_times(granule, self._stamps_of(number), self.fills_gaps)
+        self.template.check_intervals(granule)
+        return steps
+
+    def _stamps_of(self, number: int) -> Times:
+        return self.stamps[self.splits[number] : self.splits[number + 1]]
 
     def _checked_field(
         self, granule: Granule, variable: SeriesVariable, number: int | None
@@ -275,7 +280,7 @@ class GranuleSeries:
         with lock_for((id(self), "end")):
             if variable.name in end.tried:  # Another thread got there first.
                 return
-            with suppress(GeosError):
+            with suppress(GranuleMismatchError, OSError):
                 checked = self._checked_field(end.granule, variable, None)
                 self._remember_header(end.source, end.granule, {variable.name: checked})
             end.tried.add(variable.name)
@@ -284,23 +289,17 @@ class GranuleSeries:
         self, source: Source, granule: Granule, fields: dict[str, _CheckedField]
     ) -> None:
         """Keep a checked granule's header and fields, so that its twins can be recognised."""
-        axes = granule.own_coordinates
-        if not axes:
-            # Its coordinates rest on more than a comparison of headers would see.
+        in_hdf5 = {
+            name: checked
+            for name, checked in fields.items()
+            if checked.field and isinstance(checked.field.raw.storage, Hdf5Storage)
+        }
+        if not in_hdf5:
             return
-        with suppress(*_NOT_A_TWIN):
-            known = KnownHeader[_CheckedField](
-                source, granule.raw, axes, granule.axes["time"], values_focus(())
-            )
-            header = next((each for each in self._headers if each.known.is_like(known)), None)
-            if header is None:
-                if len(self._headers) >= _MOST_DECODED_HEADERS:
-                    return
-                header = _DecodedHeader(known, granule, Template.of(granule))
-                self._headers.append(header)
-            header.check_grid(granule)
-            for name, checked in fields.items():
-                if checked.field:
-                    with suppress(Unusual):
-                        stored_name = header.known.learn(source, checked.field.raw, checked)
-                        header.stored_names[name] = stored_name
+        header = remember_header(self._headers, source, granule, granule.deciding_variables)
+        for name, checked in in_hdf5.items():
+            if header and checked.field:
+                with suppress(Unusual):
+                    header.stored_names[name] = header.known.learn(
+                        source, checked.field.raw, checked
+                    )

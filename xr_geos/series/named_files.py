@@ -61,7 +61,7 @@ def _dataset_from_contents(
 ) -> xr.Dataset:
     if len(locations) == 1:
         return one_file_dataset(locations[0], hint, request)
-    timeline = unnamed_timeline(locations, hint)
+    timeline = unnamed_timeline(locations, hint, request)
     if request.fills_gaps:
         timeline = with_gaps_filled(timeline, request.first, request.last)
     init = timeline.ends[0].granule.forecast_start

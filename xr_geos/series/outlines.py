@@ -13,6 +13,8 @@ from xr_geos.formats import open_raw
 from xr_geos.formats.raw import Focus
 from xr_geos.series.checks import Template, check_collection
 from xr_geos.series.gaps import advice_without_filling
+from xr_geos.series.twins import NOT_A_TWIN, DecodedHeader, remember_header
+from xr_geos.sources.files import Source
 from xr_geos.sources.locations import Location, Opened, any_remote, is_gap
 
 # How many granules to try across a span on a server, in search of any that exists.
@@ -30,31 +32,63 @@ def granule_of_series(opened: Opened, hint: Hint | None, focus: Focus | None) ->
 
 
 class Outline:
-    """A granule of which the coordinates and global attributes are read, but perhaps no field."""
+    """A granule of which the coordinates, the global attributes and some fields are read."""
 
-    def __init__(self, location: Location, hint: Hint | None, focus: Focus) -> None:
+    def __init__(self, location: Location, hint: Hint | None, fields: Iterable[str] | None) -> None:
+        """Read the header with at least these `fields`, or with all of them for None."""
         self.location = location
         self.opened = location.open()
         self.hint = hint
-        self._focus = focus
-        self.granule = self._read_header()
+        self._focus = _focus_on(fields)
+        self.granule = _read_outline(self.opened, hint, self._focus)
 
     def with_fields(self, names: Iterable[str] | None) -> Granule:
         """Return the granule with at least these fields, or with all of them for None."""
-        focus = None if names is None else dataset_focus(names)
+        focus = _focus_on(names)
         raw = self.granule.raw
         has_all_fields = len(raw.variables) >= len(raw.names)
         if has_all_fields or focus == self._focus:
             return self.granule
         return granule_of_series(self.opened, self.hint, focus)
 
-    def _read_header(self) -> Granule:
+
+class OutlineReader:
+    """Reads the granules that many `Outline`s would hold, as twins of each other where it can."""
+
+    def __init__(self, hint: Hint | None, fields: Iterable[str] | None) -> None:
+        self._hint = hint
+        self._focus = _focus_on(fields)
+        self._headers: list[DecodedHeader[None]] = []
+
+    def remember(self, opened: Opened, granule: Granule) -> None:
+        """Compare later files with a granule that was read with the same fields."""
+        remember_header(self._headers, opened, granule, granule.raw.variables)
+
+    def read(self, location: Location) -> Granule:
+        opened = location.open()
+        if isinstance(opened, Source):
+            for header in self._headers:
+                with suppress(*NOT_A_TWIN):
+                    twin = header.granule.twin(header.known.read(opened), self._hint)
+                    if twin.stamps is not None:
+                        return twin
+        granule = _read_outline(opened, self._hint, self._focus)
+        self.remember(opened, granule)
+        return granule
+
+
+def _focus_on(fields: Iterable[str] | None) -> Focus | None:
+    return None if fields is None else dataset_focus(fields)
+
+
+def _read_outline(opened: Opened, hint: Hint | None, focus: Focus | None) -> Granule:
+    if focus:
         with suppress(BadFileError):
-            granule = granule_of_series(self.opened, self.hint, self._focus)
+            granule = granule_of_series(opened, hint, focus)
             if granule.stamps is not None and {"lat", "lon"} <= granule.degrees.keys():
                 return granule
-        # Its axes go by other names, or are to be had only from its fields and its history.
-        return granule_of_series(self.opened, self.hint, None)
+    # Its axes may go by other names, or be known only from its fields and its history.
+    return granule_of_series(opened, hint, None)
 
 
 def open_ends(
@@ -62,11 +96,11 @@ def open_ends(
     hint: Hint | None,
     *,
     fills_gaps: bool,
-    fields: Iterable[str] = (),
+    fields: Sequence[str] | None,
 ) -> dict[int, Outline]:
     """Open and compare the first and the last granule that exist. Keys index `locations`.
 
-    The series will describe its `fields` from the last granule, so they are read with it.
+    They are read with the series' `fields`, which is all of them for None.
     """
     ends = _SearchForEnds(locations, hint, fills_gaps, fields).run()
     first, *others = (end.granule for end in ends.values())
@@ -84,7 +118,7 @@ class _SearchForEnds:
         locations: Sequence[Location | None],
         hint: Hint | None,
         fills_gaps: bool,
-        fields: Iterable[str],
+        fields: Sequence[str] | None,
     ) -> None:
         self._locations = {number: each for number, each in enumerate(locations) if each}
         self._numbers = list(self._locations)
@@ -117,9 +151,8 @@ class _SearchForEnds:
 
     def _try_opening(self, number: int) -> None:
         location = self._locations[number]
-        fields = self._fields if number == self._numbers[-1] else ()
         try:
-            self._opened[number] = Outline(location, self._hint, dataset_focus(fields))
+            self._opened[number] = Outline(location, self._hint, self._fields)
         except MissingGranuleError as error:
             if not (self._fills_gaps and is_gap(location, error)):
                 raise

@@ -14,7 +14,7 @@ from xr_geos.common.arrays import Array, Times
 from xr_geos.common.dates import floor_to
 from xr_geos.common.threads import run_each
 from xr_geos.conventions.averaging import Averaging, averaging_of
-from xr_geos.conventions.granule import TIMES_FOCUS, Granule
+from xr_geos.conventions.granule import Granule
 from xr_geos.conventions.identity import Hint
 from xr_geos.errors import (
     Advice,
@@ -26,10 +26,10 @@ from xr_geos.errors import (
 )
 from xr_geos.products.calendar import granule_starts, is_within, stamp_offsets, times_of_day
 from xr_geos.products.model import Cadence, Collection
-from xr_geos.series.checks import check_date, describe_times
+from xr_geos.series.checks import check_date, describe_times, mixed_intervals
 from xr_geos.series.gaps import FILL_WITH_NAN
 from xr_geos.series.inventory import Inventory
-from xr_geos.series.outlines import Outline, open_ends
+from xr_geos.series.outlines import Outline, OutlineReader, open_ends
 from xr_geos.series.request import Request
 from xr_geos.series.variables import spellings
 from xr_geos.sources.locations import Location, any_remote, is_gap
@@ -66,6 +66,7 @@ class _FileTimes:
     stamps: Times
     averaging: Averaging | None
     cadence: Cadence | None
+    departs_from_cadence: bool
     init: np.datetime64 | None
 
     @classmethod
@@ -80,11 +81,14 @@ class _FileTimes:
             stamps=granule.stamps,
             averaging=granule.averaging,
             cadence=granule.identity.cadence,
+            departs_from_cadence=granule.departs_from_cadence,
             init=granule.forecast_start,
         )
 
     def has_intervals_of(self, cadence: Cadence) -> bool:
         """Whether the file's intervals are those that the cadence gives its stamps."""
+        if self.averaging and self.averaging.cadence == cadence:
+            return True
         usual = averaging_of(cadence, self.stamps)
         if usual is None or self.averaging is None:
             return usual is None and self.averaging is None
@@ -95,13 +99,13 @@ def named_timeline(inventory: Inventory, hint: Hint, request: Request) -> Timeli
     """Make the timeline of granules whose names give their dates."""
     collection = hint.collection
     starts = inventory.starts
-    fields = spellings(request.variables, collection) or ()
+    fields = spellings(request.variables, collection)
     ends = open_ends(inventory.locations, hint, fills_gaps=request.fills_gaps, fields=fields)
     times_of_ends = {number: _FileTimes.of(end.granule) for number, end in ends.items()}
 
     offsets = _offsets_if_regular(collection, starts, times_of_ends)
     if offsets is None:
-        files = _read_times(inventory.locations, hint, request.fills_gaps, known=times_of_ends)
+        files = _read_times(inventory.locations, hint, fields, request.fills_gaps, ends)
         return _timeline_from_files(inventory, files, list(ends.values()), hint, request)
 
     # The granules between are checked against these stamps when their values are read.
@@ -125,7 +129,7 @@ def _offsets_if_regular(
             len(offsets) == steps_in_whole
             and np.array_equal(offsets, shared_offsets)
             and is_within(collection, starts[number], file.stamps)
-            and file.has_intervals_of(collection.cadence)
+            and not file.departs_from_cadence
         )
         if not is_regular:
             return None
@@ -205,7 +209,7 @@ def _offsets_of_neighbour(inventory: Inventory, hint: Hint) -> Array | None:
     if inventory.neighbour is None:
         return None
     try:
-        stamps = _FileTimes.of(Outline(inventory.neighbour, hint, TIMES_FOCUS).granule).stamps
+        stamps = _FileTimes.of(Outline(inventory.neighbour, hint, ()).granule).stamps
     except GeosError:
         # It was not asked for, so its faults stop nothing.
         return None
@@ -217,9 +221,13 @@ def _day_or_month_of(stamps: Times, collection: Collection) -> Times:
     return np.asarray(floor_to(stamps, "M" if collection.granule == "month" else "D"))
 
 
-def unnamed_timeline(locations: Sequence[Location | None], hint: Hint | None) -> Timeline:
+def unnamed_timeline(
+    locations: Sequence[Location | None], hint: Hint | None, request: Request
+) -> Timeline:
     """Make the timeline of files that only their contents can put in order."""
-    files = [file for file in _read_times(locations, hint, fills_gaps=False, known={}) if file]
+    fields = spellings(request.variables, hint.collection if hint else None)
+    read = _read_times(locations, hint, fields, fills_gaps=False, ends={})
+    files = [file for file in read if file]
     require_one_run({file.init: file.name for file in files})
 
     # A list of the first stamp sorts even if the file has no steps.
@@ -228,7 +236,7 @@ def unnamed_timeline(locations: Sequence[Location | None], hint: Hint | None) ->
     locations = [locations[number] for number in order]
     files = [files[number] for number in order]
 
-    ends = open_ends(with_steps or locations, hint, fills_gaps=False)
+    ends = open_ends(with_steps or locations, hint, fills_gaps=False, fields=fields)
     return _concatenated(locations, [file.stamps for file in files], files, list(ends.values()))
 
 
@@ -277,21 +285,34 @@ def with_gaps_filled(
 def _read_times(
     locations: Sequence[Location | None],
     hint: Hint | None,
+    fields: Sequence[str] | None,
     fills_gaps: bool,
-    known: dict[int, _FileTimes],
+    ends: dict[int, Outline],
 ) -> list[_FileTimes | None]:
-    """Read the times of every file but those `known` already. A gap gives None."""
-    found = dict(known)
-    unread = {n: location for n, location in enumerate(locations) if location and n not in known}
+    """Read the times of every file, of which the `ends` are open already. A gap gives None.
+
+    The series' `fields` are looked at too, since their `cell_methods` bear on the intervals.
+    """
+    reader = OutlineReader(hint, fields)
+    found = {}
+    for number, end in ends.items():
+        found[number] = _FileTimes.of(end.granule)
+        reader.remember(end.opened, end.granule)
+    unread = {n: location for n, location in enumerate(locations) if location and n not in ends}
 
     def read(number: int) -> None:
         try:
-            found[number] = _FileTimes.of(Outline(unread[number], hint, TIMES_FOCUS).granule)
+            found[number] = _FileTimes.of(reader.read(unread[number]))
         except MissingGranuleError as error:
             if not (fills_gaps and is_gap(unread[number], error)):
                 raise
 
-    run_each(read, list(unread), network=any_remote(locations))
+    if any_remote(locations):
+        run_each(read, list(unread), network=True)
+    else:
+        # Parsing holds the interpreter's lock, so threads would only be in each other's way.
+        for number in unread:
+            read(number)
     return [found.get(number) for number in range(len(locations))]
 
 
@@ -305,6 +326,7 @@ def _concatenated(
     stamps = np.concatenate(stamps_by_granule)
     splits = np.cumsum([0, *map(len, stamps_by_granule)])
     _require_increasing(stamps, splits, files)
+    _require_like_intervals(files)
     return Timeline(locations, stamps, splits, _averaging_of_all(files, stamps), ends)
 
 
@@ -320,6 +342,15 @@ def _require_increasing(stamps: Times, splits: Array, files: Sequence[_FileTimes
         f"The times of {' and '.join(names)} overlap or run backward at {stamps[step + 1]}.",
         advice=["Give one file for each time."],
     )
+
+
+def _require_like_intervals(files: Sequence[_FileTimes | None]) -> None:
+    """Refuse files of which only some follow their cadence, as reading them would."""
+    with_cadence = [file for file in files if file and file.cadence]
+    departing = [file.name for file in with_cadence if file.departs_from_cadence]
+    following = [file.name for file in with_cadence if not file.departs_from_cadence]
+    if departing and following:
+        raise mixed_intervals(departing[0], following[0])
 
 
 def _averaging_of_all(files: Sequence[_FileTimes | None], stamps: Times) -> Averaging | None:

@@ -1,5 +1,6 @@
 """The bytes of one file, wherever they are. No source keeps a handle open between reads."""
 
+import errno
 import io
 import os
 import stat
@@ -163,7 +164,13 @@ class PrefetchingReader(io.RawIOBase):
 
 def read_exactly(file: BinaryIO, offset: int, length: int) -> bytes:
     """Read `length` bytes from `offset`; fewer only at the end of the file."""
-    file.seek(offset)
+    try:
+        file.seek(offset)
+    except OSError as error:
+        # A file system refuses an offset past the largest file that it could hold.
+        if error.errno != errno.EINVAL:
+            raise
+        return b""
     data = file.read(length)
     while len(data) < length:
         more = file.read(length - len(data))

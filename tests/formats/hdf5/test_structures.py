@@ -10,11 +10,9 @@ import pytest
 import xr_geos
 from xr_geos import samples
 from xr_geos.formats import open_raw
-from xr_geos.formats.hdf5 import header
+from xr_geos.formats.hdf5 import checksum, header
 from xr_geos.formats.hdf5.messages import Unusual
 from xr_geos.sources.files import LocalFile, MemoryFile
-
-compiled = pytest.mark.skipif(not header.lookup3, reason="installed without a C compiler")
 
 
 def described(source):
@@ -35,13 +33,18 @@ def test_real_headers_are_what_the_library_says(real):
         assert described(LocalFile(path)) == described_by_library(LocalFile(path))
 
 
-@compiled
-def test_the_checksum_gives_its_authors_test_values():
-    assert header.lookup3(b"") == 0xDEADBEEF
-    assert header.lookup3(b"Four score and seven years ago") == 0x17770551
+@pytest.mark.parametrize("lookup3", [checksum.lookup3, checksum.lookup3_in_python])
+def test_the_checksum_gives_its_authors_test_values(lookup3):
+    assert lookup3(b"") == 0xDEADBEEF
+    assert lookup3(b"Four score and seven years ago") == 0x17770551
 
 
-@compiled
+def test_the_checksum_in_python_is_the_compiled_one_at_every_length():
+    data = np.random.default_rng(1).bytes(50)
+    for length in range(len(data)):
+        assert checksum.lookup3_in_python(data[:length]) == checksum.lookup3(data[:length])
+
+
 def test_the_library_opens_only_a_granules_coordinates(tmp_path):
     source = LocalFile(samples.write_granule("M2T1NXSLV", "2020-01-01", tmp_path))
     with mock.patch.object(header, "h5o", wraps=header.h5o) as objects:

@@ -1,6 +1,6 @@
 /* The checksum of HDF5's metadata: Bob Jenkins's lookup3 hash, with a seed of zero.
  *
- * Optional: where this is not compiled, header.py has the library read every field's header.
+ * Optional: where this is not compiled, checksum.py does the same more slowly.
  */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>

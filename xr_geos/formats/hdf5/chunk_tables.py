@@ -7,14 +7,16 @@ decoding a point's series does, so that one kind of table is read here with nump
 
 import itertools
 import math
+import zlib
 from collections.abc import Sequence
 from functools import cache, lru_cache
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from h5py import h5s
 
 from xr_geos.common.arrays import Array
+from xr_geos.formats.hdf5.blocks import BlockReader
 from xr_geos.formats.hdf5.messages import (
     ADDRESS_LIMIT,
     DEFLATE_FILTER,
@@ -22,10 +24,13 @@ from xr_geos.formats.hdf5.messages import (
     Unusual,
     read_uint,
 )
-from xr_geos.sources.files import read_together
+from xr_geos.sources.files import Source
 
 #: The series of filters that our decoder can undo.
 KNOWN_PIPELINES = ((), (DEFLATE_FILTER,), (SHUFFLE_FILTER, DEFLATE_FILTER))
+
+_SKIPS_SHUFFLE_ALONE = 0b01
+_CLEARLY_FEWER = 0.8
 
 # No deflate stream expands by more than this.
 _MAX_INFLATION = 1040
@@ -60,29 +65,29 @@ def entry_type(rank: int) -> np.dtype[Any]:
     )
 
 
-def read_tables(file: BinaryIO, roots: Sequence[int], rank: int) -> list[Array]:
+def read_tables(reader: BlockReader, roots: Sequence[int], rank: int) -> list[Array]:
     """List the stored chunks of the table at each of `roots`, as records of `entry_type`."""
     entry = entry_type(rank)
     # A node ends with one more entry, which has no address.
     node_bytes = _ENTRIES_AT + (_NODE_ENTRIES + 1) * entry.itemsize - 8
     tables = []
-    for root in _read_nodes(file, roots, node_bytes):
+    for root in _read_nodes(reader, roots, node_bytes):
         level = read_uint(root, _LEVEL_AT, 1)
         entries = _entries_in([root], level, entry, node_bytes)
         while level > 0:
             level -= 1
-            children = _read_nodes(file, entries["offset"].tolist(), node_bytes)
+            children = _read_nodes(reader, entries["offset"].tolist(), node_bytes)
             entries = _entries_in(children, level, entry, node_bytes)
         tables.append(entries)
     return tables
 
 
-def _read_nodes(file: BinaryIO, addresses: Sequence[int], node_bytes: int) -> list[bytes]:
+def _read_nodes(reader: BlockReader, addresses: Sequence[int], node_bytes: int) -> list[bytes]:
     """Read nodes all together, which over a network saves round trips."""
     has_repeats = len(set(addresses)) < len(addresses)
     if has_repeats or not all(0 < address < ADDRESS_LIMIT for address in addresses):
         raise GarbledTable
-    return read_together(file, [(address, node_bytes) for address in addresses])
+    return reader.read_together([(address, node_bytes) for address in addresses])
 
 
 def _entries_in(nodes: list[bytes], level: int, entry: np.dtype[Any], node_bytes: int) -> Array:
@@ -121,7 +126,9 @@ def read_table_by_library(dataset: Any, rank: int) -> Array:
     return entries
 
 
-def check_entries(entries: Array, chunk_bytes: int, is_deflated: bool, file_size: int) -> None:
+def check_entries(
+    entries: Array, chunk_bytes: int, pipeline: tuple[int, ...], file_size: int
+) -> None:
     """Check that the chunks could hold their values, and lie in the file without overlapping.
 
     The table has no checksum, so this is the only guard against a damaged entry.
@@ -131,13 +138,10 @@ def check_entries(entries: Array, chunk_bytes: int, is_deflated: bool, file_size
     sizes = entries["size"].astype(np.int64)
     skipped = entries["skipped_filters"]
     if np.count_nonzero(skipped):
-        # A writer only ever skips deflate, and that leaves a chunk at its full size.
-        if (sizes[skipped != 0] != chunk_bytes).any():
-            raise GarbledTable
-        raise Unusual
+        _check_skipped_filters(skipped, sizes == chunk_bytes, pipeline)
 
     smallest = int(sizes.min())
-    if is_deflated:
+    if pipeline:
         holds_values = smallest * _MAX_INFLATION >= chunk_bytes
     else:
         holds_values = smallest == chunk_bytes == sizes.max()
@@ -150,6 +154,42 @@ def check_entries(entries: Array, chunk_bytes: int, is_deflated: bool, file_size
     is_inside = 0 < starts[0] <= starts[-1] < file_size and ends[-1] <= file_size
     if not is_inside or np.count_nonzero(starts[1:] < ends[:-1]):
         raise GarbledTable
+
+
+def _check_skipped_filters(skipped: Array, is_full_size: Array, pipeline: tuple[int, ...]) -> None:
+    """Check that each chunk's size fits the filters that it skips. Deflate is the last filter."""
+    if pipeline:
+        deflate_bit = 1 << len(pipeline) - 1
+        # One that is not inflated must be at its full size. Others can skip only earlier filters.
+        is_possible = np.where(skipped & deflate_bit, is_full_size, skipped < deflate_bit)
+        if not is_possible.all():
+            raise GarbledTable
+
+
+def check_unshuffled(source: Source, entries: Array, chunk_bytes: int, value_bytes: int) -> None:
+    """Check the chunks that claim to have skipped the first of the filters shuffle and deflate.
+
+    That is valid, but one flipped bit makes the same claim, and only the values can tell which.
+    """
+    for entry in entries[entries["skipped_filters"] == _SKIPS_SHUFFLE_ALONE]:
+        (stored,) = source.read_ranges([(int(entry["offset"]), int(entry["size"]))])
+        try:
+            chunk = zlib.decompressobj().decompress(stored, chunk_bytes)
+        except zlib.error:
+            raise GarbledTable from None
+        if len(chunk) != chunk_bytes or _looks_shuffled(chunk, value_bytes):
+            raise GarbledTable
+
+
+def _looks_shuffled(chunk: bytes, value_bytes: int) -> bool:
+    """Say whether neighbouring values are more alike if the chunk is taken to be shuffled."""
+    flat = np.frombuffer(chunk, np.uint8)
+    # In either reading, there is a row for each byte of a value, and a column for each value.
+    if_shuffled = np.count_nonzero(np.diff(flat.reshape(value_bytes, -1)), axis=1)
+    if_plain = np.count_nonzero(np.diff(flat.reshape(-1, value_bytes).T), axis=1)
+    # The byte that holds the exponent shows it best. In noise, the two readings are nearly level.
+    is_steadier = if_shuffled.min() < _CLEARLY_FEWER * if_plain.min()
+    return bool(is_steadier and if_shuffled.sum() < if_plain.sum())
 
 
 def arrange_entries(

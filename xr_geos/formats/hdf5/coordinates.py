@@ -24,7 +24,7 @@ from xr_geos.formats.hdf5.messages import (
     value_bytes,
 )
 from xr_geos.formats.hdf5.structures import Structures
-from xr_geos.sources.files import ByteRange, MemoryFile, read_together
+from xr_geos.sources.files import ByteRange, MemoryFile
 
 _MOST_COORDINATE_BYTES = 2**22
 
@@ -62,7 +62,7 @@ def fetch_coordinates(structures: Structures, addresses: Sequence[int]) -> list[
     headers = [structures.messages(address) for address in addresses]
     layouts = [read_layout(header) for header in headers]
     table_addresses = [address for layout, address in layouts if layout.chunk_shape]
-    tables = iter(read_tables(structures.file, table_addresses, rank=1))
+    tables = iter(read_tables(structures.reader, table_addresses, rank=1))
 
     descriptions = []
     all_ranges: list[ByteRange] = []
@@ -79,7 +79,7 @@ def fetch_coordinates(structures: Structures, addresses: Sequence[int]) -> list[
     are_written = all(0 < offset < ADDRESS_LIMIT and size > 0 for offset, size in all_ranges)
     if not are_written or sum(size for _, size in all_ranges) > _MOST_COORDINATE_BYTES:
         raise Unusual
-    all_chunks = iter(read_together(structures.file, all_ranges))
+    all_chunks = iter(structures.reader.read_together(all_ranges))
 
     coordinates = []
     for layout, length, datatype, chunk_count in descriptions:

@@ -8,13 +8,13 @@ ordinary, while `structures` reads the ordinary fields and short attributes.
 """
 
 import math
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
 import numpy as np
-from h5py import h5a, h5d, h5g, h5o, h5s, h5t
+from h5py import h5d, h5g, h5o, h5s, h5t
 
 from xr_geos.errors import BadFileError
 from xr_geos.formats.hdf5.coordinates import fetch_coordinates
@@ -44,16 +44,10 @@ from xr_geos.formats.hdf5.messages import (
 )
 from xr_geos.formats.hdf5.storage import H5pyStorage, Hdf5Storage
 from xr_geos.formats.hdf5.structures import Structures, faults_as_unusual
+from xr_geos.formats.hdf5.unwritten import mark_unwritten
 from xr_geos.formats.raw import Focus, MemoryStorage, RawFile, RawVariable, Storage
 from xr_geos.sources.bad_files import check_shape
 from xr_geos.sources.files import Source, read_exactly
-
-#: HDF5's checksum.
-lookup3: Callable[[bytes], int] | None
-try:
-    from xr_geos.formats.hdf5._checksum import lookup3
-except ImportError:  # Installed without a C compiler.
-    lookup3 = None
 
 # Attributes that netCDF and HDF5 keep for themselves, and hide from users.
 _BOOKKEEPING = frozenset(
@@ -147,7 +141,7 @@ class _HeaderReader:
         self._has_user_block = read_exactly(file, 0, 4) != b"\x89HDF"
         self._structures: Structures | None = None
         with suppress(Unusual):
-            self._structures = Structures(file, lookup3)
+            self._structures = Structures(file)
         self._names = list_links(self._root)
         self._addresses = {name: address for address, name in self._names.items()}
         self._datasets: dict[str, _Hdf5Dataset] = {}
@@ -193,9 +187,6 @@ class _HeaderReader:
             return
         # Recorded before those that it refers to, since they may refer back to it.
         self._datasets[name] = dataset
-        if self._is_bare_coordinate(name, dataset):
-            dataset.dims = (name,)
-            return
         dataset.attribute_names = attribute_names(dataset.handle)
         dataset.dims = self._dimensions(name, dataset)
         if self._focus:  # With no focus, every dataset is opened anyway.
@@ -205,8 +196,7 @@ class _HeaderReader:
         """Read a field of numbers along known dimensions. Raises `Unusual` for anything else."""
         address = self._addresses[name]
         dims_by_axis = self._known_dims.get(address, {})
-        # The library will never see this dataset's header, so we must verify its checksums.
-        if len(dims_by_axis) < 2 or self._structures is None or lookup3 is None:
+        if len(dims_by_axis) < 2 or self._structures is None:
             raise Unusual
         messages = self._structures.messages(address)
         shape = shape_of(messages[DATASPACE][0])
@@ -246,13 +236,6 @@ class _HeaderReader:
         deflate_level = deflate_options[0] if deflate_options else None
         encoding = _compression(filter_options, deflate_level)
         return _Hdf5Dataset(handle, shape, plain_dtype(handle.get_type()), encoding)
-
-    def _is_bare_coordinate(self, name: str, dataset: _Hdf5Dataset) -> bool:
-        """Say whether this is a coordinate of which the caller wants no attributes."""
-        if not self._focus or name not in self._focus.bare or len(dataset.shape) != 1:
-            return False
-        # Units show that it has values, and is not only a dimension.
-        return bool(h5a.exists(dataset.handle, b"CLASS") and h5a.exists(dataset.handle, b"units"))
 
     def _open_named_by(self, dataset: _Hdf5Dataset) -> None:
         """Open the variables that a dataset's attributes name, such as its bounds."""
@@ -329,6 +312,8 @@ class _HeaderReader:
         if _is_eager(shape):
             values = np.zeros(shape, dtype)
             dataset.handle.read(h5s.ALL, h5s.ALL, values, dataset.handle.get_type())
+            whole = (slice(None),) * len(shape)
+            mark_unwritten(self._source.name, name, dataset.handle, whole, values)
             return MemoryStorage(values)
         is_in_series = self._focus is not None and self._focus.will_read
         address = self._addresses[name]

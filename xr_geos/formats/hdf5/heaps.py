@@ -6,12 +6,12 @@ Section numbers refer to the HDF5 File Format Specification, version 3.
 """
 
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import BinaryIO
 
+from xr_geos.formats.hdf5 import checksum
+from xr_geos.formats.hdf5.blocks import MOST_BYTES, BlockReader
 from xr_geos.formats.hdf5.messages import (
-    ADDRESS_LIMIT,
     NO_ADDRESS,
     Attribute,
     Unusual,
@@ -20,13 +20,10 @@ from xr_geos.formats.hdf5.messages import (
     parse_link,
     read_uint,
 )
-from xr_geos.sources.files import BLOCK_BYTES, HEAD_BLOCKS, read_exactly
 
-# Limits far above any granule's, so that a damaged length or a loop cannot exhaust the machine.
-_MOST_BYTES = 2**20
+# Far above any granule's, so that a loop in a damaged header comes to an end.
 MOST_BLOCKS = 256
 
-CHECKSUM_BYTES = 4
 #: The flag of a message whose body is kept elsewhere, for several objects to share.
 IS_SHARED = 0x02
 
@@ -72,50 +69,12 @@ _HUGE_RECORD = struct.Struct("<QQ8x")
 _LINK_RECORD = struct.Struct("<4x7s")
 # Record type 8, an attribute: its heap ID, its message's flags, its order and a hash of its name.
 _ATTRIBUTE_RECORD = struct.Struct("<8sB8x")
+_NAME_HASH_AT = 13
 
 # A global heap (III.E) and each object in it start with 16 bytes, of which the last 8 are a size.
+GLOBAL_HEAP_SIGNATURE = b"GCOL\x01"
 _GLOBAL_PREFIX_BYTES = 16
 _GLOBAL_SIZE_AT = 8
-
-
-class BlockReader:
-    """Reads the small blocks of a header, and verifies them if it is given a `checksum`."""
-
-    def __init__(self, file: BinaryIO, checksum: Callable[[bytes], int] | None) -> None:
-        self._file = file
-        self._checksum = checksum
-        #: The start of the file, where most of the header is.
-        self.head = read_exactly(file, 0, HEAD_BLOCKS * BLOCK_BYTES)
-
-    def read(self, address: int, length: int, signature: bytes = b"") -> bytes:
-        """Read bytes that must all exist, and must start with `signature`."""
-        if not 0 <= length <= _MOST_BYTES or address >= ADDRESS_LIMIT:
-            raise Unusual
-        data = self.head[address : address + length]
-        if len(data) < length:
-            data = read_exactly(self._file, address, length)
-        if len(data) < length or not data.startswith(signature):
-            raise Unusual
-        return data
-
-    def read_checked(self, address: int, length: int, signature: bytes = b"") -> bytes:
-        """Read a block that is followed by its checksum."""
-        data = self.read(address, length, signature)
-        if self._checksum:
-            stored = self.read(address + length, CHECKSUM_BYTES)
-            if self._checksum(data) != int.from_bytes(stored, "little"):
-                raise Unusual
-        return data
-
-    def read_heap_block(self, address: int, length: int, checksum_at: int) -> bytes:
-        """Read a direct block of a fractal heap. Its checksum is inside it, and counts as zeros."""
-        block = self.read(address, length, b"FHDB")
-        if self._checksum:
-            after = checksum_at + CHECKSUM_BYTES
-            zeroed = block[:checksum_at] + bytes(CHECKSUM_BYTES) + block[after:]
-            if self._checksum(zeroed) != read_uint(block, checksum_at, CHECKSUM_BYTES):
-                raise Unusual
-        return block
 
 
 def dense_links(reader: BlockReader, heap_address: int, tree_address: int) -> Mapping[str, int]:
@@ -125,11 +84,15 @@ def dense_links(reader: BlockReader, heap_address: int, tree_address: int) -> Ma
 
 
 def dense_attributes(
-    reader: BlockReader, heap_address: int, tree_address: int
+    reader: BlockReader, heap_address: int, tree_address: int, wanted: frozenset[str] | None
 ) -> Mapping[str, Attribute]:
-    """Read an object's attributes from dense storage."""
+    """Read an object's attributes from dense storage: at least those `wanted`, or all for None."""
     heap, offset_width = _read_fractal_heap(reader, heap_address)
-    attributes, has_huge = _attributes_in(heap, _read_records(reader, tree_address), offset_width)
+    # A text that changes but keeps its length, such as a date, leaves the tree as it was.
+    records = reader.parse_once(("tree", tree_address), lambda: _read_records(reader, tree_address))
+    if wanted is not None:
+        records = _records_named(records, wanted)
+    attributes, has_huge = _attributes_in(heap, records, offset_width)
     if not has_huge:
         return attributes
     huge = [parse_attribute(message) for message in _read_huge_objects(reader, heap_address)]
@@ -138,8 +101,13 @@ def dense_attributes(
 
 def global_heap(reader: BlockReader, address: int) -> Mapping[int, bytes]:
     """Read the objects of a global heap, by their index."""
-    prefix = reader.read(address, _GLOBAL_PREFIX_BYTES, b"GCOL\x01")
-    return _objects_in(reader.read(address, read_uint(prefix, _GLOBAL_SIZE_AT)))
+    prefix = reader.read(address, _GLOBAL_PREFIX_BYTES, GLOBAL_HEAP_SIGNATURE)
+    return global_objects(reader.read(address, global_heap_bytes(prefix)))
+
+
+def global_heap_bytes(start: bytes) -> int:
+    """Read the size of a global heap from its first bytes."""
+    return read_uint(start, _GLOBAL_SIZE_AT)
 
 
 def _read_fractal_heap(reader: BlockReader, address: int) -> tuple[bytes, int]:
@@ -167,7 +135,7 @@ def _read_fractal_heap(reader: BlockReader, address: int) -> tuple[bytes, int]:
     for position, block_address in enumerate(addresses):
         row = position // columns
         size = first_size << max(row - 1, 0)
-        if size > _MOST_BYTES:
+        if size > MOST_BYTES:
             raise Unusual
         if block_address == NO_ADDRESS:
             blocks.append(bytes(size))  # Offsets count the blocks that were never written, too.
@@ -202,7 +170,7 @@ def _read_records(reader: BlockReader, tree_address: int) -> bytes:
     return b"".join(records)
 
 
-# The next three are remembered, since the granules of a collection hold mostly the same bytes.
+# The next four are remembered, since the granules of a collection hold mostly the same bytes.
 @lru_cache(maxsize=16)
 def _links_in(heap: bytes, records: bytes, offset_width: int) -> dict[str, int]:
     links = {}
@@ -210,6 +178,15 @@ def _links_in(heap: bytes, records: bytes, offset_width: int) -> dict[str, int]:
         name, address = parse_link(_managed_object(heap, heap_id, offset_width))
         links[name] = address
     return links
+
+
+@lru_cache(maxsize=256)
+def _records_named(records: bytes, names: frozenset[str]) -> bytes:
+    """Keep the records of the attributes with these names, known by their hashes."""
+    hashes = {checksum.lookup3(name.encode()) for name in names}
+    size = _ATTRIBUTE_RECORD.size
+    separate = [records[at : at + size] for at in range(0, len(records), size)]
+    return b"".join(each for each in separate if read_uint(each, _NAME_HASH_AT, 4) in hashes)
 
 
 @lru_cache(maxsize=256)
@@ -231,17 +208,22 @@ def _attributes_in(
 
 
 @lru_cache(maxsize=16)
-def _objects_in(heap: bytes) -> dict[int, bytes]:
+def global_objects(heap: bytes) -> dict[int, bytes]:
+    """Split a global heap into its objects. Their sizes must add up, as it has no checksum."""
     objects = {}
     at = _GLOBAL_PREFIX_BYTES
     while at + _GLOBAL_PREFIX_BYTES <= len(heap):
         index = read_uint(heap, at, 2)
-        if index == 0:  # The rest is free space.
-            break
         size = read_uint(heap, at + _GLOBAL_SIZE_AT)
+        if index == 0:  # The rest is free space, whose size includes its prefix.
+            if at + size != len(heap):
+                raise Unusual
+            break
         start = at + _GLOBAL_PREFIX_BYTES
         objects[index] = heap[start : start + size]
         at = start + padded_length(size)
+    if at > len(heap):
+        raise Unusual
     return objects
 
 

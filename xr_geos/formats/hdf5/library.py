@@ -5,6 +5,7 @@ granule.
 """
 
 import math
+import os
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, BinaryIO, TypeVar
@@ -14,10 +15,11 @@ from h5py import h5, h5a, h5f, h5fd, h5g, h5l, h5p, h5r, h5t
 
 from xr_geos.common.threads import fork_safe_lock
 from xr_geos.errors import GeosError
-from xr_geos.formats.hdf5.messages import Attribute
+from xr_geos.formats.hdf5.heaps import GLOBAL_HEAP_SIGNATURE, global_heap_bytes, global_objects
+from xr_geos.formats.hdf5.messages import Attribute, Unusual
 from xr_geos.formats.raw import attribute_value
 from xr_geos.sources.bad_files import check_attribute, damaged
-from xr_geos.sources.files import Source
+from xr_geos.sources.files import Source, read_exactly
 
 T = TypeVar("T")
 
@@ -53,7 +55,7 @@ def with_hdf5(source: Source, action: Callable[[Any, BinaryIO], T]) -> T:
     def run(file: BinaryIO) -> T:
         with _LOCK:
             try:
-                handle = _open_file_object(file)
+                handle = _open_file_object(_GuardedFile(source, file))
                 try:
                     return action(handle, file)
                 finally:
@@ -67,7 +69,43 @@ def with_hdf5(source: Source, action: Callable[[Any, BinaryIO], T]) -> T:
     return source.inspect(run, may_wait=False)
 
 
-def _open_file_object(file: BinaryIO) -> Any:
+class _GuardedFile:
+    """The file as the library reads it. This stops two kinds of damage that it handles badly."""
+
+    def __init__(self, source: Source, file: BinaryIO) -> None:
+        self._source = source
+        self._file = file
+        self._position = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        if whence == os.SEEK_SET and not 0 <= offset <= self._source.size:
+            # The system would call a very large address an invalid argument.
+            raise damaged(self._source.name, "its header points beyond its end")
+        self._position = self._file.seek(offset, whence)
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+    def read(self, length: int) -> bytes:
+        data = read_exactly(self._file, self._position, length)
+        if data.startswith(GLOBAL_HEAP_SIGNATURE):
+            self._check_global_heap(global_heap_bytes(data))
+        self._position += len(data)
+        return data
+
+    def _check_global_heap(self, length: int) -> None:
+        """Refuse a heap whose sizes are wrong: the library can loop in it, deaf even to Ctrl-C."""
+        try:
+            if self._position + length > self._source.size:
+                raise Unusual
+            global_objects(read_exactly(self._file, self._position, length))
+        except Unusual:
+            cause = f"the heap at byte {self._position:,} of its header is garbled"
+            raise damaged(self._source.name, cause) from None
+
+
+def _open_file_object(file: _GuardedFile) -> Any:
     # Through a file object, HDF5 takes no file lock and shares no cache with handles that the user
     # has open on the same file.
     access = h5p.create(h5p.FILE_ACCESS)

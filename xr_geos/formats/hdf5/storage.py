@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import h5py
@@ -13,11 +13,13 @@ from h5py import h5d
 from xr_geos.common.arrays import Array
 from xr_geos.formats.chunk_index import ChunkIndex, chunk_grid, contiguous_index
 from xr_geos.formats.chunks import ChunkedStorage
+from xr_geos.formats.hdf5.blocks import BlockReader
 from xr_geos.formats.hdf5.chunk_tables import (
     KNOWN_PIPELINES,
     GarbledTable,
     arrange_entries,
     check_entries,
+    check_unshuffled,
     read_table_by_library,
     read_tables,
 )
@@ -30,6 +32,7 @@ from xr_geos.formats.hdf5.messages import (
     read_layout,
 )
 from xr_geos.formats.hdf5.structures import Structures, faults_as_unusual
+from xr_geos.formats.hdf5.unwritten import mark_unwritten, missing_value
 from xr_geos.formats.raw import DeferredStorage, SlabStorage, Storage
 from xr_geos.sources.bad_files import check_chunks, damaged
 from xr_geos.sources.files import Source
@@ -52,11 +55,13 @@ class H5pyStorage(SlabStorage):
             values = np.asarray(dataset.asstr(errors="replace")[slices], object)
         else:
             values = np.asarray(dataset[slices])
+        mark_unwritten(self._source.name, self._variable, dataset.id, slices, values)
         shape = tuple(len(range(axis.start, axis.stop, axis.step)) for axis in slices)
         if values.shape == shape:
             return values
         # Along an unlimited dimension, netCDF gives fill for records that were never written.
-        padded = np.full(shape, "" if is_text else dataset.fillvalue, values.dtype)
+        fill = "" if is_text else missing_value(self._source.name, self._variable, dataset.id)
+        padded = np.full(shape, fill, values.dtype)
         padded[tuple(slice(length) for length in values.shape)] = values
         return padded
 
@@ -79,7 +84,7 @@ class Hdf5Storage(DeferredStorage):
             return self.source.inspect(self._reader_without_library)
         return with_hdf5(self.source, self._reader_by_library)
 
-    def reader_at(self, file: BinaryIO, layout: StorageLayout, address: int) -> ChunkedStorage:
+    def reader_at(self, reader: BlockReader, layout: StorageLayout, address: int) -> ChunkedStorage:
         """Make the decoder for the values, or the chunk table, at `address`.
 
         Raises `Unusual` unless every value is written, in a way that our decoder knows.
@@ -91,7 +96,7 @@ class Hdf5Storage(DeferredStorage):
         index = self._chunked_index(
             layout.chunk_shape,
             layout.pipeline,
-            lambda: read_tables(file, [address], len(self.shape))[0],
+            lambda: read_tables(reader, [address], len(self.shape))[0],
         )
         if np.count_nonzero(index.sizes) < index.sizes.size:
             raise Unusual  # Only the library knows what the unwritten chunks hold.
@@ -99,8 +104,9 @@ class Hdf5Storage(DeferredStorage):
 
     def _reader_without_library(self, file: BinaryIO) -> Storage:
         with faults_as_unusual():
-            layout, address = read_layout(Structures(file).messages(self.address))
-            return self.reader_at(file, layout, address)
+            structures = Structures(file)
+            layout, address = read_layout(structures.messages(self.address))
+            return self.reader_at(structures.reader, layout, address)
 
     def _reader_by_library(self, handle: Any, _: BinaryIO) -> Storage:
         """Ask the library where the values are. If that is no help, it reads them too."""
@@ -119,15 +125,12 @@ class Hdf5Storage(DeferredStorage):
             raise Unusual
         filters = [settings.get_filter(number) for number in range(settings.get_nfilters())]
         pipeline = tuple(filter_id for filter_id, *_ in filters)
-        fill = np.zeros(1, self.dtype)
-        if settings.fill_value_defined() != h5d.FILL_VALUE_UNDEFINED:
-            settings.get_fill_value(fill)
-        return self._chunked_index(
-            settings.get_chunk(),
-            pipeline,
-            lambda: read_table_by_library(dataset, len(self.shape)),
-            fill[0],
+        index = self._chunked_index(
+            settings.get_chunk(), pipeline, lambda: read_table_by_library(dataset, len(self.shape))
         )
+        if index.sizes.all():
+            return index
+        return replace(index, fill=missing_value(self.source.name, self.variable, dataset))
 
     def _contiguous_index(self, offset: int) -> ChunkIndex:
         if offset + math.prod(self.shape) * self.dtype.itemsize > self.source.size:
@@ -139,7 +142,6 @@ class Hdf5Storage(DeferredStorage):
         chunk_shape: tuple[int, ...],
         pipeline: tuple[int, ...],
         read_entries: Callable[[], Array],
-        fill: Any = 0,
     ) -> ChunkIndex:
         """Read the chunk table with `read_entries`, check it, and make an index of it."""
         grid = chunk_grid(self.shape, chunk_shape)
@@ -147,14 +149,19 @@ class Hdf5Storage(DeferredStorage):
         # Before the table is read, since an absurd number of chunks would exhaust the memory.
         check_chunks(self.source.name, self.variable, chunk_bytes, math.prod(grid))
         is_deflated = bool(pipeline)
+        is_shuffled = SHUFFLE_FILTER in pipeline
         try:
             entries = read_entries()
             if pipeline not in KNOWN_PIPELINES:
                 raise Unusual
-            check_entries(entries, chunk_bytes, is_deflated, self.source.size)
+            check_entries(entries, chunk_bytes, pipeline, self.source.size)
             offsets, sizes = arrange_entries(entries, grid, chunk_shape)
+            skips_filters = np.count_nonzero(entries["skipped_filters"])
+            if skips_filters and is_shuffled:
+                check_unshuffled(self.source, entries, chunk_bytes, self.dtype.itemsize)
         except GarbledTable:
             cause = f"the chunk table of {self.variable} is impossible"
             raise damaged(self.source.name, cause) from None
-        is_shuffled = SHUFFLE_FILTER in pipeline
-        return ChunkIndex(chunk_shape, self.dtype, is_deflated, is_shuffled, offsets, sizes, fill)
+        if skips_filters:
+            raise Unusual  # Our decoder treats all chunks alike.
+        return ChunkIndex(chunk_shape, self.dtype, is_deflated, is_shuffled, offsets, sizes)

@@ -2,22 +2,20 @@
 
 The library takes milliseconds over a header, on one thread at a time, and that is most of the cost
 of a long series. This reader takes a tenth of that, but knows only what netCDF usually writes, and
-raises `Unusual` for the rest. Without checksums it is trusted only for what the library has read,
-and for showing that another header says the same. Section numbers refer to the HDF5 File Format
-Specification, version 3.
+raises `Unusual` for the rest, and for a block that fails its checksum. Section numbers refer to the
+HDF5 File Format Specification, version 3.
 """
 
 import struct
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from xr_geos.errors import GeosError
+from xr_geos.formats.hdf5.blocks import CHECKSUM_BYTES, BlockReader, ParsedParts
 from xr_geos.formats.hdf5.heaps import (
-    CHECKSUM_BYTES,
     IS_SHARED,
     MOST_BLOCKS,
-    BlockReader,
     dense_attributes,
     dense_links,
     global_heap,
@@ -37,12 +35,22 @@ from xr_geos.formats.hdf5.messages import (
     read_uint,
 )
 
-# How a superblock (II.A) starts if its addresses and lengths take eight bytes, and where it keeps
-# the base address and the address of the root group's header.
+
+class _Superblock(NamedTuple):
+    """One version of the first block of a file (II.A), whose addresses take eight bytes."""
+
+    start: bytes
+    base_address_at: int
+    end_of_file_at: int
+    root_address_at: int
+    length: int
+    has_checksum: bool
+
+
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SUPERBLOCKS = (
-    (_SIGNATURE + b"\x02\x08\x08", 12, 36),  # Version 2.
-    (_SIGNATURE + b"\0\0\0\0\0\x08\x08", 24, 64),  # Version 0.
+    _Superblock(_SIGNATURE + b"\x02\x08\x08", 12, 28, 36, length=44, has_checksum=True),
+    _Superblock(_SIGNATURE + b"\0\0\0\0\0\x08\x08", 24, 40, 64, length=96, has_checksum=False),
 )
 
 # A version 2 object header (IV.A.1.b) has a signature, a version, flags, the optional fields that
@@ -80,19 +88,23 @@ def faults_as_unusual() -> Iterator[None]:
 class Structures:
     """The header of one open file, read as it is asked for."""
 
-    def __init__(self, file: BinaryIO, checksum: Callable[[bytes], int] | None = None) -> None:
-        self.file = file
-        self._reader = BlockReader(file, checksum)
-        self._messages_by_address: dict[int, Messages] = {}
-        #: The first bytes of the file.
-        self.head = self._reader.head
+    def __init__(self, file: BinaryIO, earlier: ParsedParts | None = None) -> None:
+        self.reader = BlockReader(file, earlier)
+        layout = _superblock_of(self.reader.head)
+        read = self.reader.read_checked if layout.has_checksum else self.reader.read
+        superblock = read(0, layout.length)
         #: The address of the root group's header.
-        self.root = _root_address(self.head)
+        self.root = read_uint(superblock, layout.root_address_at)
+        #: How long the file says that it is.
+        self.declared_size = read_uint(superblock, layout.end_of_file_at)
+        #: The rest of the superblock.
+        self.settings = superblock[: layout.end_of_file_at], superblock[layout.end_of_file_at + 8 :]
 
     def messages(self, address: int) -> Messages:
         """Read the messages of the group or dataset whose header is at `address`."""
-        if address in self._messages_by_address:
-            return self._messages_by_address[address]
+        return self.reader.parse_once(("messages", address), lambda: self._read_messages(address))
+
+    def _read_messages(self, address: int) -> Messages:
         first_block, flags = self._first_block(address)
         prefix_bytes = _MESSAGE_PREFIX.size
         if flags & _MESSAGES_HAVE_ORDER:
@@ -114,7 +126,6 @@ class Structures:
                     blocks.append(self._next_block(body))
                 else:
                     messages.setdefault(message_type, []).append(body)
-        self._messages_by_address[address] = messages
         return messages
 
     def links(self, group: Messages) -> Mapping[str, int]:
@@ -124,15 +135,25 @@ class Structures:
         heap_address = read_uint(info, heap_at)
         if heap_address == NO_ADDRESS:
             return dict(map(parse_link, group.get(LINK, ())))
-        return dense_links(self._reader, heap_address, read_uint(info, heap_at + 8))
+        tree_address = read_uint(info, heap_at + 8)
+        return self.reader.parse_once(
+            ("links", info), lambda: dense_links(self.reader, heap_address, tree_address)
+        )
 
-    def attributes(self, owner: Messages) -> Mapping[str, Attribute]:
-        """Read the attributes of a group or dataset, by name."""
-        for info in owner.get(ATTRIBUTE_INFO, ()):
+    def attributes(
+        self, owner: Messages, wanted: frozenset[str] | None = None
+    ) -> Mapping[str, Attribute]:
+        """Read the attributes of a group or dataset, by name. Any not `wanted` may be left out."""
+        if ATTRIBUTE_INFO in owner:
+            (info,) = owner[ATTRIBUTE_INFO]
             heap_at = 4 if info[1] & _TRACKS_CREATION_ORDER else 2
             heap_address = read_uint(info, heap_at)
+            tree_address = read_uint(info, heap_at + 8)
             if heap_address != NO_ADDRESS:
-                return dense_attributes(self._reader, heap_address, read_uint(info, heap_at + 8))
+                return self.reader.parse_once(
+                    ("attributes", info, wanted),
+                    lambda: dense_attributes(self.reader, heap_address, tree_address, wanted),
+                )
         return dict(map(parse_attribute, owner.get(ATTRIBUTE, ())))
 
     def heap_values(self, attribute: Attribute) -> list[bytes]:
@@ -142,7 +163,7 @@ class Structures:
         values = []
         for address, index in _HEAP_REFERENCE.iter_unpack(attribute.data):
             if address not in heaps:
-                heaps[address] = global_heap(self._reader, address)
+                heaps[address] = global_heap(self.reader, address)
             values.append(heaps[address][index])
         return values
 
@@ -157,7 +178,7 @@ class Structures:
 
     def _first_block(self, address: int) -> tuple[bytes, int]:
         """Return the first block of messages of an object header, and the header's flags."""
-        prefix = self._reader.read(address, _LONGEST_HEADER_PREFIX, b"OHDR\x02")
+        prefix = self.reader.read(address, _LONGEST_HEADER_PREFIX, b"OHDR\x02")
         flags = prefix[_FLAGS_AT]
         size_at = _FLAGS_AT + 1
         if flags & _HAS_TIMES:
@@ -167,19 +188,19 @@ class Structures:
         size_width = 1 << (flags & _SIZE_WIDTH)
         messages_at = size_at + size_width
         length = messages_at + read_uint(prefix, size_at, size_width)
-        return self._reader.read_checked(address, length)[messages_at:], flags
+        return self.reader.read_checked(address, length)[messages_at:], flags
 
     def _next_block(self, continuation: bytes) -> bytes:
         """Read the block of messages that a continuation message (IV.A.2.q) points to."""
         address = read_uint(continuation, 0)
         length = read_uint(continuation, 8) - CHECKSUM_BYTES
-        block = self._reader.read_checked(address, length, _CONTINUATION_SIGNATURE)
+        block = self.reader.read_checked(address, length, _CONTINUATION_SIGNATURE)
         return block[len(_CONTINUATION_SIGNATURE) :]
 
 
-def _root_address(head: bytes) -> int:
-    """Find the root group, in a file whose addresses count from its first byte."""
-    for start, base_address_at, root_address_at in _SUPERBLOCKS:
-        if head.startswith(start) and read_uint(head, base_address_at) == 0:
-            return read_uint(head, root_address_at)
+def _superblock_of(head: bytes) -> _Superblock:
+    """Tell the version of the superblock, in a file whose addresses count from its first byte."""
+    for layout in _SUPERBLOCKS:
+        if head.startswith(layout.start) and read_uint(head, layout.base_address_at) == 0:
+            return layout
     raise Unusual
