@@ -1,5 +1,6 @@
 """Many granules on disk, in the archive's own layout, against the other ways to read them."""
 
+import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -18,6 +20,7 @@ from benchmarks import granules, harness
 from benchmarks.granules import COLUMN, FIELD, FIVE_FIELDS, HOURS, ROW, at_point, load_arrays
 from benchmarks.harness import report_cost, report_speed
 from benchmarks.true_layout import ESDT, TILE
+from xr_geos.products.registry import archive_paths
 from xr_geos.virtual import open_virtual_collection
 
 #: Picks from a dataset, or reduces it to, the values that are to be read.
@@ -130,6 +133,50 @@ def five_fields_at_a_point(paths: list[Path]) -> None:
     report_at_point(took, documented={"loop": 2.7, "dask": 1.8})
 
 
+def small_subsets(count: int) -> list[Path]:
+    """Return days of a small box, written once, and named and chunked as GES DISC's subsets are."""
+    folder = harness.data_folder() / f"{count}-subsets"
+    if not (folder / ".whole").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory() as scratch:
+            box = (7.5, 49, 10, 51.5)
+            first = xr_geos.samples.write_granule(
+                ESDT, "2015-01-01", scratch, variables=FIVE_FIELDS, bbox=box
+            )
+            for day in pd.date_range("2015", periods=count):
+                name = Path(archive_paths(xr_geos.collection(ESDT), day.to_datetime64())[0]).name
+                path = shutil.copy(first, folder / name.replace(".nc4", ".SUB.nc"))
+                with netCDF4.Dataset(path, "a") as file:
+                    file["time"].units = f"minutes since {day:%Y-%m-%d} 00:30:00"
+                    file.setncatts({"Filename": name, "GranuleID": name})
+                    file.History = f"Original file generated: {day.ctime()} GMT"
+        (folder / ".whole").touch()
+    return sorted(folder.glob("*.nc"))
+
+
+def point_from_small_subsets(count: int = 500) -> None:
+    harness.heading(f"A point's {FIELD} from {count} small subset files, opening included")
+    paths = small_subsets(count)
+
+    def by_h5py() -> list[np.ndarray]:
+        days = []
+        for path in paths:
+            with h5py.File(path) as file:
+                days.append(file[FIELD][:, 2, 1])
+        return [np.concatenate(days)]
+
+    ours = partial(by_xr_geos, paths[0].parent, [FIELD], at_point)
+    readers = {
+        "open_collection": ours,
+        "on one thread": partial(harness.on_one_thread, ours),
+        "h5py loop": by_h5py,
+    }
+    took = harness.race(readers, rounds=7)
+    loop = took["h5py loop"]
+    report_speed("speed against the h5py loop", loop / took["open_collection"], documented=0.7)
+    report_speed("the same on one thread", loop / took["on one thread"], documented=None)
+
+
 def nearest_cells_of_stations(paths: list[Path]) -> None:
     harness.heading("500 stations all over the globe, from the same granules")
     rows, columns = np.random.default_rng(1).integers((361, 576), size=(500, 2)).T
@@ -226,6 +273,7 @@ def main() -> None:
     paths = granules.forty_days()
     one_field_at_a_point(paths)
     five_fields_at_a_point(paths)
+    point_from_small_subsets()
     nearest_cells_of_stations(paths)
     interpolated_stations(paths)
     regional_mean(paths)
