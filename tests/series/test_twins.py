@@ -77,7 +77,7 @@ def test_twins_never_reach_the_library(days, tmp_path, by_library, variables, ch
     dataset = open_collection(SLV, root=tmp_path, variables=variables, chunks=chunks)
     by_library.clear()
     with mock.patch.object(
-        GranuleSeries, "_check_granule", autospec=True, side_effect=GranuleSeries._check_granule
+        GranuleSeries, "_check_twin", autospec=True, side_effect=GranuleSeries._check_twin
     ) as check:
         loaded = dataset[NAMES].load()
     for name in NAMES:
@@ -247,3 +247,37 @@ def test_the_true_layout_on_a_server(tmp_path, by_library):
             assert server.sent < 3 * most
             # One pass over each end: the library never has to start again.
             assert sorted(by_library) == [paths[0].name, paths[2].name]
+
+
+def months_without_coordinates(real, folder):
+    """Copy a real Hyrax subset, whose place only its history gives, to four months."""
+    source = real / "merra2_nasa_wind_speed_analysis/MERRA2_400.tavgM_2d_slv_Nx.202006.nc4"
+    paths = []
+    for month in ("202003", "202004", "202005", "202006"):
+        paths.append(shutil.copyfile(source, folder / source.name.replace("202006", month)))
+        with netCDF4.Dataset(paths[-1], "a") as file:
+            for key in {"Filename", "GranuleID", "history"}.intersection(file.ncattrs()):
+                file.setncattr(key, file.getncattr(key).replace("202006", month))
+    return paths
+
+
+def test_subsets_without_coordinates_are_twins_only_at_one_place(real, tmp_path, by_library):
+    paths = months_without_coordinates(real, tmp_path)
+    field = open_collection("M2TMNXSLV", root=tmp_path)["U2M"]
+    assert_array_equal(field, plain_values(paths, "U2M"))
+    assert paths[2].name not in by_library
+
+    with netCDF4.Dataset(paths[2], "a") as file:
+        file.history = file.history.replace("337:1:337", "338:1:338")
+    with pytest.raises(xr_geos.GranuleMismatchError, match=r"202005.*grid \(lon\)"):
+        open_collection("M2TMNXSLV", root=tmp_path).load()
+
+
+def test_days_cut_to_some_hours_have_their_times_read_as_twins(days, tmp_path, by_library):
+    for day in days:
+        os.replace(rewrite(day, tmp_path / "new", lambda ds: ds.isel(time=slice(6, 9))), day)
+    field = open_collection(SLV, root=tmp_path, variables="T2M")["T2M"]
+    assert field.time.dt.hour.values.tolist() == [6, 7, 8] * 5
+    assert field.time.dt.day.values.tolist() == np.repeat([1, 2, 3, 4, 5], 3).tolist()
+    assert_array_equal(field, plain_values(days, "T2M"))
+    assert os.path.basename(days[2]) not in by_library
