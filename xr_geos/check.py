@@ -229,7 +229,16 @@ def _fingerprint(granule: Granule) -> int:
     coordinates = [(name, kind, values.tobytes()) for name, (kind, values) in axes.items()]
     fields = _time_varying_fields(granule).items()
     intervals = [template.follows_cadence, *sorted(template.time_methods.items())]
-    return hash((*coordinates, *fields, *intervals, *_hashes_of_timeless_fields(granule).items()))
+    arithmetic = [each for each in template.operations if each.effect == "arithmetic"]
+    return hash(
+        (
+            *coordinates,
+            *fields,
+            *intervals,
+            *arithmetic,
+            *_hashes_of_timeless_fields(granule).items(),
+        )
+    )
 
 
 def _time_varying_fields(granule: Granule) -> dict[str, ExpectedField]:

@@ -21,6 +21,7 @@ from xr_geos.check import audit_folder
 from xr_geos.formats.hdf5 import checksum
 
 SLV = "M2T1NXSLV"
+RUN = "Mon Jan 23 14:22:06 2017: "
 READ = "read"
 MISMATCH = "GranuleMismatchError"
 DAMAGED = "BadFileError"
@@ -120,7 +121,7 @@ def turn_over(file):
 HARMLESS = {
     "note": attribute("T2M", "comment", "looked at"),
     "scale": attribute("T2M", "scale_factor", np.float32(2)),
-    "cut": attribute(None, "history", "Mon Jan 23 14:22:06 2017: ncks -v T2M a.nc b.nc"),
+    "cut": attribute(None, "history", f"{RUN}ncks -v T2M a.nc b.nc"),
     "usual method": attribute("T2M", "cell_methods", "time: mean"),
     "usual bounds": bounds(30, 30),
 }
@@ -137,8 +138,8 @@ HARMFUL = {
 }
 #: Each is harmful by itself, but bounds outrank a history, so these are not combined with others.
 OTHER_INTERVALS = {
-    "running mean": attribute(None, "history", "cdo runmean,3 a.nc b.nc"),
-    "in History": attribute(None, "History", "cdo runmean,3 a.nc b.nc"),
+    "running mean": attribute(None, "history", f"{RUN}cdo runmean,3 a.nc b.nc"),
+    "in History": attribute(None, "History", f"{RUN}cdo runmean,3 a.nc b.nc"),
     "wider bounds": bounds(90, 90),
 }
 
@@ -188,6 +189,15 @@ def test_a_change_to_every_granule_is_no_mismatch(means, tmp_path, name, variabl
         with netCDF4.Dataset(path, "a") as file:
             (HARMFUL | OTHER_INTERVALS)[name](file)
     assert outcome(paths, paths[1], "1", variables) == READ
+
+
+@pytest.mark.parametrize("position", range(3))
+def test_arithmetic_on_one_granule_is_warned_of_everywhere(means, tmp_path, position):
+    paths = [shutil.copy(path, tmp_path) for path in means]
+    with netCDF4.Dataset(paths[position], "a") as file:
+        file.history = f"{RUN}cdo subc,273.15 a.nc b.nc"
+    with pytest.warns(xr_geos.GeosWarning, match=f"cdo subc in {paths[position]}"):
+        xr_geos.open_granules(paths, variables="T2M").load()
 
 
 def test_check_reports_other_intervals(means, tmp_path):

@@ -3,7 +3,6 @@
 Opening, reading, ensembles, downloads and `xr-geos check` all make their checks here.
 """
 
-import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,9 +10,13 @@ import numpy as np
 
 from xr_geos.common.arrays import Array, Times
 from xr_geos.common.constants import CUBE_DIMS
+from xr_geos.common.intervals import time_methods
 from xr_geos.conventions.attributes import field_units
 from xr_geos.conventions.averaging import cell_methods
+from xr_geos.conventions.field_history import arithmetic_on, methods_after
 from xr_geos.conventions.granule import Granule
+from xr_geos.conventions.history import operations_on
+from xr_geos.conventions.operations import Operation
 from xr_geos.conventions.space import coordinate_variable
 from xr_geos.conventions.values import Field
 from xr_geos.errors import Advice, GranuleMismatchError, Option, warn
@@ -25,8 +28,7 @@ from xr_geos.series.gaps import FILL_WITH_NAN
 NO_STEP = -1
 
 _UNKNOWN = "no known collection"
-# What `cell_methods` say of time, as in "time: maximum".
-_TIME_METHOD = re.compile(r"\btime: (\w+)")
+_USUAL_METHODS = "the usual ones"
 
 
 class MisnamedError(GranuleMismatchError):
@@ -89,6 +91,8 @@ class Template:
     follows_cadence: bool
     #: For each variable, as `_time_methods` gives them.
     time_methods: dict[str, str]
+    #: What CDO and NCO have done to it.
+    operations: tuple[Operation, ...]
 
     @classmethod
     def of(cls, granule: Granule) -> "Template":
@@ -98,6 +102,7 @@ class Template:
             axes=_axes_of(granule),
             follows_cadence=bool(granule.identity.cadence) and not granule.departs_from_cadence,
             time_methods={name: _time_methods(granule, name) for name in granule.raw.variables},
+            operations=operations_on(granule.raw),
         )
 
     def check_grid(self, granule: Granule, dims: tuple[str, ...] = ()) -> None:
@@ -171,6 +176,7 @@ class Template:
             raise self.mismatch(
                 granule, f"cell_methods for {name}", methods, self.time_methods[name]
             )
+        self._compare_arithmetic(granule, name)
         return field
 
     def compare_units(
@@ -198,6 +204,17 @@ class Template:
             f"in {self.origin}).",
             advice=["Replace that file with a matching one, or leave its date out."],
         )
+
+    def _compare_arithmetic(self, granule: Granule, name: str) -> None:
+        """Warn if a tool has changed a field's values in the granule, but not so in the series."""
+        theirs = arithmetic_on(name, operations_on(granule.raw))
+        ours = arithmetic_on(name, self.operations)
+        if theirs != ours:
+            warn(
+                f"{name} was changed by {theirs or 'no arithmetic'} in {granule.raw.name}, but by "
+                f"{ours or 'no arithmetic'} in {self.origin}.",
+                advice=["The series may mix units: check their values."],
+            )
 
     def _axis_mismatch(
         self, granule: Granule, name: str, theirs: AxisValues | None, ours: AxisValues | None
@@ -280,13 +297,18 @@ def _scalar_axes(axes: dict[str, AxisValues]) -> list[str]:
 
 def _time_methods(granule: Granule, name: str) -> str:
     """Say how a variable was reduced over time, where that is not the usual way of its cadence."""
-    stated = _TIME_METHOD.findall(str(granule.raw.variables[name].attrs.get("cell_methods", "")))
-    identity = granule.identity
-    if stated and identity.cadence:
-        usual = cell_methods(identity.cadence, name, identity.named_collection) or ""
-        if stated == _TIME_METHOD.findall(usual):
-            stated = []
-    return " then ".join(method for method in stated if method != "point") or "the usual ones"
+    variable = granule.raw.variables[name]
+    stated = str(variable.attrs.get("cell_methods", ""))
+    operations = operations_on(granule.raw)
+    # `ncrcat` calls `time` itself a mean, though it only joins files.
+    if variable.dims == (name,) or not (stated or operations):
+        return _USUAL_METHODS
+    cadence = granule.identity.cadence
+    usual = cell_methods(cadence, name, granule.identity.named_collection) if cadence else None
+    methods = time_methods(methods_after(operations, stated, usual or "", is_monthly=False))
+    if methods in ([], ["point"], time_methods(usual or "")):
+        return _USUAL_METHODS
+    return " then ".join(methods)
 
 
 def _is_same_axis(ours: AxisValues | None, theirs: AxisValues | None) -> bool:

@@ -233,7 +233,7 @@ class GranuleSeries:
             without_date = header.without_date(twin, self._stamps_of(number))
         if without_date in header.passed:
             return None
-        granule = header.granule.twin(twin, self.hint)
+        granule = header.granule_of(twin, self.hint)
         # It must have each of the header's axes, since the header's fields will stand for its own.
         steps = self._check_granule(number, granule, tuple(header.granule.renames.values()))
         if without_date is not None and steps is None:

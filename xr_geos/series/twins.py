@@ -16,7 +16,9 @@ from typing import Generic, TypeVar
 
 from xr_geos.common.arrays import Times
 from xr_geos.conventions.granule import Granule, values_focus
-from xr_geos.conventions.history import HISTORY_ATTRS
+from xr_geos.conventions.history import HISTORY_ATTRS, operations_on
+from xr_geos.conventions.identity import Hint
+from xr_geos.conventions.operations import Operation
 from xr_geos.conventions.times import read_time_units
 from xr_geos.errors import BadFileError, BadRequestError, GranuleMismatchError
 from xr_geos.formats.hdf5.messages import Unusual
@@ -50,6 +52,12 @@ class DecodedHeader(Generic[Decoded]):
     stored_names: dict[str, str] = field(default_factory=dict)
     #: The twins that have passed every check with all their steps, as `without_date` gives them.
     passed: set[Hashable] = field(default_factory=set)
+
+    def granule_of(self, twin: RawFile, hint: Hint | None) -> Granule:
+        """Make a twin's granule. Raise `Unusual` if tools have done other things to its values."""
+        if _changes_to_values(twin) != _changes_to_values(self.granule.raw):
+            raise Unusual
+        return self.granule.twin(twin, hint)
 
     def without_date(self, twin: RawFile, stamps: Times) -> Hashable | None:
         """Return all in which a twin may differ, relative to the first of its expected `stamps`.
@@ -103,6 +111,10 @@ def remember_header(
             headers.append(header)
             return header
     return None
+
+
+def _changes_to_values(raw: RawFile) -> list[Operation]:
+    return [operation for operation in operations_on(raw) if operation.effect != "select"]
 
 
 def _are_twins_on() -> bool:
