@@ -95,8 +95,9 @@ def kept_pieces():
     return [load_piece(path) for path in Path().glob(".*/*.piece")]
 
 
-def merged(days, keep=slice(None)):
-    xr_geos.open_granules(days).isel(time=keep).to_netcdf("merged.nc")
+def merged(days):
+    """Join the days in one file, with a variable of text such as other programs add."""
+    xr_geos.open_granules(days).assign(crs="WGS 84").to_netcdf("merged.nc")
     return "merged.nc"
 
 

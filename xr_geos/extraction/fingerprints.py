@@ -12,6 +12,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_geos.common.arrays import Times
+from xr_geos.common.constants import CUBE_DIMS
+from xr_geos.common.selection import HORIZONTAL_DIMS
 from xr_geos.common.threads import run_each
 from xr_geos.common.xarray_internals import is_in_memory
 from xr_geos.errors import BadFileError, MissingGranuleError
@@ -19,11 +22,13 @@ from xr_geos.series.reading import SeriesField
 from xr_geos.sources.access import Access
 from xr_geos.sources.bad_files import HEAD_BYTES
 from xr_geos.sources.files import LocalFile, MemoryFile, Source
-from xr_geos.sources.locations import AlreadyOpen, LocalPath, Location
+from xr_geos.sources.locations import AlreadyOpen, LocalPath, Location, any_remote
 from xr_geos.sources.remote import RemoteFile, transport_for
 from xr_geos.sources.web.logins import UnexpectedStatusError
 from xr_geos.sources.web.opendap import DapDataset, is_opendap
 from xr_geos.sources.web.transport import with_retries
+
+_GRID_DIMS = {*HORIZONTAL_DIMS, *CUBE_DIMS}
 
 
 class Fingerprints:
@@ -35,29 +40,30 @@ class Fingerprints:
         attrs = {key: value for key, value in ds.attrs.items() if "time_coverage" not in key}
         parts = [repr(attrs)]
         #: The variables along time, mostly coordinates, that are known by their values.
-        self._loaded_names = []
+        self._names_by_value = []
         for name, variable in ds.variables.items():
             parts.append(repr((name, variable.dims, variable.dtype, variable.attrs)))
             is_loaded = is_in_memory(variable)
             if not is_loaded and finder.search(variable):
                 continue
-            if not is_loaded and name in ds.data_vars:
-                parts.append(_unknowable())
-            elif "time" in variable.dims:
-                self._loaded_names.append(name)
-            else:
+            if "time" not in variable.dims:
                 parts.append(_of_values(variable))
+            elif is_loaded or _GRID_DIMS.isdisjoint(variable.dims):
+                self._names_by_value.append(name)
+            else:
+                # A field from somewhere unknown. To look at its values would be to read it all.
+                parts.append(_unknowable())
 
         #: Constants, and data that are all in one file, bear on every step.
         self._of_every_step = digest([*parts, *map(_of_opened, finder.files.values())])
         self._arrays = list(finder.arrays.values())
-        #: By the `id` of a granule's location. Each granule is looked at once.
-        self._of_granules: dict[int, str] = {}
+        #: By the `id` of a series and then by a granule's number, so that each is looked at once.
+        self._of_granules: dict[int, dict[int, str]] = {}
 
     def of(self, steps: xr.Dataset) -> str:
         """Return the fingerprint of `steps`, which were selected from the dataset."""
         parts = [self._of_every_step]
-        parts += [_of_values(steps.variables[name]) for name in self._loaded_names]
+        parts += [_of_values(steps.variables[name]) for name in self._names_by_value]
         for array in self._arrays:
             if "time" not in steps.coords:
                 return _unknowable()
@@ -69,19 +75,20 @@ class Fingerprints:
                 parts.append(array.fingerprint(stamps.min(), stamps.max()))
         return digest(parts)
 
-    def _of_series(self, field: SeriesField, stamps: Any) -> list[str]:
+    def _of_series(self, field: SeriesField, stamps: Times) -> list[str]:
         """Describe each of the granules that hold these stamps."""
         series = field.series
         steps = np.searchsorted(series.stamps, stamps)
         numbers = np.unique(np.searchsorted(series.splits, steps, side="right") - 1)
-        locations = [series.locations[number] for number in numbers]
+        seen = self._of_granules.setdefault(id(series), {})
 
-        def look_at(location: Location) -> None:
-            self._of_granules[id(location)] = _of_location(location)
+        def look_at(number: int) -> None:
+            location = series.locations[number]
+            seen[number] = _of_location(location) if location else "a gap"
 
-        unseen = [each for each in locations if each and id(each) not in self._of_granules]
-        run_each(look_at, unseen, network=any(each.is_remote for each in unseen))
-        return [self._of_granules[id(each)] if each else "a gap" for each in locations]
+        unseen = [number for number in numbers if number not in seen]
+        run_each(look_at, unseen, network=any_remote(series.locations))
+        return [seen[number] for number in numbers]
 
 
 class _OriginFinder(pickle.Pickler):
