@@ -7,7 +7,7 @@ import xarray as xr
 
 import xr_geos
 from tests.support.files import geos
-from xr_geos import BadRequestError, GeosWarning, samples
+from xr_geos import GeosWarning, samples
 from xr_geos.analysis.times import time_zone
 from xr_geos.common.intervals import IntervalRule
 from xr_geos.plotting.labels import context
@@ -25,6 +25,7 @@ def winds(request, tmp_path_factory):
     [
         lambda ds: ds.mean("time"),
         lambda ds: ds.mean("time", keep_attrs=True).isel(lat=0, lon=0),
+        lambda ds: ds.mean("time", keepdims=True),
         lambda ds: ds.groupby("time.month").mean(),
         lambda ds: ds.assign(U10M=ds.U10M.mean("time", keep_attrs=True)),
     ],
@@ -40,8 +41,8 @@ def test_so_does_one_from_a_saved_mean(winds, tmp_path):
         geos(tmp_path / "mean.nc").geos.derive("wind_speed_10m")
 
 
-def test_a_speed_from_winds_resampled_into_one_step_is_refused(winds):
-    with pytest.raises(BadRequestError, match="means of several"):
+def test_a_speed_from_winds_resampled_into_one_step_gives_a_warning(winds):
+    with pytest.warns(GeosWarning, match="no known intervals"):
         winds.resample(time="1D").mean().geos.derive("wind_speed_10m")
 
 

@@ -146,7 +146,8 @@ def _has_sparse_unknown_steps(ds: xr.Dataset, field: xr.Variable) -> bool:
         return False
     found = times.step_intervals(ds)
     if found.doubt:
-        may_be_means = found.stamp_kind == "points"
+        # Values that were only given other stamps still have the encoding of their file.
+        may_be_means = found.stamp_kind == "points" or not field.encoding
     else:
         # Steps of instants that call themselves means were averaged by a tool that left no trace.
         rule = IntervalRule.from_attrs(ds["time"].attrs)

@@ -105,7 +105,7 @@ def may_be_reduced_over_time(ds: xr.Dataset, field: xr.Variable) -> bool:
     A step that was chosen keeps its time as a scalar, or at least the encoding of its file.
     """
     time = ds.variables.get("time")
-    if "time" in field.dims or (time is not None and set(time.dims) <= set(field.dims)):
+    if time is not None and set(time.dims) <= set(field.dims):
         return False
     if field.encoding:
         return NO_TIME_AXIS in field.encoding

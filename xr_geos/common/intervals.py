@@ -290,7 +290,9 @@ def judge_intervals(
         return StepIntervals(doubt=_MOVED) if spans is None else StepIntervals(spans)
     may_be_resampled = is_computed and bounds is None
     if may_be_resampled and has_computed_fields and _is_lone_label(stamps, rule):
-        return StepIntervals(doubt=_COMBINED, stamp_kind="labels")
+        # Interpolating short steps to that moment leaves the same signs, so its stamp may serve.
+        kind: StampKind = "labels" if rule.spacing >= _DAY else "moved"
+        return StepIntervals(doubt=_COMBINED, stamp_kind=kind)
     return _judge_by_gaps(stamps, spans, rule, may_be_resampled=may_be_resampled)
 
 
