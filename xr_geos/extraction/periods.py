@@ -1,7 +1,5 @@
 """The periods of an extract with `every`, and the aggregation of any run of them."""
 
-from functools import partial
-
 import numpy as np
 import xarray as xr
 
@@ -16,8 +14,6 @@ from xr_geos.extraction.fingerprints import digest
 from xr_geos.extraction.request import ExtractRequest, HowWithExceptions
 from xr_geos.extraction.source import UtcSpan, step_limits
 
-_SECOND = np.timedelta64(1, "s")
-
 
 class Periods:
     """The periods of the table, numbered from 0, and which of the dataset's steps lie in each."""
@@ -30,16 +26,12 @@ class Periods:
         if isinstance(how, HowWithExceptions):
             how = {str(name): how.usual for name in ds.data_vars} | dict(how.exceptions)
         min_coverage = 1.0 if request.min_coverage is None else request.min_coverage
-        self._new_aggregation = partial(
-            Aggregation, calendar=calendar, how=how, min_coverage=min_coverage
-        )
-        whole = self._new_aggregation(ds, span=span)
+        self._whole = Aggregation(ds, calendar, how, min_coverage, span)
         #: The boundaries, in UTC.
-        self.edges: Times = whole.edges
-        self.is_covered = whole.is_covered
+        self.edges: Times = self._whole.edges
+        self._is_covered = self._whole.is_covered
         self.count = len(self.edges) - 1
 
-        self._ds = ds
         self._zone = calendar.zone
         self._are_instants = intervals(ds) is None
         self._begins, self._ends = step_limits(ds)
@@ -60,33 +52,24 @@ class Periods:
         """Return the steps that have a part in the periods from `start` up to `stop`."""
         return self.steps_between(self.edges[start], self.edges[stop])
 
-    def step_to_resume_at(self, start: int) -> int:
-        """Return a step from which the periods from `start` on come out as they would from 0."""
-        first_step = self.steps_of(start, self.count).start
-        gaps = np.diff(self._begins)
-        if not start or not gaps.size:
-            return 0
-        if not self._are_instants:
-            return min(first_step, len(gaps) - 1)
-        # The closest two instants decide how many a whole period has, so they must be included.
-        last_of_closest = int(np.flatnonzero(gaps == gaps.min())[-1])
-        return min(first_step, last_of_closest)
+    def first_step(self, period: int) -> int:
+        """Return the step to begin a period at. One beyond the data begins at the last step."""
+        return min(self.steps_of(period, self.count).start, len(self._begins) - 1)
 
-    def aggregation(self, start: int, stop: int, steps: slice) -> Aggregation:
-        """Begin to aggregate the periods from `start` up to `stop`, out of these steps."""
-        span = (self.edges[start], self.edges[stop] - _SECOND)
-        return self._new_aggregation(self._ds.isel(time=steps), span=span)
+    def aggregation(self, start: int, stop: int) -> Aggregation:
+        """Begin to aggregate the periods from `start` up to `stop`, at `first_step(start)`."""
+        return self._whole.part(range(start, stop), self.first_step(start))
 
     def describe(self, start: int, stop: int, steps_read: int) -> str:
         """Digest some periods and their steps, which were complete after `steps_read` steps."""
         # The next step is what showed them complete. A file that fills a gap would change it.
         steps = slice(self.steps_of(start, stop).start, steps_read + 1)
-        arrays = (self.edges[start : stop + 1], self.is_covered[start:stop], self._begins[steps])
+        arrays = (self.edges[start : stop + 1], self._is_covered[start:stop], self._begins[steps])
         return digest(array.tobytes().hex() for array in arrays)
 
     def warn_of_uncovered(self, wanted: Array) -> None:
         """Warn of those of the `wanted` periods that the data have too little of."""
-        uncovered = np.intersect1d(wanted, np.flatnonzero(~self.is_covered))
+        uncovered = np.intersect1d(wanted, np.flatnonzero(~self._is_covered))
         if not uncovered.size:
             return
         local_starts = to_local(self.edges[uncovered], self._zone)

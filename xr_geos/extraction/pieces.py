@@ -160,9 +160,9 @@ class PeriodReader:
         """Make a piece from the period `start`, and end it at `limit` or before if that can be."""
         periods = self._periods
         if self._aggregation is None or start != self._next_period:
-            self._next_step = periods.step_to_resume_at(start)
+            self._next_step = periods.first_step(start)
             self._readings = []
-            self._aggregation = periods.aggregation(start, self.total, slice(self._next_step, None))
+            self._aggregation = periods.aggregation(start, self.total)
 
         step_limit = periods.steps_of(start, min(limit, self.total)).stop
         values = None

@@ -202,22 +202,20 @@ class PeriodRowSampler(TimedRowSampler):
         return joined(results, "station")
 
     def _steps_for(self, period: int) -> slice:
-        """Return the steps that a period may need. Two at least, which show how long one is."""
+        """Return the steps that a period may need: one at least, even if it lies in a gap."""
         first, stop = self._periods.edges[period : period + 2]
+        start = self._periods.first_step(period)
         steps = self._periods.steps_between(first, stop + _PAST_PERIOD)
-        step_count = self._ds.sizes["time"]
-        start = max(min(steps.start, step_count - 2), 0)
-        return slice(start, min(max(steps.stop, start + 2), step_count))
+        return slice(start, max(steps.stop, start + 1))
 
     def _aggregated(self, period: int, stations: list[Station]) -> xr.Dataset:
         """Read one period's steps at the stations, and aggregate them."""
-        steps = self._steps_for(period)
-        aggregation = self._periods.aggregation(period, period + 1, steps)
+        aggregation = self._periods.aggregation(period, period + 1)
         places = [replace(station, time=None) for station in stations]
         length = _steps_that_fit(self._ds, len(places))
         period_stop = self._periods.steps_of(period, period + 1).stop
 
-        start = steps.start
+        start = self._periods.first_step(period)
         result = None
         while result is None:
             # The steps past the period are read only if it turns out to need them.
@@ -226,11 +224,6 @@ class PeriodRowSampler(TimedRowSampler):
             source = self._ds.isel(time=slice(start, stop))
             result = aggregation.add(_sample(source, places, self._variables, self._method))
             start = stop
-
-        if not self._periods.is_covered[period]:
-            # These few steps may not show how many the period lacks.
-            along_time = [name for name, field in result.items() if "time" in field.dims]
-            result = result.assign({name: result[name].where(False) for name in along_time})
         return result
 
 
