@@ -221,3 +221,12 @@ def test_chunks_may_name_a_dimension_that_only_some_variables_have(originals):
     assert (ds.T2M.chunks[0], ds.PHIS.chunks) == ((12,) * 4, ((7,), (9,)))
     with pytest.raises(BadRequestError, match="chunks names lev, but"):
         open_variables(["T2M", "PHIS"], root=originals, chunks={"lev": 1})
+
+
+def test_a_folder_without_the_collection_says_what_it_holds(tmp_path):
+    samples.write_granule("M2I1NXASM", "2020-01-01", tmp_path, variables="T2M", bbox=BOX)
+    words = r"No granule of M2T1NXFLX.*holds M2I1NXASM \(MERRA-2, hourly instants\)"
+    with pytest.raises(xr_geos.MissingGranuleError, match=words):
+        open_variables("precipitation", root=tmp_path)
+    with pytest.raises(xr_geos.MissingGranuleError, match=words):
+        xr_geos.open_collection("M2T1NXFLX", root=tmp_path)

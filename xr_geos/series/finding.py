@@ -9,10 +9,12 @@ from functools import partial
 import numpy as np
 
 from xr_geos.common.arrays import Times
+from xr_geos.common.words import listing
 from xr_geos.errors import Advice, BadRequestError, MissingGranuleError, Option, warn
 from xr_geos.products.calendar import campaign_starts, granule_end, needed_starts, only_campaign
+from xr_geos.products.describe import cadence_text
 from xr_geos.products.model import Collection, base_name
-from xr_geos.products.registry import archive_paths, collections, first_of_forecast
+from xr_geos.products.registry import archive_paths, collections, first_of_forecast, product_of
 from xr_geos.series import gaps
 from xr_geos.series.folders import (
     FoundFile,
@@ -57,12 +59,21 @@ def find_granules(collection: Collection, request: Request) -> Inventory:
     return _one_file_inventory(collection, request, found)
 
 
-def collections_in_root(request: Request) -> set[Collection]:
-    """Find the collections that the request's root holds. None, if it cannot be listed."""
+def collections_in_root(request: Request) -> list[Collection]:
+    """List the collections that the request's root holds. It is empty if that cannot be listed."""
     root = request.root
     if root is None or not _can_be_listed(root):
-        return set()
-    return collections_under(root, _lister_for(root, request))
+        return []
+    held = collections_under(root, _lister_for(root, request))
+    return [collection for collection in collections() if collection in held]
+
+
+def described(held: list[Collection]) -> str:
+    """Name a few collections, each with its product and its cadence."""
+    names = [
+        f"{each.esdt} ({product_of(each).title}, {cadence_text(each.cadence)})" for each in held
+    ]
+    return listing(names, "and", most=3)
 
 
 def _can_be_listed(root: str) -> bool:
@@ -218,6 +229,10 @@ def _nothing_found_error(
     elif of_other_runs:
         advice = Advice("Assimilation files are there: leave init out for those.")
     else:
+        # Where several collections are being tried, the caller looks at the root once for all.
+        held = [] if request.is_part_of_join else collections_in_root(request)
+        if held:
+            problem += f" It holds {described(held)}."
         advice = Advice(
             f"Names should be like {_example_name(collection, request)}; open renamed files with "
             "xr_geos.open_granules."

@@ -3,14 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from xr_geos.common.words import listing
 from xr_geos.errors import Advice, BadRequestError, GeosError
-from xr_geos.products import registry
 from xr_geos.products.derived import row_of
-from xr_geos.products.describe import cadence_text
 from xr_geos.products.model import Collection
 from xr_geos.series.candidates import Candidates, options_choosing
-from xr_geos.series.finding import NothingFoundError, collections_in_root
+from xr_geos.series.finding import NothingFoundError, collections_in_root, described
 from xr_geos.series.request import Request
 
 
@@ -34,15 +31,18 @@ def not_found_error(
 
     findings = []
     advice = []
-    for name in (name for name, ranked in usable.items() if not ranked):
-        holders = [each for each in registry.collections() if each in held and row_of(each, name)]
-        if holders:
-            findings.append(f"{request.root} has {name} only in {_described(holders)}.")
+    for name in usable:
+        holders = [each for each in held if row_of(each, name)]
+        if holders and not usable[name]:
+            findings.append(f"{request.root} has {name} only in {described(holders)}.")
             options = options_choosing(holders[0], candidates.product)
             advice.append(Advice(f"For that {name}, pass ", *options, "."))
-    if not findings:
-        return error
-    return type(error)(" ".join([error.problem, *findings]), advice=advice)
+    if findings:
+        return type(error)(" ".join([error.problem, *findings]), advice=advice)
+    if held and isinstance(error, NothingFoundError):
+        problem = f"{error.problem} {request.root} holds {described(held)}."
+        return NothingFoundError(problem, advice=error.advice)
+    return error
 
 
 def _most_telling(errors: list[GeosError]) -> GeosError:
@@ -51,11 +51,3 @@ def _most_telling(errors: list[GeosError]) -> GeosError:
         if not isinstance(error, NothingFoundError):
             return error
     return errors[0]
-
-
-def _described(collections: list[Collection]) -> str:
-    described = [
-        f"{each.esdt} ({registry.product_of(each).title}, {cadence_text(each.cadence)})"
-        for each in collections
-    ]
-    return listing(described, "and", most=3)
