@@ -115,6 +115,7 @@ def test_every_keyword_arrives_with_its_type(cat, calls):
         "bbox": (170, -10, -170, 10),
         "levels": [850, 0.1],
         "root": Path("data"),
+        "via": "giovanni",
         "init": "2020",
         "missing": "nan",
         "chunks": {"time": 2},

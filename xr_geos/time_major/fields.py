@@ -70,8 +70,9 @@ class ReadAhead:
 
     def __init__(self) -> None:
         self.fields: list[TimeMajorField] = []
-        self._last_field: TimeMajorField | None = None
-        self._last_selection: tuple[object, ...] = ()
+        self._selection: tuple[object, ...] = ()
+        #: The fields that have been read at that selection, or fetched ahead for it.
+        self._done: set[TimeMajorField] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # In another process a task reads one field, and must not carry the others.
@@ -82,12 +83,14 @@ class ReadAhead:
     ) -> list["TimeMajorField"]:
         """Note a read, and return the other fields that it shows to be wanted."""
         selection = (steps[0], steps[-1], len(steps), cells.tobytes())
-        is_alike = selection == self._last_selection and field is not self._last_field
-        self._last_field = field
-        self._last_selection = selection
-        if not is_alike:
+        if selection != self._selection:
+            self._selection = selection
+            self._done = {field}
+        if field in self._done:
             return []
-        return [each for each in self.fields if each is not field and each.shape == field.shape]
+        done = self._done | {field}
+        self._done = done.union(self.fields)
+        return [each for each in self.fields if each not in done and each.shape == field.shape]
 
 
 @dataclass(frozen=True, eq=False)

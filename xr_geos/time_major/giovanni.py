@@ -11,6 +11,7 @@ from urllib.parse import urlencode
 import numpy as np
 
 from xr_geos.common.arrays import Array, Times
+from xr_geos.common.dates import FIRST_YEAR, LAST_YEAR
 from xr_geos.common.selection import box_indexers
 from xr_geos.errors import Advice, BadRequestError, Term, UnknownNameError
 from xr_geos.products import registry
@@ -36,6 +37,7 @@ _AT_ONCE = 4
 #: The most cells that one dataset asks for. Each costs a request for every field and decade.
 _MOST_CELLS = 256
 _BYTES_PER_ROW = 25
+_DECADES = np.arange(FIRST_YEAR // 10, LAST_YEAR // 10 + 1)
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -161,8 +163,8 @@ class _Decades(Layout):
         for decade in range(decades.min(), decades.max() + 1):
             is_in_decade = decades == decade
             calendar = _stamps_of_decade(self.collection, decade)
-            # The last row at or before a stamp: its own, or that of its month.
-            rows[is_in_decade] = np.searchsorted(calendar, stamps[is_in_decade], side="right") - 1
+            # A stamp gets its own row or, for a substitute, that of its month.
+            rows[is_in_decade] = _last_at_or_before(calendar, stamps[is_in_decade])
         return decades, rows
 
     def check_cells(self, cells: Array) -> None:
@@ -270,7 +272,15 @@ def _chunks_of_grid(grid: Grid, request: Request) -> dict[Hashable, Array]:
 
 def _decades_of(stamps: Times) -> Array:
     """Number each stamp's decade by the first three digits of its years."""
-    return np.asarray((stamps.astype("M8[Y]").astype(int) + 1970) // 10)
+    # Working out the year of each of 400,000 stamps would be slow.
+    starts = (10 * _DECADES - 1970).astype("M8[Y]").astype("M8[s]")
+    return np.asarray(_DECADES[_last_at_or_before(starts, stamps)])
+
+
+def _last_at_or_before(ascending: Times, stamps: Times) -> Array:
+    """Find, for each stamp, the position of the last of `ascending` that is not after it."""
+    # Integers are searched faster than dates. Both count seconds.
+    return np.searchsorted(ascending.view("i8"), stamps.view("i8"), side="right") - 1
 
 
 @cache
