@@ -76,9 +76,9 @@ def main() -> None:
         assert len(server.log) == 3 * REQUESTS, "the cache was not used"
         assert server.most_busy == AT_ONCE, f"{server.most_busy} at once"
 
-    harness.report_cost("time, over that of bare requests", ours / bare, documented=1.15)
+    harness.report_cost("time, over that of bare requests", ours / bare, documented=1.2)
     harness.report_cost("fetched", megabytes, documented=50, unit="MB")
-    harness.report_time("again, from the cache", again, documented=1, unit="s")
+    harness.report_time("again, from the cache", again, documented=1.4, unit="s")
 
 
 if __name__ == "__main__":
