@@ -280,6 +280,7 @@ class GranuleSeries:
         with lock_for((id(self), "end")):
             if variable.name in end.tried:  # Another thread got there first.
                 return
+            # A fault of that granule is reported when it is read itself.
             with suppress(GranuleMismatchError, OSError):
                 checked = self._checked_field(end.granule, variable, None)
                 self._remember_header(end.source, end.granule, {variable.name: checked})
@@ -289,17 +290,14 @@ class GranuleSeries:
         self, source: Source, granule: Granule, fields: dict[str, _CheckedField]
     ) -> None:
         """Keep a checked granule's header and fields, so that its twins can be recognised."""
-        in_hdf5 = {
-            name: checked
-            for name, checked in fields.items()
-            if checked.field and isinstance(checked.field.raw.storage, Hdf5Storage)
-        }
-        if not in_hdf5:
-            return
-        header = remember_header(self._headers, source, granule, granule.deciding_variables)
-        for name, checked in in_hdf5.items():
-            if header and checked.field:
-                with suppress(Unusual):
-                    header.stored_names[name] = header.known.learn(
-                        source, checked.field.raw, checked
-                    )
+        header = None
+        for name, checked in fields.items():
+            stored = checked.field.raw if checked.field else None
+            if stored is None or not isinstance(stored.storage, Hdf5Storage):
+                continue
+            if header is None:
+                header = remember_header(self._headers, source, granule, granule.deciding_variables)
+            if header is None:
+                return
+            with suppress(Unusual):
+                header.stored_names[name] = header.known.learn(source, stored, checked)
