@@ -5,11 +5,15 @@ that its own chunk needs, and costs the same however long the record is.
 """
 
 import pickle
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
 
 from xr_geos.analysis.tallies import ROW_COUNT, Slots, Statistic, StepOverlaps
 from xr_geos.common.arrays import Array
@@ -33,22 +37,18 @@ def _tally_chunks(data: Any, statistic: Statistic, slots: Slots) -> tuple[Any, A
     chunk_edges = np.cumsum([0, *data.chunks[0]])
     tables = [slots.overlaps.of_steps(start, stop) for start, stop in pairwise(chunk_edges)]
     chunk_slots = _slots_of_chunks(tables)
-    tables = [table.within(each) for table, each in zip(tables, chunk_slots, strict=True)]
+    functions = _tally_functions(statistic, tables, chunk_slots)
 
-    others = [f"axis {axis}" for axis in range(1, data.ndim)]
-    tallies = da.blockwise(  # type: ignore[no-untyped-call]
-        _tally_chunk,
-        ("row", "time", *others),
-        data,
-        ("time", *others),
-        _one_to_a_chunk(tables),
-        ("time",),
-        statistic=statistic,
-        new_axes={"row": ROW_COUNT},
-        adjust_chunks={"time": tuple(map(len, chunk_slots))},
-        align_arrays=False,
-        meta=np.empty((0,) * (data.ndim + 1), statistic.tally_type),
-    )
+    # The tasks are written out so that each holds its own table. As a second array, the tables
+    # would double the tasks, and be passed from worker to worker.
+    name = f"tally-{tokenize(data.name, statistic, slots)}"
+    tasks = {}
+    for block in np.ndindex(data.numblocks):
+        tasks[(name, 0, *block)] = (functions[block[0]], (data.name, *block))
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[data])
+    chunks = ((ROW_COUNT,), tuple(map(len, chunk_slots)), *data.chunks[1:])
+    meta = np.empty((0,) * len(chunks), statistic.tally_type)
+    tallies = da.Array(graph, name, chunks, meta=meta)  # type: ignore[no-untyped-call]
     return tallies, np.concatenate([np.asarray(each) for each in chunk_slots])
 
 
@@ -69,14 +69,18 @@ def _slots_of_chunks(tables: list[StepOverlaps]) -> list[range]:
     return ranges
 
 
-def _one_to_a_chunk(tables: list[StepOverlaps]) -> Any:
-    """Return the tables as a dask array of objects."""
+def _tally_functions(
+    statistic: Statistic, tables: list[StepOverlaps], chunk_slots: list[range]
+) -> list[Callable[[Array], Array]]:
+    """Return, for each chunk along time, the function that tallies its values."""
     # Most chunks have the same table. As one object, it is sent to the scheduler only once.
-    distinct: dict[bytes, StepOverlaps] = {}
-    objects = np.empty(len(tables), object)
-    for number, table in enumerate(tables):
-        objects[number] = distinct.setdefault(pickle.dumps(table), table)
-    return _in_chunks(objects, 1)
+    distinct: dict[bytes, Callable[[Array], Array]] = {}
+    functions = []
+    for table, slots in zip(tables, chunk_slots, strict=True):
+        overlaps = table.within(slots)
+        function = partial(statistic.tally, overlaps=overlaps)
+        functions.append(distinct.setdefault(pickle.dumps(overlaps), function))
+    return functions
 
 
 def _finish_chunks(
@@ -109,16 +113,12 @@ def _finish_chunks(
     )
 
 
-def _in_chunks(column: Array, sizes: int | tuple[int, ...]) -> Any:
+def _in_chunks(column: Array, sizes: tuple[int, ...]) -> Any:
     return da.from_array(column, chunks=(sizes,))  # type: ignore[no-untyped-call]
 
 
 def _chunks_between(edges: Array) -> tuple[int, ...]:
     return tuple(np.diff(edges).tolist())
-
-
-def _tally_chunk(values: Array, tables: Array, statistic: Statistic) -> Array:
-    return statistic.tally(values, tables.item())
 
 
 def _finish_chunk(
