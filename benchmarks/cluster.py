@@ -18,16 +18,23 @@ import xr_geos  # noqa: F401 (it registers ds.geos)
 from benchmarks import harness
 from benchmarks.harness import report_cost
 
-SHORT_YEARS = 5
+SHORT_YEARS = 3
 LONG_YEARS = 45
 ZONE = "America/Denver"
+
+
+def one_day(block_id: tuple[int, ...]) -> np.ndarray:
+    """Return a day's chunk, in which each value is the number of its hour in the record."""
+    hours = 24 * block_id[0] + np.arange(24)
+    return hours[:, None, None] + np.zeros((4, 4))
 
 
 def record(years: int) -> tuple[xr.Dataset, pd.Series]:
     """Return hourly values on a small grid, and the series that each of its points has."""
     hours = pd.date_range("1980", str(1980 + years), freq="h", inclusive="left")
     series = pd.Series(np.arange(len(hours), dtype="f8"), hours)
-    values = da.arange(len(hours), chunks=24, dtype="f8")[:, None, None] + np.zeros((4, 4))
+    chunks = ((24,) * (len(hours) // 24), (4,), (4,))
+    values = da.map_blocks(one_day, chunks=chunks, dtype="f8", meta=np.empty((0, 0, 0)))
     return xr.Dataset({"T2M": (("time", "lat", "lon"), values)}, {"time": hours}), series
 
 
@@ -62,6 +69,7 @@ def main() -> None:
         processes=True,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
     )
     with cluster, Client(cluster):
         # The workers import what they need here, outside the measurement.
@@ -70,7 +78,7 @@ def main() -> None:
         short = cost_of_a_year(SHORT_YEARS)
         long = cost_of_a_year(LONG_YEARS)
     label = f"cost of a year among {LONG_YEARS}, against one among {SHORT_YEARS}"
-    report_cost(label, long / short, documented=None)
+    report_cost(label, long / short, documented=1.06)
 
 
 if __name__ == "__main__":

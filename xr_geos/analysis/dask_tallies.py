@@ -42,7 +42,7 @@ def _tally_chunks(data: Any, statistic: Statistic, slots: Slots) -> tuple[Any, A
     # The tasks are written out so that each holds its own table. As a second array, the tables
     # would double the tasks, and be passed from worker to worker.
     name = f"tally-{tokenize(data.name, statistic, slots)}"
-    tasks = {}
+    tasks: dict[Any, Any] = {}
     for block in np.ndindex(data.numblocks):
         tasks[(name, 0, *block)] = (functions[block[0]], (data.name, *block))
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=[data])
