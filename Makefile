@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
-BENCHMARKS ?= read series remote hdf4 analysis varanal
+BENCHMARKS ?= read series remote hdf4 analysis varanal giovanni
 
 .PHONY: demo test lint docs wheel-check benchmark stress generate clean
 
