@@ -259,11 +259,14 @@ def judge_intervals(
     is_computed: bool = False,
     has_computed_fields: bool = False,
 ) -> StepIntervals:
-    """Work out what the stamps stand for, from a dataset's `bounds` and `rule`.
+    """Work out what the stamps stand for, from the two things that a dataset can say of them.
 
-    Bounds are believed first, while they fit the stamps, and the rule after them. `is_computed`
-    says that an operation such as `resample` made the stamps, and did not just select them.
-    `has_computed_fields` says the same of the values, which a shift of the stamps leaves alone.
+    `bounds` are each step's start and end, and `rule` is what gave the steps their intervals when
+    they were read. An operation may have outdated either. Bounds are believed first, while they fit
+    the stamps, and the rule after them.
+
+    `is_computed` says that an operation such as `resample` made the stamps, and did not just select
+    them. `has_computed_fields` says the same of the values, which a shift in time leaves alone.
     """
     if bounds is not None and np.isnat(bounds).all():
         bounds = None
@@ -275,25 +278,33 @@ def judge_intervals(
             return StepIntervals(bounds)
         return StepIntervals(doubt=_MOVED, stamp_kind="moved")
 
-    spans = None
-    if bounds is not None:
-        if not rule.is_instant:
-            spans = _original_bounds(stamps, bounds, rule)
-        # Bounds that the rule did not make are another tool's, unless `coarsen` averaged them.
-        if spans is None and contain_stamps(bounds, stamps) and not _all_apart(bounds, stamps):
-            return StepIntervals(bounds)
-    if spans is None and not rule.is_instant:
-        spans = rule.bounds(stamps)
+    if bounds is None:
+        if is_computed and has_computed_fields and _is_lone_label(stamps, rule):
+            return _doubt_of_lone_label(rule)
+        return _judge_by_gaps(stamps, _spans_by(rule, stamps), rule, may_be_resampled=is_computed)
 
-    if rule.is_diurnal:
-        # Its steps are unevenly spaced by nature, so their gaps show nothing.
-        return StepIntervals(doubt=_MOVED) if spans is None else StepIntervals(spans)
-    may_be_resampled = is_computed and bounds is None
-    if may_be_resampled and has_computed_fields and _is_lone_label(stamps, rule):
-        # Interpolating short steps to that moment leaves the same signs, so its stamp may serve.
-        kind: StampKind = "labels" if rule.spacing >= _DAY else "moved"
-        return StepIntervals(doubt=_COMBINED, stamp_kind=kind)
-    return _judge_by_gaps(stamps, spans, rule, may_be_resampled=may_be_resampled)
+    spans = _original_bounds(stamps, bounds, rule)
+    if spans is None:
+        # The rule did not make these bounds, so another tool or the user has set them.
+        if contain_stamps(bounds, stamps) and not _look_coarsened(bounds, stamps):
+            return StepIntervals(bounds)
+        spans = _spans_by(rule, stamps)
+    return _judge_by_gaps(stamps, spans, rule, may_be_resampled=False)
+
+
+def _spans_by(rule: IntervalRule, stamps: Times) -> Times | None:
+    """Return the intervals that `rule` gives; None for instants, and if it no longer fits."""
+    return None if rule.is_instant else rule.bounds(stamps)
+
+
+def _doubt_of_lone_label(rule: IntervalRule) -> StepIntervals:
+    """Describe one computed step, which may be a mean over any length of time.
+
+    Hourly values that were interpolated to midnight or noon look just the same. So where the steps
+    were shorter than a day, the stamp can still serve as the step's middle.
+    """
+    kind: StampKind = "labels" if rule.spacing >= _DAY else "moved"
+    return StepIntervals(doubt=_COMBINED, stamp_kind=kind)
 
 
 def _is_lone_label(stamps: Times, rule: IntervalRule) -> bool:
@@ -301,7 +312,7 @@ def _is_lone_label(stamps: Times, rule: IntervalRule) -> bool:
 
     One step has no gaps to show how long it is. It may be a season that was chosen for a map.
     """
-    if stamps.size != 1 or not rule.spacing:
+    if stamps.size != 1 or not rule.spacing or rule.is_diurnal:
         return False
     return not _in_seconds(stamps - floor_to(stamps, "D")).item() % (_DAY // 2)
 
@@ -313,8 +324,13 @@ def _judge_by_gaps(
 
     For averages, `spans` is None if the stamps no longer fit `rule`.
     """
-    distinct = np.unique(stamps[~np.isnat(stamps)])
-    gaps = _in_seconds(np.diff(distinct))
+    if rule.is_diurnal:
+        # Its steps are unevenly spaced by nature, so their gaps show nothing.
+        return StepIntervals(doubt=_MOVED) if spans is None else StepIntervals(spans)
+
+    ordered = np.sort(stamps[~np.isnat(stamps)])
+    gaps = _in_seconds(np.diff(ordered))
+    gaps = gaps[gaps > 0]
     fits_rule = spans is not None or rule.is_instant
 
     gap_as_read = max(rule.spacing, rule.step)
@@ -323,7 +339,7 @@ def _judge_by_gaps(
         # They are chosen steps, or means over blocks of steps. `coarsen` stamps a block at its
         # middle, and `resample` at its start.
         block = min(int(gaps.min()), _DAY)
-        into_block = _in_seconds(distinct - floor_to(distinct, "D")) % block
+        into_block = _in_seconds(ordered - floor_to(ordered, "D")) % block
         is_at_middles = (2 * into_block == block).all()
         is_at_starts = not into_block.any()
         if is_at_middles and rule.is_centred and not rule.is_instant:
@@ -344,6 +360,8 @@ def _original_bounds(stamps: Times, bounds: Times, rule: IntervalRule) -> Times 
 
     If the stamps have been put on another clock, the bounds are moved to it too.
     """
+    if rule.is_instant:
+        return None
     if rule.is_diurnal:
         return bounds
     start = bounds[..., 0]
@@ -378,8 +396,11 @@ def time_methods(cell_methods: Any) -> list[str]:
     return re.findall(r"\btime: (\w+)", str(cell_methods))
 
 
-def _all_apart(bounds: Times, stamps: Times) -> bool:
-    """Return whether there are several intervals, and none touches the next."""
+def _look_coarsened(bounds: Times, stamps: Times) -> bool:
+    """Return whether there are several intervals, and none touches the next.
+
+    `coarsen` averages the bounds with the values, which leaves them as narrow as one old step.
+    """
     in_order = bounds.reshape(-1, 2)[np.argsort(stamps, axis=None)]
     starts, ends = in_order.T
     return len(starts) > 1 and not (starts[1:] <= ends[:-1]).any()
