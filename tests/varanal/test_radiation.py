@@ -16,6 +16,8 @@ from pvlib import irradiance, solarposition
 from tests.varanal.inputs import needs_rrtmg, with_units
 from xr_geos import varanal
 from xr_geos.errors import BadRequestError, MissingDependencyError
+from xr_geos.varanal.grid import StaggeredGrid
+from xr_geos.varanal.standard_atmosphere import complete_columns
 
 #: The top and bottom of a layer in hPa, and its heating in K/day.
 LONGWAVE = [(114.6, 136.5, -0.12), (196.4, 218.7, -1.00), (243, 269, -2.22), (297.5, 328.5, -1.96)]
@@ -95,6 +97,12 @@ def test_sunlight_is_the_mean_over_each_step():
         expected = irradiance.get_extra_radiation(time, 1361, "nrel") * height.clip(0).mean()
         assert sunlight == pytest.approx(expected, abs=6)
     assert not found.shortwave_heating[0].any()
+    # The first time's step reaches only forwards, as that of the fluxes does.
+    morning = varanal.clear_sky_heating(midlatitude_summer(times[3:5])).squeeze()
+    minutes = times[3] + pd.to_timedelta(np.arange(0.5, 90), "min")
+    height = np.cos(np.radians(solarposition.get_solarposition(minutes, 45, 0).zenith))
+    expected = irradiance.get_extra_radiation(times[3], 1361, "nrel") * height.mean()
+    assert morning.toa_shortwave_down[0] == pytest.approx(expected, abs=6)
     np.testing.assert_allclose(found.surface_shortwave_up, 0.6 * found.surface_shortwave_down, 1e-5)
     total = found.longwave_heating + found.shortwave_heating
     np.testing.assert_allclose(found.clear_sky_heating, total)
@@ -112,6 +120,57 @@ def test_over_terrain_it_constrains_an_ensemble():
     result = varanal.analyze(backgrounds, [heating, constraints])
     difference = result.Q1 - heating.clear_sky_heating.where(result.Qrad.notnull())
     assert abs(difference).max() < 1e-3 * abs(result.Qrad).max()
+
+
+def climts_own_longwave(column):
+    """Call climt in its usual way on one of MERRA-2's columns, up to that file's top at 0.1 hPa."""
+    import climt
+
+    surface = float(column.PS) / 100
+    air = column.sel(lev=column.lev < surface).dropna("lev", subset=["T"])
+    pressure = air.lev.values
+    edges = np.concatenate([[surface], (pressure[1:] + pressure[:-1]) / 2, [pressure[-1] / 2]])
+    component = climt.RRTMGLongwave()
+    state = climt.get_default_state([component], grid_state=climt.get_grid(nz=len(pressure)))
+    profiles = {
+        "air_pressure": 100 * pressure,
+        "air_pressure_on_interface_levels": 100 * edges,
+        "air_temperature": air["T"],
+        "specific_humidity": air.QV,
+        "mole_fraction_of_ozone_in_air": air.O3 * 28.97 / 48,
+        "mole_fraction_of_carbon_dioxide_in_air": 400e-6,
+        "mole_fraction_of_methane_in_air": 1.7e-6,
+        "mole_fraction_of_nitrous_oxide_in_air": 0.32e-6,
+    }
+    for name, values in profiles.items():
+        state[name].values[:, 0, 0] = values
+    state["surface_temperature"].values[:] = air["T"][0] + 0.0065 * (air.H[0] - air.PHIS / 9.81)
+    return component(state)[1]["upwelling_longwave_flux_in_air"].values[:, 0, 0]
+
+
+@needs_rrtmg
+@pytest.mark.parametrize("levels", [range(100, 1001, 25), range(100, 1001, 50)])
+def test_high_ground_agrees_with_a_separate_call_of_climt(real, levels):
+    path = min((real / "merra2_webtool").glob("*inst3_3d_asm_Np*"))
+    andes = xr.load_dataset(path, engine="geos").isel(time=[0, 1])
+    column = andes.isel(lat=1, lon=1, drop=True)
+    assert column.PS.max() < 65000
+    cell = column.expand_dims(lat=[-23.1, -22.9], lon=[-67.6, -67.4])
+    ours = varanal.clear_sky_heating(varanal.build_background(cell, levels=levels)).isel(time=0)
+    upward = climts_own_longwave(column.isel(time=0))
+    assert ours.surface_longwave_up.item() == pytest.approx(upward[0], abs=1)
+    assert ours.toa_longwave_up.item() == pytest.approx(upward[-1], abs=2)
+
+
+def test_water_vapor_above_the_top_meets_the_backgrounds():
+    times = np.array(["2011-07-15", "2011-07-16"], "datetime64[ns]")
+    grid = StaggeredGrid(np.arange(2.0), np.arange(2.0), np.arange(20000.0, 100001, 2500), times)
+    humidity = np.outer([1e-5, 2e-5], np.ones(33))
+    air = complete_columns(
+        grid, 250 + 0 * humidity, humidity, np.full(2, 1e5), np.zeros(2), times[0]
+    )
+    ratio = air.water_vapor[1, :-33] / air.water_vapor[0, :-33]
+    np.testing.assert_allclose(ratio, 2 ** (air.pressure[0, :-33] / 20000), rtol=1e-4)
 
 
 def test_without_climt_the_error_says_what_is_missing(case, monkeypatch):

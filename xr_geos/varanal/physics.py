@@ -40,6 +40,12 @@ def apparent_moisture_sink(tendency: Array, horizontal: Array, vertical: Array) 
     return -LATENT_WARMING * (tendency - horizontal - vertical)
 
 
+def temperature_at(pressure: Array, known_temperature: Array, known_pressure: Array) -> Array:
+    """Carry a temperature to a nearby pressure, along the standard lapse rate."""
+    exponent = STANDARD_LAPSE_RATE * SCALE_HEIGHT_PER_KELVIN
+    return known_temperature * (pressure / known_pressure) ** exponent
+
+
 def relative_humidity(humidity: Array, temperature: Array, pressure: Array) -> Array:
     """Return the percent of saturation over liquid water, from specific humidity, K and Pa."""
     vapor_pressure = humidity * pressure / (EPSILON + (1 - EPSILON) * humidity)

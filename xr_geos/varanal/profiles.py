@@ -7,7 +7,12 @@ import xarray as xr
 
 from xr_geos.errors import Advice, Option
 from xr_geos.varanal.fields import refuse_where
-from xr_geos.varanal.physics import SCALE_HEIGHT_PER_KELVIN, STANDARD_LAPSE_RATE, Array
+from xr_geos.varanal.physics import (
+    SCALE_HEIGHT_PER_KELVIN,
+    STANDARD_LAPSE_RATE,
+    Array,
+    temperature_at,
+)
 from xr_geos.varanal.regridding import apply_weights, interpolate_levels, log_pressure_weights
 
 #: "q", "T", "z" and one or both of "u" and "v": each (time, lev, y, x) in SI units, with `lev`
@@ -65,11 +70,11 @@ def _extrapolate_downwards(values: dict[str, Array], pressure: Array) -> None:
 
     Wind and humidity stay constant, and temperature follows the standard lapse rate.
     """
-    exponent = STANDARD_LAPSE_RATE * SCALE_HEIGHT_PER_KELVIN
     for level in range(1, len(pressure)):
         extrapolated = {name: field[:, level - 1] for name, field in values.items()}
-        warming = extrapolated["T"] * ((pressure[level] / pressure[level - 1]) ** exponent - 1)
-        extrapolated["T"] = extrapolated["T"] + warming
+        above = extrapolated["T"]
+        extrapolated["T"] = temperature_at(pressure[level], above, pressure[level - 1])
+        warming = extrapolated["T"] - above
         extrapolated["z"] = extrapolated["z"] - warming / STANDARD_LAPSE_RATE
 
         is_hole = {name: ~np.isfinite(field[:, level]) for name, field in values.items()}
@@ -96,5 +101,5 @@ def to_levels(profiles: Profiles, levels: Array) -> Profiles:
     curvature = apply_weights(curvature_weights, profiles["T"].values, axis=1)
     values["z"] += SCALE_HEIGHT_PER_KELVIN / 2 * curvature
 
-    coords = {**humidity.indexes, "lev": levels}
+    coords = {**humidity.drop_vars("lev").coords, "lev": levels}
     return {name: xr.DataArray(field, coords, humidity.dims) for name, field in values.items()}

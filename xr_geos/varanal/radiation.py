@@ -14,7 +14,7 @@ from xr_geos.varanal.budgets import ENERGY, LOG_HUMIDITY
 from xr_geos.varanal.fields import as_list
 from xr_geos.varanal.grid import StaggeredGrid, along_places, midpoints
 from xr_geos.varanal.layout import field_on, synthetic_mark
-from xr_geos.varanal.physics import DRY_LAPSE_RATE, HEAT_CAPACITY, Array
+from xr_geos.varanal.physics import DRY_LAPSE_RATE, HEAT_CAPACITY, Array, temperature_at
 from xr_geos.varanal.rrtmg import RRTMG_LOCK, Rrtmg
 from xr_geos.varanal.standard_atmosphere import complete_columns
 from xr_geos.varanal.state import Background
@@ -119,11 +119,12 @@ def _radiation(rrtmg: Rrtmg, grid: StaggeredGrid, member: Background) -> dict[st
             air = complete_columns(
                 grid, temperature[in_air], humidity[in_air], surface_pressure, lat[cells], time
             )
-            # Where the ground's temperature is unknown, the lowest layer's stands in.
+            # Where the ground's temperature is unknown, that of the air on it stands in.
             ground = ground_temperature[cells, step]
-            inputs = rrtmg.inputs(
-                air, np.where(np.isfinite(ground), ground, air.temperature[:, -1])
+            on_ground = temperature_at(
+                surface_pressure, air.temperature[:, -1], air.pressure[:, -1]
             )
+            inputs = rrtmg.inputs(air, np.where(np.isfinite(ground), ground, on_ground))
             start, end = grid.time_windows[step : step + 2]
             fluxes = {
                 "shortwave": _mean_sunlight(rrtmg, inputs, start, end, lat[cells], lon[cells]),

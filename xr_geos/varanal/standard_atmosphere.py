@@ -9,7 +9,7 @@ import pandas as pd
 
 from xr_geos.common.humidity import EPSILON
 from xr_geos.varanal.grid import StaggeredGrid, midpoints
-from xr_geos.varanal.physics import Array
+from xr_geos.varanal.physics import Array, temperature_at
 
 PPM = 1e-6
 
@@ -67,13 +67,19 @@ def complete_columns(
         return shares @ _standard_profiles(name, centres)
 
     # The standard temperature is shifted to meet the background's; the shift fades with height.
+    fading = centres[:added_count] / levels[0]
     whole_temperature = standard("kelvin")
     shift = temperature[:, :1] - whole_temperature[:, added_count, None]
-    whole_temperature += shift * centres / levels[0]
+    whole_temperature[:, :added_count] += shift * fading
     whole_temperature[:, added_count:] = temperature
+    whole_temperature[:, -1] = temperature_at(pressure[:, -1], temperature[:, -1], levels[-1])
 
+    # Water vapour is shifted in the same way, but in its logarithm, so that it stays positive.
+    own_vapor = humidity / (1 - humidity) / EPSILON / PPM
     water_vapor = standard("h2o")
-    water_vapor[:, added_count:] = humidity / (1 - humidity) / EPSILON / PPM
+    ratio = own_vapor[:, :1] / water_vapor[:, added_count, None]
+    water_vapor[:, :added_count] *= ratio**fading
+    water_vapor[:, added_count:] = own_vapor
     return AirColumns(
         edge_pressure=edge_pressure,
         pressure=pressure,
