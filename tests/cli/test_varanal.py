@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -95,6 +96,90 @@ def test_daily_geos_granules_are_joined_and_collections_make_an_ensemble(tmp_pat
     assert max(reference.closure(one, reference.sources_of_result(one)).values()) < 1e-4
 
 
+def true_rain(time, lat, lon):
+    """Synthetic rain in mm/h. It is linear, so its mean is its value at the middle."""
+    return 0.3 + 0.02 * inputs.hours_of(time) + 0.2 * (lat - 35) + 0.1 * (lon + 100)
+
+
+def write_observations(folder):
+    """A radar that sees the west in two files of hourly amounts, and gauges everywhere."""
+    half_hour = np.timedelta64(30, "m")
+    ends = pd.date_range(inputs.START, periods=13, freq="1h")[1:]
+    radar, lat, lon = inputs.Lambert(meridian=-105).grid(-99.5, 35.5, spacing_km=4, count=44)
+    radar = radar.assign_coords(time=ends)
+    amounts = true_rain(radar.time - half_hour, lat, lon).where(lon < -98.97)
+    radar["precipitation"] = amounts.assign_attrs(units="mm", grid_mapping="lambert")
+    radar["time_bnds"] = ("time", "bnds"), np.column_stack([ends - 2 * half_hour, ends])
+    radar.time.attrs["bounds"] = "time_bnds"
+    radar.time.encoding["units"] = "minutes since 2000-03-01"
+    radar.isel(time=slice(6)).to_netcdf(folder / "radar_1.nc")
+    radar.isel(time=slice(6, None)).to_netcdf(folder / "radar_2.nc")
+
+    axes = {"time": pd.date_range(inputs.START, periods=25, freq="30min")}
+    axes |= {"lat": np.arange(34.75, 36.3, 0.25), "lon": np.arange(-100.25, -97.7, 0.25)}
+    gauges = xr.Dataset(coords=axes)
+    gauges["precipitation"] = true_rain(gauges.time, gauges.lat, gauges.lon)
+    table = gauges.to_dataframe().rename(columns={"precipitation": "precipitation (mm/h)"})
+    table.iloc[::17] = np.nan
+    table.to_csv(folder / "gauges.csv")
+    gauges.precipitation.attrs["units"] = "mm/h"
+    gauges.stack(station=("lat", "lon")).reset_index("station").to_netcdf(folder / "gauges.nc")
+
+
+@pytest.mark.parametrize("gauges", ["gauges.csv", "gauges.nc"])
+def test_from_gauges_a_radar_and_a_lambert_background_to_scam(tmp_path, capsys, gauges):
+    state, lat, lon = inputs.lambert_state(inputs.Lambert())
+    if gauges == "gauges.nc":
+        # NARR's files give the positions as well as the grid mapping.
+        state = state.assign_coords(lat=lat, lon=lon)
+    for name in set(state.data_vars) - {"lambert"}:
+        state[[name, "lambert"]].to_netcdf(tmp_path / f"narr.{name}.nc")
+    write_observations(tmp_path)
+    others = {"evaporation": (75, "W m-2"), "sensible_heat": (40, "W m-2")}
+    others |= {"column_radiation": (-80, "W m-2"), "cloud_liquid": (0.1, "kg m-2")}
+    fluxes = {name: ("time", [x] * 5, {"units": units}) for name, (x, units) in others.items()}
+    xr.Dataset(fluxes, {"time": state.time}).to_netcdf(tmp_path / "fluxes.nc")
+
+    status = run(
+        *(tmp_path / "narr.*.nc", "--constraints", tmp_path / "radar_*.nc", tmp_path / gauges),
+        *(tmp_path / "fluxes.nc", "--radius-km", 35, "--station-method", "cressman"),
+        *("--bbox", -100, 35, -98, 36, "--resolution", 0.5, "--levels", *range(100, 1001, 100)),
+        *("--no-radiative", "-o", tmp_path / "out.nc", "--scam", tmp_path / "iop.nc"),
+    )
+    printed = capsys.readouterr()
+    assert (status, printed.err) == (0, "")
+    assert f"Filled 20 of 40 values of precipitation from constraints 2 ({gauges})" in printed.out
+    result, column = (xr.load_dataset(tmp_path / name) for name in ("out.nc", "iop.nc"))
+    assert result.station_analysis == "Cressman's method, with a radius of 35 km"
+    assert (result.precipitation_filled == (result.lon > -99)).all()
+    # The first and the last step reach only inwards, so their middles are 45 minutes in.
+    middles = result.time + np.array([45, 0, 0, 0, -45], "timedelta64[m]")
+    expected = true_rain(middles, result.lat, result.lon)
+    np.testing.assert_allclose(result.precip, expected, atol=3e-3)
+    wind = inputs.wind_at(result.time, result.lev, result.lat, result.lon)
+    assert abs((result.u - wind).mean()) < 0.5
+    np.testing.assert_allclose(column.Prec.squeeze() / 24, expected.mean(["lat", "lon"]), atol=3e-3)
+    assert abs(result.rsd_water).max() < 1e-4 * abs(result.m_sdivuvr).max()
+
+
+def test_an_ensemble_of_constraints_and_error_models(tmp_path):
+    backgrounds, constraints = varanal.sample_case(cells=(2, 1), levels=7, times=3, members=2)
+    rain = constraints[["precipitation"]]
+    half = rain.copy(data={"precipitation": rain.precipitation / 2})
+    files = {"a": backgrounds[0], "b": backgrounds[1], "all": constraints, "1": rain, "2": half}
+    for name, ds in files.items():
+        ds.to_netcdf(tmp_path / name)
+    status = run(
+        *("--errors", "time,spread", tmp_path / "a", tmp_path / "b", "--members"),
+        *("--constraint-set", tmp_path / "1", "--constraint-set", tmp_path / "2"),
+        *("--constraints", tmp_path / "all", "-o", tmp_path / "out.nc"),
+    )
+    assert status == 0
+    result = xr.load_dataset(tmp_path / "out.nc", engine="geos")
+    assert result.background.values.tolist() == [1, 2] * 4
+    np.testing.assert_allclose(result.precip[[0, 7]], [rain.precipitation, half.precipitation])
+
+
 @pytest.mark.parametrize(
     "arguments",
     [[], ["a.nc"], ["--sample", "a.nc"], ["--sample", "--step", "3h"], ["--sample", "--scam", "o"]],
@@ -127,6 +212,7 @@ def test_the_whole_chain_from_two_unlike_backgrounds(tmp_path, capsys):
     surface.to_netcdf(tmp_path / "era5_surface.nc")
     fluxes = inputs.geos_fluxes().drop_vars(["DTDTLWRCLR", "DTDTSWRCLR", "lev"])
     fluxes["PRECTOTCORR"] = inputs.with_units(2 * fluxes.PRECTOT, "kg m-2 s-1")
+    fluxes["CLDPRS"] = inputs.with_units(0 * fluxes.PRECTOT + 70000, "Pa")
     fluxes["TS"] = inputs.with_units(0 * fluxes.PRECTOT + 291, "K")
     fluxes.time.attrs["bounds"], fluxes.time.encoding["units"] = (
         "time_bnds",

@@ -161,3 +161,71 @@ def as_era5(geos):
         skt=(0 * ds.PS + 293.15, "unknown", "K"),
     )
     return levels, surface
+
+
+EARTH = 6371229.0
+
+
+class Lambert:
+    """A tangent Lambert projection of the sphere, from the textbook formulas and not pyproj's."""
+
+    def __init__(self, parallel=25.0, meridian=-120.0, origin=30.0):
+        self.cone = np.sin(np.radians(parallel))
+        self.meridian = meridian
+        self.scale = EARTH * np.cos(np.radians(parallel)) / self.cone / self._radius(parallel)
+        self.origin = self.scale * self._radius(origin)
+        self.attrs = {
+            "grid_mapping_name": "lambert_conformal_conic",
+            "standard_parallel": parallel,
+            "longitude_of_central_meridian": meridian % 360,
+            "latitude_of_projection_origin": origin,
+            "earth_radius": EARTH,
+            "false_easting": 500.0,
+        }
+
+    def _radius(self, lat):
+        return np.tan(np.radians(45 - lat / 2)) ** self.cone
+
+    def turn(self, lon):
+        """The angle by which north is turned anticlockwise from the grid's y axis."""
+        return self.cone * np.radians((lon - self.meridian + 180) % 360 - 180)
+
+    def grid(self, lon, lat, spacing_km, count):
+        """A square of points around a place, in km, and their latitudes and longitudes."""
+        radius = self.scale * self._radius(lat)
+        offsets = 1000 * spacing_km * (np.arange(count) - count / 2)
+        x = xr.DataArray(radius * np.sin(self.turn(lon)) + offsets, dims="x")
+        y = xr.DataArray(self.origin - radius * np.cos(self.turn(lon)) + offsets, dims="y")
+        radii = np.hypot(self.origin - y, x)
+        lats = 90 - 2 * np.degrees(np.arctan((radii / self.scale) ** (1 / self.cone)))
+        lons = self.meridian + np.degrees(np.arctan2(x, self.origin - y)).T / self.cone
+        coords = {"x": with_units(x / 1000 + 500, "km"), "y": with_units(y / 1000, "km")}
+        ds = xr.Dataset({"lambert": ((), 0, self.attrs)}, coords)
+        return ds, lats, (lons + 180) % 360 - 180
+
+
+def lambert_state(lambert, lon=-99.0, winds=("x_wind", "y_wind")):
+    """`geos_state` on a projected grid around `lon`, under CF's standard names."""
+    ds, lat, lons = lambert.grid(lon, 35.5, spacing_km=30, count=16)
+    ds = ds.assign_coords(
+        time=pd.date_range(START, periods=5, freq="3h"),
+        level=("level", np.array(LEVELS, float), {"units": "millibar"}),
+    )
+    u = wind_at(ds.time, ds.level, lat, lons)
+    v = -0.5 * u
+    if winds[0] == "x_wind":
+        cos, sin = np.cos(lambert.turn(lons)), np.sin(lambert.turn(lons))
+        u, v = cos * u - sin * v, sin * u + cos * v
+    fields = {
+        "uwnd": (u, winds[0], "m/s"),
+        "vwnd": (v, winds[1], "m/s"),
+        "air": (0 * u + temperature_at(ds.level), "air_temperature", "K"),
+        "hgt": (0 * u + height_at(ds.level), "geopotential_height", "m"),
+        "shum": (0 * u + humidity_at(ds.level, lat), "specific_humidity", "kg/kg"),
+        "pres": (0 * u.isel(level=0, drop=True) + 100400, "surface_air_pressure", "Pa"),
+    }
+    for name, (field, meaning, units) in fields.items():
+        field = field.transpose("time", ..., "y", "x")
+        attrs = {"standard_name": meaning, "units": units, "grid_mapping": "lambert"}
+        ds[name] = field.dims, field.values, attrs
+    return ds, lat, lons

@@ -72,13 +72,22 @@ def test_corrected_rain_and_skin_temperature_from_geos(arm):
     more = observed(fluxes.PRECTOT, PRECTOTCORR=(5e-5, "kg m-2 s-1"), TS=(300, "K"))
     both = fluxes.merge(more)
     np.testing.assert_allclose(varanal.analyze(air, both).precip, 0.072)
-    result = varanal.analyze(air, both, precipitation="PRECTOTCORR")
+    result = varanal.analyze(air, both, precipitation="PRECTOTCORR", radiative=False)
     np.testing.assert_allclose(result.precip, 0.18)
     np.testing.assert_allclose(CP * result.Lprecip, 5e-5 * LV)
     column = varanal.single_column(result)
     np.testing.assert_allclose([column.Tg.mean(), column.Tsair.mean()], [300, 288.15])
     with pytest.raises(BadRequestError, match="None of the constraints has PRECTOTCORR"):
         varanal.analyze(air, fluxes, precipitation="PRECTOTCORR")
+
+
+def test_surface_longwave_from_geos(arm):
+    fluxes = geos_fluxes()
+    # Of 300 W m-2 that come down, the ground absorbs 285, and it emits 355.
+    more = observed(fluxes.PRECTOT, LWGAB=(285, "W m-2"), LWGEM=(355, "W m-2"), EMIS=(0.95, "1"))
+    result = varanal.analyze(arm[0], fluxes.merge(more), radiative=False)
+    np.testing.assert_allclose(result.srflwdn, 300)
+    np.testing.assert_allclose(result.srflwup, 370)
 
 
 def test_a_dataset_that_gives_nothing_is_pointed_out(arm):
@@ -113,8 +122,10 @@ def test_varanal3d_gives_its_cloud_top_as_a_height(case):
     mine = constraints[["clear_sky_heating"]].merge(
         observed(arm.ps, surface_radiation=(130, "W m-2"))
     )
-    result = varanal.analyze(background, [mine, arm])
-    assert result.Qrad.count("lev").values[0, 0].tolist() == [3, 2, 3]
+    mine["precipitation"] = with_units(0 * arm.precip, "mm/h")
+    with pytest.warns(GeosWarning, match="cloud top is unknown"):
+        result = varanal.analyze(background, [mine, arm])
+    assert result.Qrad.count("lev").values[0, 0].tolist() == [3, 2, 0]
     np.testing.assert_allclose(CP * result.radiation, 300 - 250 - 130)
 
 
@@ -143,6 +154,10 @@ def test_arms_real_column_as_constraints(darwin, darwin_file, engine):
         (CP * cell.Lprecip, given.LH_col),
         (cell.T_skin, given.T_skin),
         (cell.liq, given.LWP),
+        (cell.cldtz, given.cld_top),
+        (cell.clddz, given.cld_thick),
+        (cell.srflwdn, given.lw_dn_srf),
+        (cell.srflwup, given.lw_up_srf),
         (result.ps.mean(["lat", "lon"]), given.p_srf_aver),
     ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5, err_msg=theirs.name)

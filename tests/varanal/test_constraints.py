@@ -6,7 +6,7 @@ from tests.varanal import inputs, reference
 from tests.varanal.inputs import geos_fluxes, with_units
 from tests.varanal.reference import CP, LV
 from xr_geos import varanal
-from xr_geos.errors import BadRequestError
+from xr_geos.errors import BadRequestError, GeosWarning
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,7 @@ def test_the_highest_cloud_in_a_cell_limits_the_radiative_constraint(background)
 
 def test_the_first_dataset_that_has_a_quantity_gives_it(background):
     gauges = xr.Dataset({"precipitation": with_units(12 + 0 * background.ps, "mm/day")})
-    result = varanal.analyze(background, [gauges, geos_fluxes()])
+    result = varanal.analyze(background, [gauges, geos_fluxes()], radiative=False)
     np.testing.assert_allclose(result.precip, 0.5)
     np.testing.assert_allclose(result.evapor, 3e-5 * 3600)
 
@@ -73,7 +73,11 @@ def test_observations_may_cover_more_and_use_the_other_longitudes(case):
 def test_the_three_files_of_appendix_a(tmp_path, engine):
     air, *observed = (xr.load_dataset(p, engine=engine) for p in inputs.write_appendix_a(tmp_path))
     heating = xr.Dataset({"clear_sky_heating": with_units(0 * air.u - 1, "K/day")})
-    result = varanal.analyze(air, [*observed, heating])
+    # The western cells have no cloud top, but they have rain.
+    with pytest.warns(GeosWarning, match="cloud top is unknown"):
+        result = varanal.analyze(air, [*observed, heating])
+    no_rain = xr.Dataset({"precipitation": with_units(0 * air.psfc, "mm/h")})
+    dry = varanal.analyze(air, [no_rain, *observed, heating])
     assert result.lon_stag.values.tolist() == [-99, -98.5, -98, -97.5]
     assert result.lev.values.tolist() == inputs.LEVELS[:-1]
     expected = {"precip": 0.36, "lh": -75, "sh": -40, "Lprecip": 245 / CP, "radiation": -80 / CP}
@@ -81,7 +85,8 @@ def test_the_three_files_of_appendix_a(tmp_path, engine):
     for name, value in expected.items():
         np.testing.assert_allclose(result[name], value, err_msg=name)
     np.testing.assert_allclose(result.rhs, 73.5, atol=0.5)
-    assert result.Qrad.notnull().sum("lev").values[0, 0].tolist() == [3, 3, 2]
+    assert result.Qrad.notnull().sum("lev").values[0, 0].tolist() == [0, 0, 2]
+    assert dry.Qrad.notnull().sum("lev").values[0, 0].tolist() == [3, 3, 2]
     np.testing.assert_allclose(result["T"].sel(lev=500), inputs.temperature_at(500), atol=0.5)
     np.testing.assert_allclose(result["T"].sel(lev=1000), 290, atol=2)
     assert abs(result.rsd_heat).max() < 1e-4 * abs(result.m_sdivuvh).max()
@@ -133,8 +138,8 @@ def test_heating_may_be_missing_only_where_it_is_not_needed(case):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda ds: ds.drop_isel(time=1), "Nothing in the constraints is at 2011-05-20T03:00"),
-        (lambda ds: ds.assign_coords(lon=ds.lon + 0.1), "is at lon -99.75: its 3 values run from"),
+        (lambda ds: ds.drop_isel(time=1), "hole in precipitation .* at 2011-05-20T03:00"),
+        (lambda ds: ds.assign_coords(lon=ds.lon + 0.4), "hole in .* lat 34.75, lon -99.75"),
         (lambda ds: ds.drop_vars("evaporation"), "no evaporation.*EVAP"),
         (lambda ds: ds.rename(lat="y"), "has the dimension y"),
         (lambda ds: ds.isel(lev=0), "needs a lev dimension"),

@@ -99,6 +99,13 @@ def test_the_lowest_level_follows_the_surface_pressure(written):
     assert not has_air.all()
 
 
+def test_the_tropopause_and_the_mean_altitude(written):
+    # The sample's temperature stops falling at 200 hPa.
+    assert (written.lev.values[written.KT.values.astype(int) - 1] == 200).all()
+    area = np.cos(np.radians(written.lat))
+    assert written.alt == pytest.approx(float(written.zs.weighted(area).mean()))
+
+
 def test_the_file_reopens_unchanged_and_is_not_taken_for_arms(result, written):
     assert written.geos.collection is None
     for name in result.data_vars.keys() - {"base_time", "time_offset"}:
@@ -115,10 +122,12 @@ def test_names_dimensions_and_units_are_those_of_appendix_b(shared, written):
     appendix = text[text.index("## Appendix B") :].replace("kq", "kg").replace("deqC", "degC")
     found = re.findall(r"float ([\w ]+)\(([^)]*)\)", appendix.replace("float lig", "float liq"))
     declared = {name.replace(" ", "_"): dims for name, dims in found}
+    assert "double alt ;" in appendix
+    declared["alt"] = ""
     units = dict(re.findall(r'(\w+):units = "([^"]*)"', appendix))
     ours = set(written.data_vars) - {"base_time", "time_offset"}
     assert ours - set(declared) == {"z_xstag", "z_ystag", "Qrad", "rsd_radiation"}
-    needs_more_input = "^(srf|cld|lw[tc]|sw[tc]|ins|rhs|us|vs|KT)"
+    needs_more_input = "^(srf|cld(?!tz)|lw[tc]|sw[tc]|ins|rhs|us|vs)"
     assert not [n for n in set(declared) - ours if not re.match(needs_more_input, n)]
     for name in ours & set(declared):
         assert ", ".join(written[name].dims) == declared[name]

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xr_geos.cli.shared import Commands, Once
+from xr_geos.cli.shared import CommaList, Commands, Once
 from xr_geos.common.output import atomic_output
 
 # The analysis is imported only inside functions: it needs scipy, which other commands do not.
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 #: The options that are passed to `build_background`.
 _GRID_OPTIONS = ("bbox", "resolution", "levels", "start", "end", "step", "humidity_floor")
+_ERROR_SOURCES = ("auto", "spread", "time", "differences")
 
 
 def add_parser(commands: Commands) -> None:
@@ -30,17 +31,26 @@ def add_parser(commands: Commands) -> None:
         "backgrounds",
         nargs="*",
         metavar="BACKGROUND",
-        help="GEOS files with U, V, T, QV, H and PS, CF files of the same such as ERA5's, or ARM's "
-        "output_3d.nc. Files that continue or complete each other are one background; anything "
-        "else is another member of an ensemble",
+        help="GEOS files with U, V, T, QV, H and PS, CF files of the same such as ERA5's or "
+        "NARR's, or ARM's output_3d.nc. Files that continue or complete each other are one "
+        "background; anything else is another member of an ensemble",
     )
     parser.add_argument(
         "--constraints",
         nargs="+",
         action="extend",
         metavar="FILE",
-        help="observations, GEOS collections, or ARM's VARANAL3D, one-column forcing, output_2d.nc "
-        "and cloudtop_pressure.nc; each quantity comes from the first that has it",
+        help="observations on any grid or at stations, tables of stations (.csv), GEOS "
+        "collections, or ARM's VARANAL3D, one-column forcing, output_2d.nc and "
+        "cloudtop_pressure.nc; each quantity comes from the first that has it, and its holes are "
+        "filled from the next",
+    )
+    parser.add_argument(
+        "--constraint-set",
+        nargs="+",
+        action="append",
+        metavar="FILE",
+        help="files to put in front of --constraints; repeat it for an ensemble over several sets",
     )
     parser.add_argument(
         "--precipitation",
@@ -64,6 +74,7 @@ def add_parser(commands: Commands) -> None:
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
     _add_grid_options(parser)
+    _add_station_options(parser)
     _add_method_options(parser)
     parser.set_defaults(run=partial(_run, parser))
 
@@ -92,14 +103,32 @@ def _add_grid_options(parser: argparse.ArgumentParser) -> None:
     grid.add_argument("--step", help="time step, as 3h")
 
 
+def _add_station_options(parser: argparse.ArgumentParser) -> None:
+    stations = parser.add_argument_group("stations")
+    stations.add_argument(
+        "--station-method",
+        choices=("barnes", "cressman"),
+        default="barnes",
+        help="how stations are weighted by their distance from a cell (default: barnes)",
+    )
+    stations.add_argument(
+        "--radius-km",
+        type=float,
+        metavar="KM",
+        help="how far a station reaches (default: the diagonal of a cell, and at least 50)",
+    )
+
+
 def _add_method_options(parser: argparse.ArgumentParser) -> None:
     method = parser.add_argument_group("method")
     method.add_argument(
         "--errors",
-        choices=("auto", "spread", "time", "differences"),
-        default="auto",
+        nargs=1,
+        action=CommaList,
+        metavar="{auto,spread,time,differences}",
         help="background errors from the spread between members (default if there are several) "
-        "or from the variance in time; 'differences' takes their correlations from the members too",
+        "or from the variance in time; 'differences' takes their correlations from the members "
+        "too. Several, with commas, make an ensemble",
     )
     method.add_argument(
         "--no-radiative",
@@ -133,12 +162,13 @@ def _run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
             target: stack.enter_context(atomic_output(target, overwrite=args.overwrite))
             for target in targets
         }
-        backgrounds, constraints = _open_inputs(args, stack, say)
+        backgrounds, constraint_sets = _open_inputs(args, stack, say)
         if args.rrtmg:
             say("Running RRTMG")
             # First in the list, so that it wins over any heating that the files have.
-            constraints.insert(0, varanal.clear_sky_heating(backgrounds))
-        result = _analyze(args, backgrounds, constraints, say)
+            heating = varanal.clear_sky_heating(backgrounds)
+            constraint_sets = [[heating, *datasets] for datasets in constraint_sets]
+        result = _analyze(args, backgrounds, constraint_sets, say)
         write_netcdf(result, scratch[args.output])
         if args.scam:
             write_netcdf(varanal.single_column(result), scratch[args.scam], "NETCDF3_64BIT")
@@ -148,16 +178,16 @@ def _run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
 
 def _open_inputs(
     args: argparse.Namespace, stack: ExitStack, say: Callable[[str], None]
-) -> "tuple[list[xr.Dataset], list[xr.Dataset]]":
-    """Return the backgrounds and the constraints. `stack` closes their files."""
+) -> "tuple[list[xr.Dataset], list[list[xr.Dataset]]]":
+    """Return the backgrounds and the sets of constraints. `stack` closes their files."""
     from xr_geos import varanal
     from xr_geos.cli.varanal_files import open_backgrounds, open_constraints
 
     if args.sample:
         say("Using synthetic data")
-        is_ensemble = args.members or args.errors in ("spread", "differences")
+        is_ensemble = args.members or not {"spread", "differences"}.isdisjoint(args.errors or ())
         backgrounds, observed = varanal.sample_case(members=2 if is_ensemble else 1)
-        return backgrounds, [observed]
+        return backgrounds, [[observed]]
 
     grid_options = _grid_options(args)
     backgrounds = []
@@ -166,29 +196,34 @@ def _open_inputs(
         say(f"Reading background {number}: {paths[0]}{more}")
         # Without options it is left as it is, because it may be on an analysis grid already.
         backgrounds.append(varanal.build_background(ds, **grid_options) if grid_options else ds)
-    constraints = [joined.ds for joined in open_constraints(args.constraints, stack)]
-    return backgrounds, constraints
+    common = open_constraints(args.constraints or [], stack)
+    own_sets = [open_constraints(names, stack) for names in args.constraint_set or [[]]]
+    return backgrounds, [own + common for own in own_sets]
 
 
 def _analyze(
     args: argparse.Namespace,
     backgrounds: "list[xr.Dataset]",
-    constraints: "list[xr.Dataset]",
+    constraint_sets: "list[list[xr.Dataset]]",
     say: Callable[[str], None],
 ) -> "xr.Dataset":
-    """Run the analysis, with a bar that counts the backgrounds."""
+    """Run the analysis, with a bar that counts the members of the ensemble."""
     from tqdm import tqdm
 
     from xr_geos.varanal import ErrorModel
+    from xr_geos.varanal.stations import StationAnalysis
     from xr_geos.varanal.variational import run_analysis
 
+    models = [ErrorModel(source=source) for source in args.errors or ["auto"]]
+    member_count = len(backgrounds) * len(constraint_sets) * len(models)
     # With None, tqdm draws only on a terminal.
     disable = True if args.quiet else None
-    with tqdm(total=len(backgrounds), unit="background", leave=False, disable=disable) as bar:
+    with tqdm(total=member_count, unit="member", leave=False, disable=disable) as bar:
         return run_analysis(
             backgrounds,
-            constraints,
-            errors=ErrorModel(source=args.errors),
+            constraint_sets,
+            errors=models,
+            stations=StationAnalysis(args.station_method, args.radius_km),
             radiative=args.radiative,
             precipitation=args.precipitation,
             average=not args.members,
@@ -205,9 +240,13 @@ def _grid_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def _check_usage(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
     """Exit if the options contradict each other."""
-    if args.sample and (args.backgrounds or args.constraints or _grid_options(args)):
+    for source in args.errors or ():
+        if source not in _ERROR_SOURCES:
+            parser.error(f"--errors takes {', '.join(_ERROR_SOURCES)}, and not {source!r}")
+    has_constraints = args.constraints or args.constraint_set
+    if args.sample and (args.backgrounds or has_constraints or _grid_options(args)):
         parser.error("--sample brings its own backgrounds, constraints and grid")
-    if not args.sample and not (args.backgrounds and args.constraints):
+    if not args.sample and not (args.backgrounds and has_constraints):
         parser.error("give BACKGROUND files and then --constraints FILE, or try --sample")
     if args.rrtmg and not args.radiative:
         parser.error("--rrtmg serves the radiative constraint, so it cannot go with --no-radiative")

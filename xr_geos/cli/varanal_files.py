@@ -1,7 +1,7 @@
 """Sorts the files named to `xr-geos varanal` into datasets."""
 
 import glob
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
@@ -9,9 +9,16 @@ from typing import NamedTuple
 import xarray as xr
 
 import xr_geos
-from xr_geos.errors import BadRequestError, MissingGranuleError
+from xr_geos.common.words import listing
+from xr_geos.errors import BadFileError, BadRequestError, MissingGranuleError
+from xr_geos.varanal.arm_forcing import is_one_column
 from xr_geos.varanal.background import with_known_names
+from xr_geos.varanal.constraint_sources import with_observation_axes
 from xr_geos.varanal.fields import label
+from xr_geos.varanal.joining import has_same_positions, join_background
+from xr_geos.varanal.station_tables import read_station_table
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 
 
 class _InputFile(NamedTuple):
@@ -26,10 +33,11 @@ class JoinedFiles(NamedTuple):
     paths: list[str]
 
 
-def open_constraints(names: list[str], stack: ExitStack) -> list[JoinedFiles]:
-    """Open files of constraints, and join the granules of each collection."""
-    files = [_InputFile(_open(path, stack), path) for path in _expand_wildcards(names)]
-    return [_join(group, stack) for group in _grouped(files, _are_one_series)]
+def open_constraints(names: list[str], stack: ExitStack) -> list[xr.Dataset]:
+    """Open files of constraints, and join those that continue each other in time."""
+    files = [_InputFile(_open_constraints(path, stack), path) for path in _expand_wildcards(names)]
+    groups = _grouped(files, _are_one_source)
+    return [_join(group, stack, _join_in_time).ds for group in groups]
 
 
 def open_backgrounds(names: list[str], stack: ExitStack) -> list[JoinedFiles]:
@@ -38,11 +46,34 @@ def open_backgrounds(names: list[str], stack: ExitStack) -> list[JoinedFiles]:
     for path in _expand_wildcards(names):
         ds = _open(path, stack)
         files.append(_InputFile(with_known_names(ds, label(ds, "the background")), path))
-    return [_join(group, stack) for group in _grouped(files, _are_one_background)]
+    return [_join(group, stack, join_background) for group in _grouped(files, _are_one_background)]
 
 
 def _open(path: str, stack: ExitStack) -> xr.Dataset:
-    return stack.enter_context(xr.open_dataset(path, engine="geos"))
+    try:
+        return stack.enter_context(xr.open_dataset(path, engine="geos"))
+    except BadFileError as error:
+        # Our engine refuses a sound file that has no latitudes: a projected grid, or one series.
+        if error.kind != "unreadable" or not Path(path).is_file():
+            raise
+        try:
+            return stack.enter_context(xr.open_dataset(path, engine="netcdf4"))
+        except (OSError, ValueError):
+            raise error from None
+
+
+def _open_constraints(path: str, stack: ExitStack) -> xr.Dataset:
+    if Path(path).suffix.lower() in _TABLE_SUFFIXES:
+        return read_station_table(Path(path))
+    ds = _open(path, stack)
+    if ds.geos.collection is not None or is_one_column(ds):
+        return ds
+    ds = with_observation_axes(ds, label(ds, "the constraints"))
+    # A radar or a satellite often has a file for each time.
+    if "time" in ds.coords and ds["time"].ndim == 0:
+        ds = ds.expand_dims("time")
+        ds.encoding["source"] = path
+    return ds
 
 
 def _grouped(
@@ -60,36 +91,54 @@ def _grouped(
     return groups
 
 
-def _join(group: list[_InputFile], stack: ExitStack) -> JoinedFiles:
-    """Make one lazy dataset of a group of files."""
+def _join(
+    group: list[_InputFile],
+    stack: ExitStack,
+    join_others: Callable[[list[xr.Dataset], str], xr.Dataset],
+) -> JoinedFiles:
+    """Make one lazy dataset of a group of files, with `join_others` if they are not GEOS's."""
     first = group[0].ds
     paths = [file.path for file in group]
     if len(group) == 1:
         return JoinedFiles(first, paths)
     if first.geos.collection is not None:
         return JoinedFiles(stack.enter_context(xr_geos.open_granules(paths)), paths)
+    return JoinedFiles(join_others([file.ds for file in group], listing(paths)), paths)
 
-    # Each variable goes in alone, since the files may split both the times and the variables.
-    single_variables = []
-    for file in group:
-        single_variables += [file.ds[[name]].chunk() for name in file.ds.data_vars]
+
+def _join_in_time(parts: list[xr.Dataset], who: str) -> xr.Dataset:
+    """Join observations that are alike but for their times."""
     try:
-        joined = xr.combine_by_coords(
-            single_variables,
-            data_vars="all",
+        joined = xr.concat(
+            [part.chunk() for part in parts],
+            "time",
+            data_vars="minimal",
             coords="minimal",
-            join="exact",
             compat="override",
+            join="exact",
             combine_attrs="override",
         )
     except ValueError as error:
-        raise BadRequestError(
-            f"Cannot join {', '.join(paths)} into one background: {error}.",
-            advice=["Every variable needs the same times, and the same levels."],
-        ) from error
-    assert isinstance(joined, xr.Dataset)
-    joined.encoding = first.encoding
-    return JoinedFiles(joined, paths)
+        raise BadRequestError(f"Cannot join {who} in time: {error}.") from error
+    joined.encoding = parts[0].encoding
+    return joined
+
+
+def _are_one_source(ds: xr.Dataset, other: xr.Dataset) -> bool:
+    """Say whether two files of constraints hold the same things, at the same places, in turn."""
+    if ds.geos.collection is not None or other.geos.collection is not None:
+        return _are_one_series(ds, other)
+    # In a table the positions lie along time, and so belong to the rows.
+    are_tables = all("lat" in each.coords and each["lat"].dims == ("time",) for each in (ds, other))
+    return (
+        _units_by_name(ds) == _units_by_name(other)
+        and _share_no_time(ds, other)
+        and (are_tables or has_same_positions(ds, other))
+    )
+
+
+def _units_by_name(ds: xr.Dataset) -> dict[Hashable, str]:
+    return {name: str(variable.attrs.get("units")) for name, variable in ds.variables.items()}
 
 
 def _are_one_series(ds: xr.Dataset, other: xr.Dataset) -> bool:
@@ -112,9 +161,8 @@ def _are_one_background(ds: xr.Dataset, other: xr.Dataset) -> bool:
     """
     if ds.geos.collection is not None or other.geos.collection is not None:
         return _are_one_series(ds, other)
-    for axis in ("lat", "lon"):
-        if axis not in ds.indexes or not ds.indexes[axis].equals(other.indexes.get(axis)):
-            return False
+    if "lat" not in ds.coords or "lat" not in other.coords or not has_same_positions(ds, other):
+        return False
     return set(ds.data_vars).isdisjoint(other.data_vars) or _share_no_time(ds, other)
 
 

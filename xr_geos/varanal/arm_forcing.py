@@ -5,7 +5,14 @@ import xarray as xr
 
 from xr_geos.common.constants import GRAVITY
 from xr_geos.common.units import is_reversed, units_of
-from xr_geos.varanal.fields import convert_units, pressure_levels, require_axes, require_two_times
+from xr_geos.varanal.cloud_tops import CLEAR, MISSING_MEANS
+from xr_geos.varanal.fields import (
+    convert_units,
+    pressure_levels,
+    require_axes,
+    require_two_times,
+    without_fill_values,
+)
 from xr_geos.varanal.layout import describe_variable
 from xr_geos.varanal.physics import DRY_LAPSE_RATE, HEAT_CAPACITY, LATENT_WARMING
 
@@ -14,7 +21,7 @@ _VARANAL3D_ONLY = ("Lprecip", "m_dsrldt", "m_Dps_dt", "Qrad", "precip", "evapor"
 _ONE_COLUMN_ONLY = ("prec_srf", "evap_srf", "p_srf_aver", "rad_heat_col", "T_adv_h")
 #: What the one-column forcing calls each variable of VARANAL3D.
 _ONE_COLUMN_NAMES = {
-    **{name: name for name in ("T", "q", "u", "v", "s", "omega", "div", "T_skin")},
+    **{name: name for name in ("T", "q", "u", "v", "s", "omega", "div", "T_skin", "alt")},
     "h_advT": "T_adv_h",
     "h_advq": "q_adv_h",
     "h_advs": "s_adv_h",
@@ -26,6 +33,7 @@ _ONE_COLUMN_NAMES = {
     "cldtot": "cld_tot",
     "cldhgh": "cld_high",
     "cldtz": "cld_top",
+    "clddz": "cld_thick",
     "ds_dt": "dsdt",
     "Q1": "q1",
     "Q2": "q2",
@@ -40,6 +48,8 @@ _ONE_COLUMN_NAMES = {
     "lwt": "lw_net_toa",
     "swt": "sw_net_toa",
     "ins": "sw_dn_toa",
+    "srflwdn": "lw_dn_srf",
+    "srflwup": "lw_up_srf",
     "srfswdn": "sw_dn_srf",
     "srfswup": "sw_up_srf",
 }
@@ -74,6 +84,11 @@ def column_as_varanal3d(ds: xr.Dataset, who: str) -> xr.Dataset:
 
 def _derived_variables(column: xr.Dataset) -> dict[str, xr.DataArray]:
     """Compute the variables of VARANAL3D that one-column forcing holds only indirectly."""
+    # A fill value must not pass into a sum or a tendency, where it would look like a number.
+    used = [*_ONE_COLUMN_HEATING.values(), "LWP", "p_srf_aver", "s", "T", "phis"]
+    column = xr.Dataset(
+        {name: without_fill_values(column[name]) for name in used if name in column}, column.coords
+    )
     derived = {}
     for name, column_name in _ONE_COLUMN_HEATING.items():
         if column_name in column:
@@ -121,12 +136,15 @@ def as_constraints(forcing: xr.Dataset) -> xr.Dataset:
         forcing["cloud_top"] = cloud_top
     if "lwt" in forcing:
         # The report does not say which way it counts, but it only ever goes up.
-        forcing["lwt"] = forcing["lwt"].copy(data=abs(forcing["lwt"].data))
+        longwave = without_fill_values(forcing["lwt"])
+        forcing["lwt"] = longwave.copy(data=abs(longwave.data))
+    if "alt" in forcing.coords:
+        forcing = forcing.reset_coords("alt")
     return forcing
 
 
 def _cloud_top_pressure(ds: xr.Dataset) -> xr.DataArray | None:
-    """Return the cloud top in Pa, with NaN for a clear sky, or None if `ds` does not tell it."""
+    """Return the cloud top in Pa, with NaN where it is unknown, or None if `ds` has none."""
     if "lev" not in ds.dims:
         return None
     pressure = xr.DataArray(pressure_levels(ds), dims="lev")
@@ -135,28 +153,26 @@ def _cloud_top_pressure(ds: xr.Dataset) -> xr.DataArray | None:
         # 1 Pa below that level.
         top = pressure.where(ds["Qrad"].notnull(), 0).max("lev") + 1
     elif "cldtz" in ds and "z" in ds:
-        cloud_height = convert_units(ds["cldtz"], "m").compute()
+        cloud_height = convert_units(without_fill_values(ds["cldtz"]), "m")
         top = xr.apply_ufunc(
             _pressure_at,
             cloud_height.where(cloud_height > 0),
-            convert_units(ds["z"], "m").compute(),
+            convert_units(without_fill_values(ds["z"]), "m"),
             pressure,
             input_core_dims=[[], ["lev"], ["lev"]],
             vectorize=True,
         )
+        top = top.where(cloud_height != 0, CLEAR)
     else:
         return None
-    return top.drop_attrs(deep=False).assign_attrs(units="Pa")
+    return top.drop_attrs(deep=False).assign_attrs({"units": "Pa", MISSING_MEANS: "unknown"})
 
 
 def _pressure_at(height: float, heights: np.ndarray, pressures: np.ndarray) -> float:
     """Interpolate ln p to a cloud's `height` in one column."""
-    if np.isnan(height):
-        return np.nan
     known_count = np.isfinite(heights).sum()
-    if known_count == 0:
-        # With no heights, the cloud may be at any level.
-        return 0.0
+    if np.isnan(height) or known_count == 0:
+        return np.nan
     # NaN sorts last, so this leaves it out.
     upwards = np.argsort(heights)[:known_count]
     return float(np.exp(np.interp(height, heights[upwards], np.log(pressures[upwards]))))

@@ -1,7 +1,7 @@
 """Builds the background state on the adjusted C-grid from GEOS, another reanalysis or ARM."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -11,19 +11,24 @@ from xr_geos.errors import BadRequestError
 from xr_geos.varanal import domain
 from xr_geos.varanal.cf_names import derive_missing, with_geos_names
 from xr_geos.varanal.fields import (
+    as_list,
     convert_units,
     find,
     label,
     layers_to_levels,
+    map_dims,
     pressure_levels,
     refuse_where,
     require_axes,
     without_arm_air_temperature,
 )
 from xr_geos.varanal.grid import StaggeredGrid, to_bounds
+from xr_geos.varanal.joining import join_background
 from xr_geos.varanal.layout import synthetic_mark, to_dataset
 from xr_geos.varanal.physics import DRY_LAPSE_RATE, Array, relative_humidity
+from xr_geos.varanal.positions import is_projected
 from xr_geos.varanal.profiles import Profiles, fill_below_ground, to_levels
+from xr_geos.varanal.projected import ProjectedRegridder
 from xr_geos.varanal.regridding import SourceAxis, apply_weights, points_used, to_seconds
 from xr_geos.varanal.state import Background, common_grid, read_background, read_surface_pressure
 
@@ -48,8 +53,21 @@ _ARM_NAMES: dict[str, tuple[str, ...]] = {
 }
 
 
+class _Regridder(Protocol):
+    """Carries fields from the source's points to the faces and cells of the analysis."""
+
+    lon_bounds: Array
+    lat_bounds: Array
+
+    def select(self, ds: xr.Dataset) -> xr.Dataset:
+        """Keep only the points that the analysis draws on."""
+
+    def move(self, field: Array, target: str) -> Array:
+        """Take values at those points to the "xstag" or "ystag" faces, or to the "cells"."""
+
+
 def build_background(
-    ds: xr.Dataset,
+    ds: xr.Dataset | Sequence[xr.Dataset],
     *,
     bbox: Sequence[float] | None = None,
     resolution: float | None = None,
@@ -65,7 +83,8 @@ def build_background(
     ----------
     ds
         GEOS output on pressure or model levels with U, V, T, QV, H and PS; any CF dataset of
-        the same on pressure levels, such as ERA5; or ARM's ``output_3d.nc``. Only the part that
+        the same on pressure levels, such as ERA5 or NARR, also on a projected grid; or ARM's
+        ``output_3d.nc``. A list is joined, as for files of one variable each. Only the part that
         the analysis needs is read.
     bbox
         ``(west, south, east, north)``: the outer edges of the cells. Default: all that `ds`
@@ -94,7 +113,11 @@ def build_background(
     >>> background.sizes["lon"], background.sizes["lat"], background.sizes["lev"]
     (10, 9, 37)
     """
-    who = label(ds, "the background")
+    parts = as_list(ds, "ds")
+    who = label(parts[0], "the background")
+    ds = parts[0]
+    if len(parts) > 1:
+        ds = join_background([with_known_names(part, who) for part in parts], "the datasets")
     if _is_staggered(ds):
         raise BadRequestError(
             f"Staggered winds show that {who} is on an analysis grid already.",
@@ -107,7 +130,7 @@ def build_background(
             raise BadRequestError(f"{name}={value} must be above zero.")
     is_arm = _is_arm_input(ds)
     ds = with_known_names(ds, who)
-    require_axes(ds, _AXES, who)
+    require_axes(ds, ("time", "lev") if is_projected(ds) else _AXES, who)
 
     # Choose the levels, times and cells of the analysis.
     if levels is not None:
@@ -119,17 +142,19 @@ def build_background(
     source_time = SourceAxis.of(ds, "time", who)
     times = domain.analysis_times(source_time, start, end, step)
     time_weights = source_time.interpolation(to_seconds(times))
-    if is_arm and bbox is None and resolution is None:
-        lon = _own_cells(ds, "lon", who)
-        lat = _own_cells(ds, "lat", who)
+    regridder: _Regridder
+    if is_projected(ds):
+        regridder = ProjectedRegridder(ds, bbox, resolution, who)
+    elif is_arm and bbox is None and resolution is None:
+        regridder = _LatLonRegridder(_own_cells(ds, "lon", who), _own_cells(ds, "lat", who))
     else:
-        lon, lat = _chosen_cells(ds, bbox, resolution, who)
-    domain.check_cell_count(lon.bounds, lat.bounds)
-    grid = StaggeredGrid(lon.bounds, lat.bounds, 100 * target_levels, times)
+        regridder = _LatLonRegridder(*_chosen_cells(ds, bbox, resolution, who))
+    domain.check_cell_count(regridder.lon_bounds, regridder.lat_bounds)
+    grid = StaggeredGrid(regridder.lon_bounds, regridder.lat_bounds, 100 * target_levels, times)
 
     # Read only the points that the grid draws on, and put them on its levels.
     times_used = points_used(time_weights)
-    ds = derive_missing(ds.isel(time=times_used, lat=lat.used, lon=lon.used))
+    ds = derive_missing(regridder.select(ds.isel(time=times_used)))
     names = _source_names(ds, who, is_arm)
     surface_pressure = read_surface_pressure(
         ds[names.pop("ps")], who, "Fill the hole, or choose a box and period that the data cover."
@@ -140,7 +165,7 @@ def build_background(
     profiles = fill_below_ground(to_levels(profiles, target_levels), surface_pressure, who)
 
     surface = _surface_fields(ds, surface_pressure)
-    fields = _regrid(profiles, surface, time_weights[:, times_used], lat, lon)
+    fields = _regrid(profiles, surface, time_weights[:, times_used], regridder)
     background = to_dataset(grid, fields)
     background.attrs = synthetic_mark(ds)
     if "source" in ds.encoding:
@@ -151,11 +176,21 @@ def build_background(
 
 def read_backgrounds(datasets: Sequence[xr.Dataset]) -> tuple[StaggeredGrid, list[Background]]:
     """Read the members of an ensemble. Any that is not on a grid yet is built with the defaults."""
-    labels = [label(ds, f"background {number}") for number, ds in enumerate(datasets, 1)]
-    staggered = [ds if _is_staggered(ds) else build_background(ds) for ds in datasets]
+    staggered, labels = _on_analysis_grids(datasets)
     grid = common_grid(staggered, labels)
     members = [read_background(ds, grid, who) for ds, who in zip(staggered, labels, strict=True)]
     return grid, members
+
+
+def read_grid(datasets: Sequence[xr.Dataset]) -> StaggeredGrid:
+    """Return the grid that `read_backgrounds` would."""
+    return common_grid(*_on_analysis_grids(datasets))
+
+
+def _on_analysis_grids(datasets: Sequence[xr.Dataset]) -> tuple[list[xr.Dataset], list[str]]:
+    """Return the backgrounds with staggered winds, and what to call each in a message."""
+    labels = [label(ds, f"background {number}") for number, ds in enumerate(datasets, 1)]
+    return [ds if _is_staggered(ds) else build_background(ds) for ds in datasets], labels
 
 
 def with_known_names(ds: xr.Dataset, who: str) -> xr.Dataset:
@@ -189,6 +224,26 @@ class _CellAxis:
         self.to_cells = to_cells[:, self.used]
 
 
+class _LatLonRegridder:
+    """A `_Regridder` for a source whose axes are latitude and longitude."""
+
+    def __init__(self, lon: _CellAxis, lat: _CellAxis) -> None:
+        self._lon = lon
+        self._lat = lat
+        self.lon_bounds = lon.bounds
+        self.lat_bounds = lat.bounds
+
+    def select(self, ds: xr.Dataset) -> xr.Dataset:
+        return ds.isel(lat=self._lat.used, lon=self._lon.used)
+
+    def move(self, field: Array, target: str) -> Array:
+        # A face's value is interpolated across the face, and averaged along it.
+        lat_weights = self._lat.to_faces if target == "ystag" else self._lat.to_cells
+        lon_weights = self._lon.to_faces if target == "xstag" else self._lon.to_cells
+        field = apply_weights(lat_weights, field, axis=-2)
+        return apply_weights(lon_weights, field, axis=-1)
+
+
 def _own_cells(ds: xr.Dataset, name: str, who: str) -> _CellAxis:
     """Make cells that are centred on the dataset's own points along one axis."""
     axis = SourceAxis.of(ds, name, who, around=float(ds[name][0]))
@@ -213,8 +268,8 @@ def _chosen_cells(
         west, south, east, north = domain.check_box(bbox)
     lon = SourceAxis.of(ds, "lon", who, around=(west + east) / 2)
     lat = SourceAxis.of(ds, "lat", who)
-    lon_bounds = domain.cell_bounds(west, east, resolution, lon)
-    lat_bounds = domain.cell_bounds(south, north, resolution, lat)
+    lon_bounds = domain.cell_bounds(west, east, resolution, "lon", lon.step)
+    lat_bounds = domain.cell_bounds(south, north, resolution, "lat", lat.step)
     # Checked before the weights are made, which for too many cells could be huge.
     domain.check_cell_count(lon_bounds, lat_bounds)
     return (
@@ -256,14 +311,15 @@ def _read_profiles(
     highest_needed = source[is_at_or_above_top].max(initial=0)
     top_down = np.argsort(source)
     needed = top_down[source[top_down] >= highest_needed]
-    coords = {axis: ds[axis].values for axis in _AXES}
+    dims = ("time", "lev", *map_dims(ds))
+    coords: dict[str, Any] = {axis: (ds[axis].dims, ds[axis].values) for axis in _AXES}
     coords["lev"] = source[needed]
     # Whatever a file holds below the ground, it is no measurement.
     is_underground = 100 * source[needed, None, None] > surface_pressure[:, None]
 
     def read(name: str, units: str) -> xr.DataArray:
-        values = convert_units(ds[name].isel(lev=needed), units).transpose(*_AXES).values
-        return xr.DataArray(np.where(is_underground, np.nan, values), coords, _AXES)
+        values = convert_units(ds[name].isel(lev=needed), units).transpose(*dims).values
+        return xr.DataArray(np.where(is_underground, np.nan, values), coords, dims)
 
     profiles = {key: read(name, _UNITS[key]) for key, name in names.items()}
     if "s" in profiles:
@@ -284,7 +340,7 @@ def _surface_fields(ds: xr.Dataset, surface_pressure: Array) -> dict[str, Array]
 
     def read(name: str, units: str) -> Array:
         field = convert_units(ds[name], units).broadcast_like(ds["time"])
-        return np.asarray(field.transpose("time", "lat", "lon").values)
+        return np.asarray(field.transpose("time", *map_dims(ds)).values)
 
     fields = {"ps": surface_pressure / 100}
 
@@ -313,29 +369,22 @@ def _regrid(
     profiles: Profiles,
     surface: dict[str, Array],
     time_weights: Array,
-    lat: _CellAxis,
-    lon: _CellAxis,
+    regridder: _Regridder,
 ) -> dict[str, Array]:
     """Move the profiles to the faces and the surface fields to the cells, at the analysis times."""
 
-    def move(field: Array, lat_weights: Array, lon_weights: Array) -> Array:
-        field = apply_weights(time_weights, field, axis=0)
-        field = apply_weights(lat_weights, field, axis=-2)
-        return apply_weights(lon_weights, field, axis=-1)
+    def move(field: Array, target: str) -> Array:
+        return regridder.move(apply_weights(time_weights, field, axis=0), target)
 
     height = profiles["z"].values
     energy = profiles["T"].values + DRY_LAPSE_RATE * height
     log_humidity = np.log(profiles["q"].values)
     fields = {}
-    # A face's value is interpolated across the face, and averaged along it.
-    for wind, faces, lat_weights, lon_weights in (
-        ("u", "xstag", lat.to_cells, lon.to_faces),
-        ("v", "ystag", lat.to_faces, lon.to_cells),
-    ):
-        fields[f"{wind}_{faces}"] = move(profiles[wind].values, lat_weights, lon_weights)
-        fields[f"q_{faces}"] = np.exp(move(log_humidity, lat_weights, lon_weights))
-        fields[f"s_{faces}"] = move(energy, lat_weights, lon_weights)
-        fields[f"z_{faces}"] = move(height, lat_weights, lon_weights)
+    for wind, faces in (("u", "xstag"), ("v", "ystag")):
+        fields[f"{wind}_{faces}"] = move(profiles[wind].values, faces)
+        fields[f"q_{faces}"] = np.exp(move(log_humidity, faces))
+        fields[f"s_{faces}"] = move(energy, faces)
+        fields[f"z_{faces}"] = move(height, faces)
     for name, field in surface.items():
-        fields[name] = move(field, lat.to_cells, lon.to_cells)
+        fields[name] = move(field, "cells")
     return fields

@@ -26,8 +26,9 @@ _ENERGY_FLUX_OVER_CP = "kg K m-2 s-1"
 
 #: Variables of the result that the analysis does not use, but passes on.
 PASSED_ON = (
-    *("srfswdn", "srfswup", "lwt", "swt", "lwc", "swc", "ins"),
-    *("cldhgh", "cldmid", "cldlow", "cldtot", "us", "vs", "Ts", "rhs", "T_skin"),
+    *("srflwdn", "srflwup", "srfswdn", "srfswup", "lwt", "swt", "lwc", "swc", "ins"),
+    *("cldhgh", "cldmid", "cldlow", "cldtot", "clddz", "cldtz"),
+    *("us", "vs", "Ts", "rhs", "T_skin", "alt"),
 )
 #: The variables of these tables that have levels, in upper case.
 ON_LEVELS = ("CLEAR_SKY_HEATING", "QRAD", "DTDTLWRCLR", "DTDTSWRCLR")
@@ -56,6 +57,23 @@ OBSERVED: NameTable = {
     "clear_sky_heating": any_of("K s-1", "clear_sky_heating"),
     "surface_pressure": any_of("Pa", "surface_pressure", "sfc_pres"),
     "T_skin": any_of("degC", "skin_temperature"),
+    "cldtot": [*any_of("1", "cloud_fraction", factor=100), *any_of("%", "cloud_fraction")],
+    "clddz": any_of("km", "cloud_thickness"),
+    "srflwdn": any_of(_ENERGY_FLUX, "srflwdn"),
+    "srflwup": any_of(_ENERGY_FLUX, "srflwup"),
+}
+#: CF's standard names of observations, for a dataset that has none of our names.
+STANDARD_NAMES = {
+    "precipitation_flux": "precipitation",
+    "precipitation_amount": "precipitation",
+    "lwe_precipitation_rate": "precipitation",
+    "lwe_thickness_of_precipitation_amount": "precipitation",
+    "rainfall_rate": "precipitation",
+    "thickness_of_rainfall_amount": "precipitation",
+    "surface_upward_latent_heat_flux": "latent_heat",
+    "surface_upward_sensible_heat_flux": "sensible_heat",
+    "air_pressure_at_cloud_top": "cloud_top_pressure",
+    "cloud_area_fraction": "cloud_fraction",
 }
 
 GEOS: NameTable = {
@@ -71,6 +89,12 @@ GEOS: NameTable = {
     "cloud_liquid": any_of(WATER_PATH, "TQL"),
     "cloud_top_pressure": any_of("Pa", "CLDPRS"),
     "clear_sky_heating": [WeightedSum("K s-1", {"DTDTLWRCLR": 1, "DTDTSWRCLR": 1})],
+    # The reader adds what the ground reflects to both of these.
+    "srflwdn": any_of(_ENERGY_FLUX, "LWGAB"),
+    "srflwup": [
+        WeightedSum(_ENERGY_FLUX, {"LWGEM": 1}),
+        WeightedSum(_ENERGY_FLUX, {"LWGAB": 1, "LWGNT": -1}),
+    ],
     "srfswdn": any_of(_ENERGY_FLUX, "SWGDN"),
     "srfswup": [WeightedSum(_ENERGY_FLUX, {"SWGDN": 1, "SWGNT": -1})],
     "lwt": any_of(_ENERGY_FLUX, "LWTUP"),

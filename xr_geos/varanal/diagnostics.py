@@ -17,7 +17,8 @@ from xr_geos.varanal.budgets import (
     vertical_advection,
 )
 from xr_geos.varanal.constraints import Constraints
-from xr_geos.varanal.grid import along_places
+from xr_geos.varanal.grid import StaggeredGrid, along_places
+from xr_geos.varanal.heights import cloud_top_height, tropopause_level
 from xr_geos.varanal.physics import (
     DRY_LAPSE_RATE,
     HEAT_CAPACITY,
@@ -55,7 +56,7 @@ def diagnose(
     humidity = np.exp(state[LOG_HUMIDITY])
     energy = state[ENERGY]
     height = background.height + _height_change(budgets, energy - background.state[ENERGY])
-    fields: Fields = {**background.surface, **constraints.surface}
+    fields = _surface_fields(grid, background, constraints)
 
     # A face below the ground is kept if the mean of a cell with air in it draws on it.
     cell_has_air = budgets.cell_mass > 0
@@ -74,6 +75,28 @@ def diagnose(
         fields[name] = grid.unpack(np.where(cell_has_air, values, np.nan).astype(np.float32))
     for name, values in _column_budgets(budgets, constraints, wind, humidity, energy).items():
         fields[name] = grid.unpack(values)
+
+    cell_height = along_places(grid.average, height)
+    temperature = along_places(grid.average, energy) - DRY_LAPSE_RATE * cell_height
+    profiles = (grid.pressure, temperature, cell_height)
+    fields["KT"] = grid.unpack(tropopause_level(*profiles))
+    if constraints.cloud_top is not None:
+        fields["cldtz"] = grid.unpack(cloud_top_height(constraints.cloud_top, *profiles))
+    return fields
+
+
+def _surface_fields(
+    grid: StaggeredGrid, background: Background, constraints: Constraints
+) -> Fields:
+    """Return the variables that are passed on. The background gives what the constraints do not."""
+    fields: Fields = dict(background.surface)
+    for name, values in constraints.surface.items():
+        fields[name] = np.where(np.isnan(values), fields.get(name, np.nan), values)
+    # Appendix B has one altitude for the whole domain.
+    terrain = fields.get("zs", fields.get("alt"))
+    if terrain is not None:
+        mean = np.average(terrain.mean(axis=(0, 2)), weights=np.cos(np.radians(grid.lat)))
+        fields["alt"] = np.asarray(mean)
     return fields
 
 

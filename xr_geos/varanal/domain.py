@@ -33,12 +33,12 @@ def check_box(bbox: Sequence[float]) -> tuple[float, float, float, float]:
     return west, south, east, north
 
 
-def cell_bounds(start: float, end: float, size: float | None, source: SourceAxis) -> Array:
-    """Return the bounds of cells of `size` degrees, or by default of about the source's step."""
-    count = max(1, round((end - start) / (size or source.step)))
+def cell_bounds(start: float, end: float, size: float | None, axis: str, step: float) -> Array:
+    """Return the bounds of cells of `size` degrees, or by default of about the source's `step`."""
+    count = max(1, round((end - start) / (size or step)))
     if size is not None and abs(count * size - (end - start)) > COORDINATE_TOLERANCE:
         raise BadRequestError(
-            f"Cells of {size:g} degrees do not fit {source.name} {start:g} to {end:g}.",
+            f"Cells of {size:g} degrees do not fit {axis} {start:g} to {end:g}.",
             advice=[f"End the box at {start + count * size:g}, or change the resolution."],
         )
     return np.linspace(start, end, count + 1)

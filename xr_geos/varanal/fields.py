@@ -3,7 +3,7 @@
 Throughout the package, an argument `who` is what a message calls a dataset. `label` makes it.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -20,6 +20,9 @@ from xr_geos.varanal.physics import Array, Mask
 COORDINATE_TOLERANCE = 1e-3
 
 _WATER_DENSITY = 1000.0
+# No constraint is outside these in any usual unit, but fill values such as -999 and 1e15 are.
+_LEAST_VALUE = -990.0
+_GREATEST_VALUE = 1e6
 _CELSIUS = (
     "degC",
     "degree_C",
@@ -79,6 +82,33 @@ def convert_units(field: xr.DataArray, units: str, *, water: bool = False) -> xr
     return field.astype(np.float64) * factor
 
 
+def declared_fill_values(field: xr.DataArray) -> list[float]:
+    """List the values that mark a hole in a field's file, whether or not xarray has masked them."""
+    values = []
+    for described in (field.attrs, field.encoding):
+        for key in ("_FillValue", "missing_value"):
+            declared = np.ravel(described.get(key, np.nan))
+            if declared.dtype.kind in "iuf":
+                values += declared.astype(np.result_type(field.dtype, np.float32)).tolist()
+    return values
+
+
+def without_fill_values(field: xr.DataArray) -> xr.DataArray:
+    """Return a constraint with NaN in place of the fill values that were not masked on opening."""
+    values = field.values
+    is_number = (values > _LEAST_VALUE) & (values < _GREATEST_VALUE)
+    if "_FillValue" in field.attrs or "missing_value" in field.attrs:
+        is_number &= ~np.isin(values, declared_fill_values(field))
+    return field.copy(data=np.where(is_number, values, np.nan))
+
+
+def map_dims(ds: xr.Dataset | xr.DataArray) -> tuple[Hashable, ...]:
+    """Return the two dimensions of a map: `lat` and `lon`, or those of a projected grid."""
+    if "lat" in ds.coords and ds["lat"].ndim == 2:
+        return ds["lat"].dims
+    return ("lat", "lon")
+
+
 def pressure_levels(ds: xr.Dataset | xr.DataArray) -> Array:
     """Return the `lev` coordinate in Pa."""
     return np.asarray(convert_units(ds["lev"], "Pa").values)
@@ -98,7 +128,15 @@ def require_axes(ds: xr.Dataset, axes: tuple[str, ...], who: str) -> None:
                 f"{describe({axis: repeated})} occurs twice in {who}.",
                 advice=["Drop one of the two."],
             )
-    if "time" in axes and ds["time"].dtype.kind != "M":
+    if "time" in axes:
+        require_dates(ds, who)
+
+
+def require_dates(ds: xr.Dataset, who: str) -> None:
+    """Refuse a dataset unless it has a `time` of numpy dates."""
+    if "time" not in ds.indexes:
+        raise BadRequestError(f"There is no time axis in {who}.")
+    if ds["time"].dtype.kind != "M":
         raise BadRequestError(
             f"The times of {who} are not numpy dates.",
             advice=["Open it with the default time decoding."],
@@ -138,19 +176,25 @@ def describe_extent(values: Any, axis: str) -> str:
     return f"its {len(values)} values run from {first} to {last}"
 
 
-def refuse_where(bad: Mask, field: xr.DataArray, problem: str, advice: str | Advice) -> None:
-    """Raise if any point of `field` is `bad`, naming the first and counting the others."""
-    if not bad.any():
-        return
-    first = np.unravel_index(np.argmax(bad), bad.shape)
-    place = {axis: field[axis].values[i] for axis, i in zip(field.dims, first, strict=True)}
-    where = describe(place)
+def describe_first(bad: Mask, field: xr.DataArray) -> str:
+    """Name the first point of `field` that is `bad`, and count the others."""
+    point = field[np.unravel_index(np.argmax(bad), bad.shape)]
+    axes = field.dims
+    if "lat" in field.coords and field["lat"].ndim == 2:
+        axes = (*axes[:-2], "lat", "lon")
+    where = describe({axis: point[axis].values[()] for axis in axes})
     others = int(bad.sum()) - 1
     if others == 1:
         where += " and at 1 more point"
     elif others > 1:
         where += f" and at {others} more points"
-    raise BadRequestError(f"{problem} at {where}.", advice=[advice])
+    return where
+
+
+def refuse_where(bad: Mask, field: xr.DataArray, problem: str, advice: str | Advice) -> None:
+    """Raise if any point of `field` is `bad`, naming the first and counting the others."""
+    if bad.any():
+        raise BadRequestError(f"{problem} at {describe_first(bad, field)}.", advice=[advice])
 
 
 def match_axis(available: Any, wanted: Any, axis: str, who: str, advice: str) -> Any:

@@ -8,7 +8,7 @@ import xarray as xr
 from xr_geos.varanal.grid import StaggeredGrid
 from xr_geos.varanal.physics import Array
 
-ARM_MISSING_VALUE = -9999.0
+_ARM_MISSING_VALUE = -9999.0
 _MASS = "kg m-2 s-1"
 _HEAT = "kg K m-2 s-1"
 _FLUX = "W m-2"
@@ -58,6 +58,8 @@ _VARIABLES: dict[str, tuple[str, str, str]] = {
     "rhs": ("%", "surface relative humidity", "relative_humidity"),
     "us": ("m s-1", "surface eastward wind", "eastward_wind"),
     "vs": ("m s-1", "surface northward wind", "northward_wind"),
+    "srflwdn": (_FLUX, "surface downward longwave", "surface_downwelling_longwave_flux_in_air"),
+    "srflwup": (_FLUX, "surface upward longwave", "surface_upwelling_longwave_flux_in_air"),
     "srfswdn": (_FLUX, "surface downward shortwave", "surface_downwelling_shortwave_flux_in_air"),
     "srfswup": (_FLUX, "surface upward shortwave", "surface_upwelling_shortwave_flux_in_air"),
     "liq": ("cm", "liquid water path", ""),
@@ -67,6 +69,12 @@ _VARIABLES: dict[str, tuple[str, str, str]] = {
     "lwc": (_FLUX, "TOA clear-sky net upward longwave", ""),
     "swc": (_FLUX, "TOA clear-sky net downward shortwave", ""),
     "ins": (_FLUX, "TOA insolation", "toa_incoming_shortwave_flux"),
+    "clddz": ("km", "cloud depth", ""),
+    "cldtz": (
+        "km",
+        "cloud top height above sea level, and 0 for a clear sky",
+        "cloud_top_altitude",
+    ),
     "cldhgh": ("%", "high cloud amount", "high_type_cloud_area_fraction"),
     "cldmid": ("%", "middle cloud amount", "medium_type_cloud_area_fraction"),
     "cldlow": ("%", "low cloud amount", "low_type_cloud_area_fraction"),
@@ -91,6 +99,8 @@ _VARIABLES: dict[str, tuple[str, str, str]] = {
     "Lprecip": (_HEAT, "latent heating by precipitation over Cp", ""),
     "shf": (_HEAT, "upward surface sensible heat plus latent heat of cloud water, over Cp", ""),
     "KB": ("1", "lowest level that holds air, counted along lev from 1", ""),
+    "KT": ("1", "level of the tropopause, counted along lev from 1", ""),
+    "alt": ("m", "mean altitude of the ground above sea level", "altitude"),
 }
 _LATITUDE = {"units": "degrees_north", "standard_name": "latitude"}
 _LONGITUDE = {"units": "degrees_east", "standard_name": "longitude"}
@@ -163,7 +173,9 @@ def _variable(name: str, values: Array) -> xr.Variable:
     attrs = describe_variable(name)
     y = "lat_stag" if name.endswith("_ystag") else "lat"
     x = "lon_stag" if name.endswith("_xstag") else "lon"
-    encoding = {"_FillValue": ARM_MISSING_VALUE}
+    encoding = {"_FillValue": _ARM_MISSING_VALUE}
+    if values.ndim == 0:
+        return xr.Variable((), values, attrs, encoding)
     if values.ndim == 3:
         return xr.Variable(("time", y, x), values, attrs, encoding)
     from_ground_up = values[:, ::-1]

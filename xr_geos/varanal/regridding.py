@@ -14,6 +14,7 @@ from xr_geos.errors import BadRequestError
 from xr_geos.varanal.fields import COORDINATE_TOLERANCE, describe, describe_extent
 from xr_geos.varanal.grid import midpoints
 from xr_geos.varanal.physics import Array
+from xr_geos.varanal.positions import degrees_east_of
 
 # Neighbours further apart than this many of the axis's own steps have a gap between them.
 _GAP = 1.5
@@ -36,7 +37,7 @@ class SourceAxis:
             return cls(name, to_seconds(values), who)
         values = values.astype(np.float64)
         if name == "lon":
-            values = values - 360 * np.round((values - around) / 360)
+            values = degrees_east_of(values, around)
         return cls(name, values, who)
 
     @property
@@ -138,11 +139,11 @@ def apply_weights(weights: Array, field: Array, axis: int) -> Array:
 
 
 def least_drawn_on(weights: Array, field: Array, axis: int) -> Array:
-    """Return the least of the values that each row of `weights` draws on; NaN only if all are."""
+    """Return the least of the values that each row of `weights` draws on, or NaN if any is."""
     minima = []
     for row in weights:
         drawn_on = np.compress(row > 0, field, axis)
-        minima.append(np.fmin.reduce(drawn_on, axis))
+        minima.append(drawn_on.min(axis))
     return np.stack(minima, axis)
 
 

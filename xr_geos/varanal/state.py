@@ -13,6 +13,7 @@ from xr_geos.varanal import domain
 from xr_geos.varanal.fields import (
     COORDINATE_TOLERANCE,
     convert_units,
+    map_dims,
     match_axis,
     pressure_levels,
     refuse_where,
@@ -116,7 +117,7 @@ def read_background(ds: xr.Dataset, grid: StaggeredGrid, who: str) -> Background
 
 def read_surface_pressure(field: xr.DataArray, who: str, advice: str) -> Array:
     """Return a surface pressure in Pa as (time, lat, lon), and refuse one with a hole."""
-    pressure = convert_units(field, "Pa").transpose("time", "lat", "lon").compute()
+    pressure = convert_units(field, "Pa").transpose("time", *map_dims(field)).compute()
     is_missing = ~np.isfinite(pressure.values)
     refuse_where(is_missing, pressure, f"The surface pressure of {who} is missing", advice)
     return np.asarray(pressure.values)
@@ -126,15 +127,15 @@ def _read_faces(ds: xr.Dataset, faces: str, surface_pressure: Array, who: str) -
     """Return the wind, q, T and z on the "xstag" or "ystag" faces, filled below the ground."""
     if faces == "xstag":
         wind_name = "u"
-        map_dims = ("lat", "lon_stag")
+        face_dims = ("lat", "lon_stag")
         staggered_axis = -1
     else:
         wind_name = "v"
-        map_dims = ("lat_stag", "lon")
+        face_dims = ("lat_stag", "lon")
         staggered_axis = -2
 
     def read(name: str, units: str) -> xr.DataArray:
-        field = convert_units(ds[f"{name}_{faces}"], units).transpose("time", "lev", *map_dims)
+        field = convert_units(ds[f"{name}_{faces}"], units).transpose("time", "lev", *face_dims)
         return field.assign_coords(lev=pressure_levels(ds) / 100).compute()
 
     energy = read("s", "K")
