@@ -212,7 +212,6 @@ def test_the_whole_chain_from_two_unlike_backgrounds(tmp_path, capsys):
     surface.to_netcdf(tmp_path / "era5_surface.nc")
     fluxes = inputs.geos_fluxes().drop_vars(["DTDTLWRCLR", "DTDTSWRCLR", "lev"])
     fluxes["PRECTOTCORR"] = inputs.with_units(2 * fluxes.PRECTOT, "kg m-2 s-1")
-    fluxes["CLDPRS"] = inputs.with_units(0 * fluxes.PRECTOT + 70000, "Pa")
     fluxes["TS"] = inputs.with_units(0 * fluxes.PRECTOT + 291, "K")
     fluxes.time.attrs["bounds"], fluxes.time.encoding["units"] = (
         "time_bnds",

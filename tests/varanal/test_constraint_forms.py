@@ -72,7 +72,7 @@ def test_corrected_rain_and_skin_temperature_from_geos(arm):
     more = observed(fluxes.PRECTOT, PRECTOTCORR=(5e-5, "kg m-2 s-1"), TS=(300, "K"))
     both = fluxes.merge(more)
     np.testing.assert_allclose(varanal.analyze(air, both).precip, 0.072)
-    result = varanal.analyze(air, both, precipitation="PRECTOTCORR", radiative=False)
+    result = varanal.analyze(air, both, precipitation="PRECTOTCORR")
     np.testing.assert_allclose(result.precip, 0.18)
     np.testing.assert_allclose(CP * result.Lprecip, 5e-5 * LV)
     column = varanal.single_column(result)

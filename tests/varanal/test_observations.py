@@ -112,7 +112,7 @@ def test_across_the_dateline(case):
     ]
 
 
-@pytest.mark.parametrize("hole", [np.nan, -9999, -3, 9.97e36])
+@pytest.mark.parametrize("hole", [np.nan, -999.9, -3, 9.97e36])
 def test_missing_pixels_are_passed_over_until_under_half_are_left(case, hole):
     ds = radar(case[0])
     ds.precipitation.values[:] = 2

@@ -20,8 +20,8 @@ _DEEPEST = 110000.0
 # Cloud amounts in percent: the most that counts as a clear sky, and the least that rules one out.
 _NEARLY_CLEAR = 5.0
 _MOSTLY_CLOUDY = 50.0
-# In kg m-2 s-1: 0.1 mm/h. More rain than this does not fall from a clear sky.
-_LIGHT_RAIN = 0.1 / SECONDS_PER_HOUR
+# In kg m-2 s-1: 0.25 mm/h, or one tip of a gauge in an hour. More does not fall from a clear sky.
+_LIGHT_RAIN = 0.25 / SECONDS_PER_HOUR
 
 
 def missing_is_clear(field: xr.DataArray, by_default: bool) -> bool:

@@ -20,9 +20,23 @@ from xr_geos.varanal.physics import Array, Mask
 COORDINATE_TOLERANCE = 1e-3
 
 _WATER_DENSITY = 1000.0
-# No constraint is outside these in any usual unit, but fill values such as -999 and 1e15 are.
-_LEAST_VALUE = -990.0
-_GREATEST_VALUE = 1e6
+#: What archives and networks write for a missing reading, often without declaring it.
+_USUAL_FILL_VALUES = (
+    -995,
+    -996,
+    -997,
+    -998,
+    -999,
+    -999.9,
+    -999.99,
+    -9999,
+    -9999.9,
+    -99999,
+    -32767,
+    -32768,
+)
+# No constraint comes near this size in any usual unit, but a fill value of 1e15 is far above it.
+_LARGEST_VALUE = 1e6
 _CELSIUS = (
     "degC",
     "degree_C",
@@ -96,7 +110,10 @@ def declared_fill_values(field: xr.DataArray) -> list[float]:
 def without_fill_values(field: xr.DataArray) -> xr.DataArray:
     """Return a constraint with NaN in place of the fill values that were not masked on opening."""
     values = field.values
-    is_number = (values > _LEAST_VALUE) & (values < _GREATEST_VALUE)
+    is_number = np.abs(values) < _LARGEST_VALUE
+    # Rounded to float32, a fill value is the same whichever type the file stored it in.
+    in_float32 = np.where(is_number, values, 0).astype(np.float32)
+    is_number &= ~np.isin(in_float32, np.array(_USUAL_FILL_VALUES, np.float32))
     if "_FillValue" in field.attrs or "missing_value" in field.attrs:
         is_number &= ~np.isin(values, declared_fill_values(field))
     return field.copy(data=np.where(is_number, values, np.nan))

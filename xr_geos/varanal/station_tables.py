@@ -57,7 +57,13 @@ def read_station_table(
         if in_title:
             stated_units[name] = in_title
 
-    ds = xr.Dataset(coords=_coordinates(table, titles, stated_units, who))
+    zone = stated_units.get("time", "UTC")
+    if zone.upper() not in ("UTC", "GMT", "Z"):
+        raise BadRequestError(
+            f"The times of {who} are in {zone}.",
+            advice=["Give them in UTC, or each with its offset, as 2011-05-20T06:00-05:00."],
+        )
+    ds = xr.Dataset(coords=_coordinates(_label_columns(table, titles, who), who))
     for name, title in titles.items():
         if name in _OBSERVATIONS:
             attrs = {"units": _units_of(name, stated_units, who)}
@@ -103,10 +109,8 @@ def _split_title(title: Any) -> tuple[str, str | None]:
     return parts["name"].lower().replace(" ", "_"), parts["units"]
 
 
-def _coordinates(
-    table: pd.DataFrame, titles: dict[str, Any], units: dict[str, str], who: str
-) -> dict[str, Any]:
-    """Read the columns that say where and when each row is."""
+def _label_columns(table: pd.DataFrame, titles: dict[str, Any], who: str) -> dict[str, pd.Series]:
+    """Find the columns that say where and when each row is, under the names of `_LABELS`."""
     columns = {}
     for label, choices in _LABELS.items():
         present = [name for name in choices if name in titles]
@@ -125,12 +129,11 @@ def _coordinates(
             f"There is no {lacking} in {who}.",
             advice=["Give a row for each station and time, with the columns time, lat and lon."],
         )
-    if units.get("time", "UTC").upper() not in ("UTC", "GMT", "Z"):
-        raise BadRequestError(
-            f"The times of {who} are in {units['time']}.",
-            advice=["Give them in UTC, or each with its offset, as 2011-05-20T06:00-05:00."],
-        )
+    return columns
 
+
+def _coordinates(columns: dict[str, pd.Series], who: str) -> dict[str, Any]:
+    """Read the result of `_label_columns` as coordinates along `time`."""
     coords = {
         "lat": _degrees(columns["lat"], LATITUDE, who),
         "lon": _degrees(columns["lon"], LONGITUDE, who),
@@ -138,10 +141,8 @@ def _coordinates(
     }
     if "time_start" in columns:
         coords |= {side: _times(columns[side], who) for side in START_AND_END_NAMES}
-        is_in_order = (coords["time_start"] <= coords["time"]) & (
-            coords["time"] <= coords["time_end"]
-        )
-        if not (is_in_order & (coords["time_start"] < coords["time_end"])).all():
+        start, time, end = coords["time_start"], coords["time"], coords["time_end"]
+        if not ((start <= time) & (time <= end) & (start < end)).all():
             raise BadRequestError(
                 f"A row of {who} has no period from time_start to time_end around its time."
             )
