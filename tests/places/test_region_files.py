@@ -76,7 +76,7 @@ def test_geojson_in_the_encodings_of_tables(tmp_path):
         (b'{"type": "Feature",\n', "broken at line 2"),
         pytest.param(b'{"features": ' + b"[" * 99_999, "nested too deeply", id="deep"),
         (b'{"type": "Topology"}', "TopoJSON"),
-        (b"\0\0\x27\x0a" + bytes(99), "it is a shapefile"),
+        (b"%PDF-1.7", "it is a PDF document"),
     ],
 )
 def test_a_file_is_refused_with_its_real_cause(tmp_path, content, cause):

@@ -16,7 +16,7 @@ class Feature:
 
     #: The feature's properties, and its id under "id" unless a property has that title.
     properties: dict[str, Any]
-    #: As GeoJSON has it: a mapping with "type" and "coordinates". None if the feature has none.
+    #: GeoJSON's mapping with "type" and "coordinates", or shapely's. None if the feature has none.
     geometry: Any
     #: The feature's own id, which stands beside its properties. None if it has none.
     id: Any = None
@@ -65,6 +65,8 @@ def projection_of(content: Mapping[str, Any]) -> str | None:
     """
     crs = content.get("crs") or {}
     properties = crs.get("properties") or {}
+    if "code" in properties:
+        return f"EPSG:{properties['code']}"
     name = str(properties.get("name", "CRS84"))
     if name.endswith(("CRS84", ":4326")):
         return None

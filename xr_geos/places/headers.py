@@ -92,6 +92,13 @@ def read_header(line: str, chosen: Columns, loosely: bool) -> TableHeader | None
     return None
 
 
+def has_position_titles(titles: list[str]) -> bool:
+    """Tell whether the titles speak of both a latitude and a longitude."""
+    has_lat = any(_holds_title(title, LATITUDE) for title in titles)
+    has_lon = any(_holds_title(title, LONGITUDE) for title in titles)
+    return has_lat and has_lon
+
+
 def title_of_times(header: TableHeader, row: list[str]) -> str | None:
     """Return the title of a column that seems to give each row a time, judging by one row."""
     for title, cell in zip(header.titles, row, strict=False):

@@ -10,10 +10,9 @@ import numpy as np
 import shapely
 import shapely.geometry
 
-from xr_geos.common.arrays import Array
-from xr_geos.common.extras import require
 from xr_geos.errors import BadRequestError
 from xr_geos.places import rings
+from xr_geos.places.projections import coordinate_system, to_degrees
 from xr_geos.places.rings import ROUNDING_DEGREES, Shape, only_polygons, polygons_in
 
 #: A projected polygon's outline is cut into this many edges before it is turned into degrees.
@@ -29,7 +28,7 @@ def in_degrees(name: Hashable, given: Any, crs: Any) -> Shape:
         return rings.without_overlap(shapely.union_all(rows))
 
     originals = _given_polygons(name, given)
-    system = _coordinate_system(crs)
+    system = coordinate_system(crs)
     polygons = originals if system is None else _to_wgs84(originals, system)
     lon, lat = shapely.get_coordinates(polygons).T
     is_on_earth = (np.abs(lat) <= 90 + ROUNDING_DEGREES) & (np.abs(lon) <= 720)
@@ -71,33 +70,12 @@ def _not_a_polygon(name: Hashable) -> BadRequestError:
     )
 
 
-def _coordinate_system(crs: Any) -> Any:
-    """Return `crs` as pyproj's CRS, or None if coordinates in it need no change."""
-    if crs is None:
-        return None
-    pyproj = require("pyproj", extra="regions", purpose="A region in another projection")
-    try:
-        system = pyproj.CRS(crs)
-    except pyproj.exceptions.CRSError:
-        raise BadRequestError(f"The regions' projection, {crs}, is not known.") from None
-    if system.equals("EPSG:4326", ignore_axis_order=True):
-        return None
-    return system
-
-
 def _to_wgs84(polygons: list[Shape], system: Any) -> list[Shape]:
-    import pyproj
-
     if system.is_projected:
         # An edge that is straight in the projection is curved in degrees.
         outlines = np.maximum(shapely.length(polygons), 1e-6)
         polygons = list(shapely.segmentize(polygons, outlines / _EDGES_OF_PROJECTED))
-    transformer = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True)
-
-    def transform(corners: Array) -> Array:
-        return np.column_stack(transformer.transform(corners[:, 0], corners[:, 1]))
-
-    return list(shapely.transform(polygons, transform))
+    return list(shapely.transform(polygons, lambda corners: to_degrees(corners, system)))
 
 
 def _poles_inside(polygons: list[Shape], system: Any) -> list[float | None]:

@@ -1,4 +1,4 @@
-"""Reads regions as users have them: GeoJSON, GeoDataFrames and shapely's polygons.
+"""Reads regions as users have them: GIS files, GeoJSON, GeoDataFrames and shapely's polygons.
 
 This module needs shapely, which is optional, so import it only when there are regions to read.
 """
@@ -14,7 +14,8 @@ import pandas as pd
 
 from xr_geos.common.words import listing
 from xr_geos.errors import Advice, BadRequestError, Option
-from xr_geos.places import geojson, text_files
+from xr_geos.places import geojson, gis_files, text_files
+from xr_geos.places.gis_layers import GisLayer, read_layer
 from xr_geos.places.headers import columns_called
 from xr_geos.places.name_columns import REGION_TITLES, is_id_title, joined_name, name_columns
 from xr_geos.places.polygons import in_degrees
@@ -44,10 +45,13 @@ def read_regions(
     if isinstance(regions, Regions):
         return regions
     if isinstance(regions, str | os.PathLike):
-        regions = _read_geojson_file(Path(regions), encoding)
+        regions = _read_file(Path(regions), encoding)
 
     crs = None
-    if hasattr(regions, "to_crs"):  # A GeoDataFrame or a GeoSeries.
+    if isinstance(regions, GisLayer):
+        crs = regions.crs
+        named = _from_features(regions.features, name_column)
+    elif hasattr(regions, "to_crs"):  # A GeoDataFrame or a GeoSeries.
         crs = regions.crs
         named = _from_geopandas(regions, name_column)
     elif geojson.is_geojson(regions):
@@ -80,8 +84,11 @@ def _refuse_repeated_names(named: _NamedShapes) -> None:
             )
 
 
-def _read_geojson_file(path: Path, encoding: str | None) -> Any:
+def _read_file(path: Path, encoding: str | None) -> Any:
+    """Return a GIS file's layer of polygons, or the content of GeoJSON."""
     data = text_files.read_bytes(path)
+    if gis_files.is_gis_file(data):
+        return read_layer(path, data, "polygon", encoding)
     other_format = text_files.other_format(data)
     if other_format:
         raise _not_geojson(path, f"it is {other_format}")
@@ -102,10 +109,7 @@ def _read_geojson_file(path: Path, encoding: str | None) -> Any:
 def _not_geojson(path: Path, cause: str) -> BadRequestError:
     return BadRequestError(
         f"{path} is not GeoJSON: {cause}.",
-        advice=[
-            "For a shapefile or another format, pass geopandas.read_file(path), or convert it "
-            "with ogr2ogr."
-        ],
+        advice=["Give the regions as GeoJSON, a shapefile (.shp or .zip), a GeoPackage or KML."],
     )
 
 
@@ -116,6 +120,10 @@ def _from_geojson(content: Mapping[str, Any], name_column: str | None) -> _Named
         raise BadRequestError(
             f"The regions are not GeoJSON: {error}.", advice=["Check the file."]
         ) from None
+    return _from_features(features, name_column)
+
+
+def _from_features(features: list[geojson.Feature], name_column: str | None) -> _NamedShapes:
     if not features:
         return []
     properties = {}

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,11 +26,18 @@ from xr_geos.places.cell_values import (
     read_zone,
     split_cells,
 )
-from xr_geos.places.headers import Columns, TableHeader, read_header, title_of_times
+from xr_geos.places.headers import (
+    Columns,
+    TableHeader,
+    has_position_titles,
+    read_header,
+    title_of_times,
+)
 from xr_geos.places.name_columns import STATION_TITLES, joined_name, name_columns
+from xr_geos.places.point_features import with_lat_and_lon
 from xr_geos.places.user_tables import UserTable, table_of_dataframe, table_of_file
 
-#: One table of stations: a file, or a DataFrame.
+#: One table of stations: a file, a DataFrame or a GeoDataFrame.
 StationTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 #: USGS follows its header with a row of column widths, such as "5s 15s 16d".
@@ -57,14 +64,16 @@ class Station:
 
 
 def read_station_tables(
-    tables: StationTable | Iterable[StationTable], encoding: str | None, columns: Columns
+    tables: StationTable | Iterable[StationTable],
+    encoding: str | None,
+    columns: Columns,
+    *,
+    warn_of_times: bool = True,
 ) -> list[Station]:
     """Read the stations of one table, or of several that share no name."""
-    if isinstance(tables, str | os.PathLike | pd.DataFrame) or not isinstance(tables, Iterable):
-        tables = [tables]
     stations = []
-    for table in tables:
-        stations += read_stations(table, encoding, columns)
+    for table in _as_list(tables):
+        stations += read_stations(table, encoding, columns, warn_of_times=warn_of_times)
     if not stations:
         raise BadRequestError("There are no tables of stations.", advice=["Give at least one."])
     # With times, one station may have many rows.
@@ -79,11 +88,18 @@ def read_station_tables(
 
 
 def read_stations(
-    source: StationTable, encoding: str | None = None, columns: Columns | None = None
+    source: StationTable,
+    encoding: str | None = None,
+    columns: Columns | None = None,
+    *,
+    warn_of_times: bool = True,
 ) -> list[Station]:
-    """Read the stations of a table that has columns of latitude and longitude."""
+    """Read the stations of a table that has points, or columns of latitude and longitude.
+
+    With `warn_of_times`, a column of times that `columns` does not name gets a warning.
+    """
     columns = columns or Columns()
-    table = _load_table(source, encoding)
+    table = _load_table(source, encoding, columns)
     header_line, header = _find_header(table, columns)
     with _naming_row(table, header_line):
         name_from = [header.column_called(columns.name)] if columns.name else None
@@ -106,7 +122,7 @@ def read_stations(
         )
     stations = _named_stations(table, rows, name_from, names_must_differ)
 
-    if not chosen.time:
+    if warn_of_times and not chosen.time:
         _warn_of_unused_times(table, header, rows[0])
     return stations
 
@@ -135,8 +151,24 @@ class _StationRow:
     station: Station
 
 
-def _load_table(source: StationTable, encoding: str | None) -> UserTable:
+def _as_list(tables: Any) -> list[StationTable]:
+    if isinstance(tables, pd.Series) and _has_geometry(tables):
+        return [tables.to_frame("geometry")]
+    if isinstance(tables, str | os.PathLike | pd.DataFrame) or not isinstance(tables, Iterable):
+        return [tables]
+    return list(tables)
+
+
+def _has_geometry(table: object) -> bool:
+    """Recognise a GeoSeries, and a GeoDataFrame that still has its shapes."""
+    return hasattr(table, "to_crs") and hasattr(table, "geometry")
+
+
+def _load_table(source: StationTable, encoding: str | None, columns: Columns) -> UserTable:
     if isinstance(source, pd.DataFrame):
+        has_positions = columns.lat or columns.lon or has_position_titles(list(map(str, source)))
+        if _has_geometry(source) and not has_positions:
+            source = with_lat_and_lon(source)
         return table_of_dataframe(source)
     if isinstance(source, str | os.PathLike):
         return table_of_file(Path(source), encoding)
@@ -293,6 +325,7 @@ def _warn_of_unused_times(table: UserTable, header: TableHeader, row: _StationRo
             advice=[
                 Advice(
                     "To sample each row at its own time, pass ", Option("time_column", title), "."
-                )
+                ),
+                Advice("ds.geos.sample takes the times themselves, as ", Option("time"), "."),
             ],
         )

@@ -18,17 +18,14 @@ _BYTE_ORDER_MARKS = (
 )
 #: Files that people have their places in and that we do not read, by how they begin.
 _OTHER_FORMATS = {
-    "a GeoPackage or another SQLite database": rb"SQLite format 3\x00",
-    "a shapefile": rb"\x00\x00\x27\x0a",
     "a shapefile's table (.dbf)": rb"\x03.[\x01-\x0c][\x01-\x1f]...\x00",
     "a FlatGeobuf file": rb"fgb.fgb",
     "a Parquet file": rb"PAR1\x15",
-    "a zip archive, such as KMZ or a zipped shapefile": rb"PK\x03\x04",
     "compressed with gzip": rb"\x1f\x8b",
     "a netCDF or HDF file": rb"CDF[\x01\x02\x05]|\x89HDF|\x0e\x03\x13\x01",
     "a PDF document": rb"%PDF-",
     "a web page": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html)",
-    "XML, such as KML or GPX": rb"(\xef\xbb\xbf)?\s*<(\?xml|kml|gpx)",
+    "XML other than KML, such as GPX": rb"(\xef\xbb\xbf)?\s*<(\?xml|gpx)",
 }
 
 
@@ -54,7 +51,7 @@ def split_lines(text: str) -> list[str]:
     return io.StringIO(text, newline=None).readlines()
 
 
-def decode(path: Path, data: bytes, encoding: str | None) -> str:
+def decode(path: Path | str, data: bytes, encoding: str | None) -> str:
     """Decode a text file. A byte-order mark outranks the `encoding` that the user names."""
     known_encoding = _marked_encoding(data) or encoding or _unmarked_encoding(data)
     tried = known_encoding or "utf-8"

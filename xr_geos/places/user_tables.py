@@ -1,4 +1,4 @@
-"""Turns a user's table into lines of text, from a text file, a workbook, GeoJSON or a DataFrame.
+"""Turns a user's table into lines of text, from text, a workbook, a GIS file or a DataFrame.
 
 One set of rules can then find the stations in all of them.
 """
@@ -6,7 +6,6 @@ One set of rules can then find the stations in all of them.
 import csv
 import datetime as dt
 import io
-import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
@@ -18,11 +17,11 @@ from typing import Any
 import pandas as pd
 
 from xr_geos.common.extras import require
-from xr_geos.errors import BadFileError
-from xr_geos.places import geojson, text_files
+from xr_geos.errors import BadFileError, GeosError
+from xr_geos.places import geojson, gis_files, text_files
+from xr_geos.places.gis_layers import read_layer
+from xr_geos.places.point_features import rows_of_features
 
-#: Finds a title that may be that of a latitude or a longitude.
-_POSITION_TITLE = re.compile(r"(?<![a-z])(?:lat|lon|lng|breite|länge)", re.IGNORECASE)
 #: The first bytes of an .xls workbook, and of an .xlsx one that is locked with a password.
 _OLD_WORKBOOK_START = b"\xd0\xcf\x11\xe0"
 
@@ -33,7 +32,7 @@ class UserTable:
 
     name: str
     lines: list[str]
-    #: For each line: its number in a file, or its label in a DataFrame.
+    #: For each line: its number in a file or among its features, or its label in a DataFrame.
     row_labels: Sequence[Any]
 
     def where(self, line: int) -> str:
@@ -46,17 +45,19 @@ def table_of_file(path: Path, encoding: str | None) -> UserTable:
     data = text_files.read_bytes(path)
     if _is_workbook(data):
         return _table_of_workbook(path, data)
+    if gis_files.is_gis_file(data):
+        layer = read_layer(path, data, "point", encoding)
+        return _table_of_features(path, layer.features, layer.crs)
     other_format = text_files.other_format(data)
     if other_format:
         raise BadFileError(
             f"{path} is {other_format}. It cannot be read as a table of stations.",
-            advice=["Save the stations as CSV, as an .xlsx workbook or as GeoJSON."],
+            advice=["Give CSV, .xlsx, GeoJSON, a shapefile (.shp or .zip), a GeoPackage or KML."],
         )
     text = text_files.decode(path, data, encoding)
     if text.lstrip().startswith("{"):
-        lines = _as_csv_lines(_geojson_rows(path, text))
-    else:
-        lines = text_files.split_lines(text)
+        return _table_of_geojson(path, text)
+    lines = text_files.split_lines(text)
     return UserTable(str(path), lines, range(1, len(lines) + 1))
 
 
@@ -161,32 +162,31 @@ def _workbook_value(cell: Any) -> Any:
     return cell.value
 
 
-def _geojson_rows(path: Path, text: str) -> list[list[Any]]:
-    """Return a header, and a row for each point: its latitude, its longitude and its properties."""
+def _table_of_geojson(path: Path, text: str) -> UserTable:
     try:
         content = geojson.parse(text)
         features = geojson.read_features(content)
-        rows = []
-        for number, feature in enumerate(features, 1):
-            geometry = feature.geometry or {}
-            if geometry.get("type") != "Point":
-                raise BadFileError(
-                    f"{path}: feature {number} is not a point.", advice=["Give only points."]
-                )
-            coordinates = geometry["coordinates"]
-            rows.append([coordinates[1], coordinates[0]])
-    except BadFileError:  # It is a ValueError too.
+        return _table_of_features(path, features, _geojson_projection(path, content))
+    except GeosError:  # It may be a ValueError too.
         raise
     except ValueError as error:
         raise BadFileError(f"{path} is not GeoJSON: {error}.") from None
     except (LookupError, TypeError, AttributeError) as error:
         raise BadFileError(f"{path} is not GeoJSON of points: {error!r}.") from None
-    if not geojson.is_in_degrees(content):
-        raise BadFileError(f"{path} is not in degrees.", advice=["Save it in WGS 84 (EPSG:4326)."])
 
-    all_titles = dict.fromkeys(title for feature in features for title in feature.properties)
-    # The geometry outranks any properties that give a position.
-    titles = [title for title in all_titles if not _POSITION_TITLE.search(title)]
-    for row, feature in zip(rows, features, strict=True):
-        row.extend(feature.properties.get(title) for title in titles)
-    return [["lat", "lon", *titles], *rows]
+
+def _geojson_projection(path: Path, content: Any) -> str | None:
+    if geojson.is_in_degrees(content):
+        return None
+    crs = geojson.projection_of(content)
+    if crs is None:
+        raise BadFileError(
+            f"{path} is not in degrees, and its projection cannot be read.",
+            advice=["Save it in WGS 84 (EPSG:4326)."],
+        )
+    return crs
+
+
+def _table_of_features(path: Path, features: list[geojson.Feature], crs: str | None) -> UserTable:
+    lines = _as_csv_lines(rows_of_features(str(path), features, crs))
+    return UserTable(str(path), lines, ["of titles", *range(1, len(features) + 1)])
