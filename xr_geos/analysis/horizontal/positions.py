@@ -4,13 +4,16 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xr_geos.analysis.vertical.interpolation import as_hectopascals, as_numbers
 from xr_geos.common.arrays import Array
 from xr_geos.common.dates import as_times
 from xr_geos.common.intervals import IntervalRule
-from xr_geos.errors import BadRequestError
+from xr_geos.errors import BadRequestError, GeosError, warn
+from xr_geos.places.headers import Columns
+from xr_geos.places.stations import read_station_tables
 
 _ATTRS = {
     "lon": {"long_name": "longitude", "standard_name": "longitude", "units": "degrees_east"},
@@ -22,13 +25,33 @@ _ATTRS = {
 _MOST_DEGREES = {"lat": 90, "lon": 720}
 
 
+def with_stations(where: Mapping[str, Any], tables: Any) -> dict[str, Any]:
+    """Fill in lon and lat from tables of stations, along a dimension that has their names."""
+    if where["lon"] is not None or where["lat"] is not None:
+        raise BadRequestError("Give either points, or lon and lat, but not both.")
+    try:
+        stations = read_station_tables(tables, None, Columns(), warn_of_times=where["time"] is None)
+    except GeosError as error:
+        # Such advice names the keywords of an extract, which `sample` does not take.
+        advice = [each for each in error.advice if not each.keywords]
+        if advice == error.advice:
+            raise
+        instead = "Pass the positions as lon= and lat=: numbers, or columns that pandas has read."
+        raise type(error)(error.problem, advice=[*advice, instead]) from None
+    names = {"station": np.array([station.name for station in stations], object)}
+    lon = xr.DataArray([station.lon for station in stations], names)
+    lat = xr.DataArray([station.lat for station in stations], names)
+    return {**where, "lon": lon, "lat": lat}
+
+
 def as_points(ds: xr.Dataset, where: Mapping[str, Any]) -> xr.Dataset:
     """Return the positions as the coordinates of a dataset, with any labels that they came with.
 
     `where` has lon and lat, and may have time and pressure: each a value, a list or a DataArray.
+    The names in the index of pandas columns become the coordinate `station`.
     """
     if "lon" not in where or "lat" not in where:
-        raise BadRequestError("Sampling needs both lon and lat.")
+        raise BadRequestError("Sampling needs both lon and lat, or else points.")
     labelled = [value for value in where.values() if isinstance(value, xr.DataArray) and value.ndim]
     # A plain list pairs up with a DataArray that is given beside it.
     list_dim: Hashable = "point"
@@ -37,13 +60,41 @@ def as_points(ds: xr.Dataset, where: Mapping[str, Any]) -> xr.Dataset:
     positions = {name: _as_variable(name, value, list_dim) for name, value in where.items()}
     _check_dims(ds, positions, labelled)
 
-    coords = {}
+    coords: dict[Hashable, xr.Variable] = {}
+    names = _names_in_index(where["lon"], where["lat"])
+    # The dimension itself stays without labels, so that its points can still be chosen by number.
+    if names is not None and list_dim != "station" and "station" not in {*ds.variables, *ds.dims}:
+        coords["station"] = xr.Variable((list_dim,), names)
     for array in labelled:
         for name, label in array.coords.items():
             # A label that is called time or pressure must not be taken for a position.
             if label.ndim and name not in _ATTRS and name not in ds.variables:
                 coords[name] = label.variable
     return xr.Dataset(coords={**coords, **positions})
+
+
+def _names_in_index(lon: Any, lat: Any) -> Array | None:
+    """Return the names that pandas columns have for their rows, if they have any."""
+    indexes = [each.index for each in (lon, lat) if isinstance(each, pd.Series)]
+    named = [index for index in indexes if _holds_names(index)]
+    if not named:
+        return None
+    if not named[0].equals(named[-1]):
+        warn(
+            "lon and lat have different indexes. They are paired in order, and get no names.",
+            advice=["Take both from one DataFrame."],
+        )
+        return None
+    if isinstance(named[0], pd.MultiIndex):
+        return np.array(["-".join(map(str, parts)) for parts in named[0]], object)
+    return np.asarray(named[0])
+
+
+def _holds_names(index: "pd.Index[Any]") -> bool:
+    """Tell names and ids from an index that only numbers the rows, or gives a track's times."""
+    if index.dtype.kind in "iu":
+        return index.name is not None
+    return index.dtype.kind == "O"
 
 
 def _as_variable(name: str, value: Any, list_dim: Hashable) -> xr.Variable:
@@ -63,6 +114,11 @@ def _checked_values(name: str, value: Any) -> Array:
         return as_times(value, "`time`")
     if name == "pressure":
         return as_hectopascals(value)
+    return checked_degrees(name, value)
+
+
+def checked_degrees(name: str, value: Any) -> Array:
+    """Return a "lat" or a "lon" as an array, if it is on Earth."""
     degrees = as_numbers(value, name)
     is_impossible = np.abs(degrees) > _MOST_DEGREES[name]
     if is_impossible.any():

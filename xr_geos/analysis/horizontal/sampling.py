@@ -19,7 +19,7 @@ from xr_geos.analysis.horizontal.brackets import (
     bracket_of_cells,
     bracket_times,
 )
-from xr_geos.analysis.horizontal.positions import as_points
+from xr_geos.analysis.horizontal.positions import as_points, with_stations
 from xr_geos.analysis.vertical.axes import VerticalAxis, vertical_axes
 from xr_geos.analysis.vertical.interpolation import MODEL_PRESSURES, pressure_positions, values_at
 from xr_geos.analysis.vertical.levels import pressure_inputs
@@ -48,12 +48,16 @@ def sample(
     method: Method,
     variables: str | Iterable[str] | None,
     hybrid: bool,
+    stations: Any = None,
 ) -> xr.Dataset:
     """Sample the dataset at positions. See `GeosAccessor.sample`.
 
-    `where` has lon, lat, time and pressure, of which the last two may be None.
+    `where` has lon, lat, time and pressure, which are None if not given. Tables of `stations`
+    can stand in for the first two.
     """
     _check_method(ds, method)
+    if stations is not None:
+        where = with_stations(where, stations)
     if is_marked_surface_layer(ds) and where["pressure"] is None:
         ds = without_surface_layer(ds)
     points = as_points(ds, {name: value for name, value in where.items() if value is not None})
