@@ -1,8 +1,10 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -162,3 +164,69 @@ def test_levels_that_are_wholly_below_the_ground_are_passed_over():
     ds = pressure_levels()
     buried = ds.assign(T=ds["T"].where(ds.lev <= 850))
     assert "850 hPa" in draw(buried, "T").get_title()
+
+
+def test_the_legend_has_the_names_of_pandas_columns():
+    lon = pd.Series({"Lugo": -7.6, "Accra": -0.2})
+    ax = draw(globe().geos.sample(lon=lon, lat=[43, 5.6]), "T2M")
+    assert [line.get_label() for line in ax.lines] == ["Lugo", "Accra"]
+
+
+def test_a_title_and_a_size():
+    ax = field(EVEN).x.geos.plot(title="Mine", figsize=(4, 3))
+    pyplot.close(ax.figure)
+    assert (ax.get_title(), *ax.figure.get_size_inches()) == ("Mine", 4, 3)
+
+
+@pytest.mark.parametrize("values", [EVEN, SHOWERS, EVEN - 280], ids=["even", "skewed", "signed"])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"robust": True},
+        {"levels": 6},
+        {"levels": 6, "robust": True},
+        {"levels": 5, "vmin": 1, "vmax": 290},
+        {"levels": [1, 5, 275, 280]},
+    ],
+    ids=str,
+)
+def test_levels_and_robust_give_the_scale_that_xarray_does(values, keywords):
+    (ours,) = draw(field(values), "x", **keywords).collections
+    theirs = field(values).x.plot(ax=Figure().subplots(), **keywords)
+    assert_allclose([ours.norm.vmin, ours.norm.vmax], [theirs.norm.vmin, theirs.norm.vmax])
+    assert_allclose(getattr(ours.norm, "boundaries", []), getattr(theirs.norm, "boundaries", []))
+    assert ours.colorbar.extend == theirs.colorbar.extend
+
+
+def test_levels_on_a_logarithmic_scale():
+    (mesh,) = draw(field(EVEN), "x", levels=4, log=True, vmin=1, vmax=1000).collections
+    assert_allclose(mesh.norm.boundaries, [1, 10, 100, 1000])
+
+
+def test_robust_limits_the_axis_of_a_line():
+    ax = draw(field(SHOWERS), "x", lat=30, robust=True)
+    assert_allclose(ax.get_ylim(), np.percentile(SHOWERS[0], [2, 98]))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"titel": "a"}, "no keyword 'titel'.*Did you mean title"),
+        ({"marker": "o"}, "no keyword 'marker' for a map"),
+        ({"lat": 30, "shading": "flat"}, "no keyword 'shading' for lines"),
+        ({"lat": 30, "levels": 5}, "only lines"),
+        ({"levels": [850, 500]}, "values that increase.*level="),
+        ({"figsize": (4, 3), "ax": Figure().subplots()}, "cannot go with ax"),
+    ],
+)
+def test_a_wrong_keyword_is_named_and_leaves_no_figure(keywords, message):
+    before = pyplot.get_fignums()
+    with pytest.raises(BadRequestError, match=message):
+        field(EVEN).geos.plot(**keywords)
+    assert pyplot.get_fignums() == before
+
+
+def test_matplotlibs_keywords_still_pass():
+    assert draw(field(EVEN), "x", lat=30, lw=3, c="red").lines[0].get_linewidth() == 3
+    ax = draw(field(EVEN), "x", alpha=0.5, edgecolors="k", shading="flat")
+    assert ax.collections[0].get_alpha() == 0.5

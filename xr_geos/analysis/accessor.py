@@ -408,9 +408,9 @@ class GeosAccessor:
             A further weight for each cell, such as FRLAND for a field that is per unit of land
             area. It must cover the dataset's grid. NaN counts as zero.
         regions
-            A shapely polygon, a list or mapping of them, a GeoDataFrame, or a GeoJSON file. Each
-            cell counts for the part of it that a region covers. The result gains the dimension
-            ``region``. Needs the extra ``regions``.
+            A shapely polygon, a list or mapping of them, a GeoDataFrame, or a file: GeoJSON, a
+            shapefile, a GeoPackage or KML. Each cell counts for the part of it that a region
+            covers. The result gains the dimension ``region``. Needs the extra ``regions``.
         allow_partial
             Accept a region that lies partly outside the data, and average the part inside.
 
@@ -459,8 +459,9 @@ class GeosAccessor:
     def sample(
         self,
         *,
-        lon: ArrayLike,
-        lat: ArrayLike,
+        lon: ArrayLike | None = None,
+        lat: ArrayLike | None = None,
+        points: Any = None,
         time: Any = None,
         pressure: ArrayLike | None = None,
         method: Literal["linear", "nearest"] = "linear",
@@ -477,6 +478,10 @@ class GeosAccessor:
         ----------
         lon, lat
             Degrees. Longitudes may follow either convention, and wrap around a global grid.
+            The names in the index of pandas columns are kept, as the coordinate ``station``.
+        points
+            In place of `lon` and `lat`: a DataFrame, a GeoDataFrame, or any file of stations that
+            `xr_geos.extract` reads. It gives the dimension ``station``, with their names.
         time
             Dates or ISO 8601 text, in UTC unless they have a time zone. An average stands at the
             middle of its interval. None keeps every time step.
@@ -503,7 +508,7 @@ class GeosAccessor:
         from xr_geos.analysis.horizontal.sampling import sample
 
         where = {"lon": lon, "lat": lat, "time": time, "pressure": pressure}
-        return sample(self._dataset, where, method, variables, hybrid)
+        return sample(self._dataset, where, method, variables, hybrid, points)
 
     def budget(self, name: str, *, state: xr.Dataset | None = None) -> xr.Dataset:
         """A budget from the appendix of the MERRA-2 specification.
@@ -545,6 +550,10 @@ class GeosAccessor:
         lon: float | None = None,
         ax: Axes | None = None,
         log: bool | None = None,
+        title: str | None = None,
+        figsize: Sequence[float] | None = None,
+        levels: int | Sequence[float] | None = None,
+        robust: bool = False,
         **style: Any,
     ) -> Axes:
         """Draw a map, a section, a profile or a series, as the variable's shape suggests.
@@ -565,6 +574,14 @@ class GeosAccessor:
         log
             Whether the scale is logarithmic. By default it is for maps of skewed fields, such as
             rain and trace gases.
+        title
+            The default says what is shown, where and when.
+        figsize
+            The width and height of the new figure, in inches.
+        levels
+            Colour in steps: between these values, or between about this many round ones.
+        robust
+            End the scale at the 2nd and 98th percentiles, unless `vmin` or `vmax` is given.
         **style
             Passed to matplotlib's ``pcolormesh`` or ``plot``: `cmap`, `vmin`, `color` and so on.
 
@@ -578,7 +595,10 @@ class GeosAccessor:
         >>> ax = ds.geos.plot("T2M", time="2020-01-01T12:30")
         >>> ax.figure.savefig("map.png")
         """
-        from xr_geos.plotting.plots import plot
+        from xr_geos.plotting.plots import Look, plot
 
         chosen = {"time": time, "level": level, "lat": lat, "lon": lon}
-        return plot(self._dataset, variable, chosen, ax, log, style)
+        look = Look(
+            title=title, figsize=figsize, log=log, levels=levels, robust=robust, style=style
+        )
+        return plot(self._dataset, variable, chosen, ax, look)

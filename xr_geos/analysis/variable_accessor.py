@@ -182,13 +182,17 @@ class GeosVariableAccessor:
         lon: float | None = None,
         ax: Axes | None = None,
         log: bool | None = None,
+        title: str | None = None,
+        figsize: Sequence[float] | None = None,
+        levels: int | Sequence[float] | None = None,
+        robust: bool = False,
         **style: Any,
     ) -> Axes:
         """Draw a map, a section, a profile or a series, as the variable's shape suggests.
 
         Parameters
         ----------
-        time, level, lat, lon, ax, log, **style
+        time, level, lat, lon, ax, log, title, figsize, levels, robust, **style
             As in ``ds.geos.plot``.
 
         Returns
@@ -201,13 +205,24 @@ class GeosVariableAccessor:
         >>> ax = levels.U.geos.plot(level=250)
         """
         where = {"time": time, "level": level, "lat": lat, "lon": lon}
-        return self._geos().plot(self._name, ax=ax, log=log, **where, **style)
+        return self._geos().plot(
+            self._name,
+            ax=ax,
+            log=log,
+            title=title,
+            figsize=figsize,
+            levels=levels,
+            robust=robust,
+            **where,
+            **style,
+        )
 
     def sample(
         self,
         *,
-        lon: ArrayLike,
-        lat: ArrayLike,
+        lon: ArrayLike | None = None,
+        lat: ArrayLike | None = None,
+        points: Any = None,
         time: Any = None,
         pressure: ArrayLike | None = None,
         method: Literal["linear", "nearest"] = "linear",
@@ -216,7 +231,7 @@ class GeosVariableAccessor:
 
         Parameters
         ----------
-        lon, lat, time, pressure, method
+        lon, lat, points, time, pressure, method
             As in ``ds.geos.sample``. `pressure` needs a variable on pressure levels.
 
         Returns
@@ -230,7 +245,13 @@ class GeosVariableAccessor:
         ('time', 'point')
         """
         sampled = self._geos().sample(
-            lon=lon, lat=lat, time=time, pressure=pressure, method=method, variables=self._name
+            lon=lon,
+            lat=lat,
+            points=points,
+            time=time,
+            pressure=pressure,
+            method=method,
+            variables=self._name,
         )
         return self._taken_from(sampled)
 

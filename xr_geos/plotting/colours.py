@@ -9,7 +9,8 @@ import xarray as xr
 from xr_geos.analysis import directions
 from xr_geos.common.arrays import Array
 from xr_geos.common.units import units_of
-from xr_geos.errors import BadRequestError
+from xr_geos.errors import Advice, BadRequestError, Option
+from xr_geos.plotting.keywords import Look, robust_range
 
 #: The first that matches a field's description and units gives its colour map. None is
 #: matplotlib's default.
@@ -34,21 +35,48 @@ _NOISE = 0.05
 _TOP_QUANTILE = 0.999
 
 
-def colour_style(
-    field: xr.DataArray, values: Array, log: bool | None, style: dict[str, Any]
-) -> dict[str, Any]:
-    """Return the keywords for `pcolormesh`. Whatever the user's `style` gives is kept.
+def colour_style(field: xr.DataArray, values: Array, look: Look) -> dict[str, Any]:
+    """Return the keywords for `pcolormesh`. Whatever the user's `style` gives is kept."""
+    _check_style(look.style)
+    has_own_scale = look.robust or look.levels is not None
+    if has_own_scale and "norm" in look.style:
+        raise BadRequestError("norm sets the whole scale, so it cannot go with levels or robust.")
+    finite = values[np.isfinite(values)]
+    if not has_own_scale or not finite.size:
+        return _smooth_scale(field, finite, look.log, look.style)
 
-    If `log` is None, the scale is logarithmic where the values are skewed.
-    """
-    _check_style(style)
+    scaled = np.clip(finite, *robust_range(finite)) if look.robust else finite
+    # As in xarray, these scales are linear unless the user asks otherwise.
+    keywords = _smooth_scale(field, scaled, bool(look.log), look.style)
+    if "norm" not in keywords:
+        keywords = {"vmin": scaled.min(), "vmax": scaled.max(), **keywords}
+    if look.levels is None:
+        return keywords
+    return _with_levels(keywords, finite, look)
+
+
+def ends_cut(values: Array, bottom: Any, top: Any) -> Any:
+    """Say which ends of a colour scale some values lie beyond, as `colorbar` spells it."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return "neither"
+    has_lower = finite.min() < bottom
+    has_higher = finite.max() > top
+    if has_lower:
+        return "both" if has_higher else "min"
+    return "max" if has_higher else "neither"
+
+
+def _smooth_scale(
+    field: xr.DataArray, finite: Array, log: bool | None, style: dict[str, Any]
+) -> dict[str, Any]:
+    """Choose the colours and their scale. If `log` is None, skewed values get a logarithmic one."""
     if directions.is_direction(field.variable):
         # A cyclic map, in which 359 degrees looks like 1.
         limits = {} if "norm" in style else {"vmin": 0, "vmax": 360}
         return {"cmap": "twilight", **limits, **style}
 
     keywords = {"cmap": _colour_map_for(field), **style}
-    finite = values[np.isfinite(values)]
     if not finite.size or "norm" in style:
         return keywords
     positive = finite[finite > 0]
@@ -71,6 +99,45 @@ def colour_style(
         if is_skewed and finite.min() >= -_NOISE * top:
             return _with_log_scale(keywords, finite, default_top=top)
     return keywords
+
+
+def _with_levels(keywords: dict[str, Any], finite: Array, look: Look) -> dict[str, Any]:
+    """Return the keywords with a `norm` that has one colour between each level and the next."""
+    from matplotlib import colormaps, colors
+
+    keywords = dict(keywords)
+    smooth = keywords.pop("norm", None)
+    if smooth is None:
+        smooth = colors.Normalize(keywords.pop("vmin"), keywords.pop("vmax"))
+    levels = _checked_levels(look.levels, smooth, look)
+    ends = ends_cut(finite, levels[0], levels[-1])
+    # Values beyond each end get a colour too. A short list of colours is stretched to suffice.
+    cmap = colormaps.get_cmap(keywords["cmap"])
+    if len(levels) >= cmap.N:
+        cmap = cmap.resampled(len(levels) - 1 + {"neither": 0, "both": 2}.get(ends, 1))
+    return {**keywords, "cmap": cmap, "norm": colors.BoundaryNorm(levels, cmap.N, extend=ends)}
+
+
+def _checked_levels(given: Any, smooth: Any, look: Look) -> Array:
+    """Return the user's levels, or about the `given` number of them along the `smooth` scale."""
+    from matplotlib import ticker
+
+    if isinstance(given, int | np.integer) and given >= 2:
+        # A field of one value has no range to divide.
+        is_flat = smooth.vmin == smooth.vmax
+        has_both_limits = "vmin" in look.style and "vmax" in look.style
+        if (look.log or has_both_limits) and not is_flat:
+            return np.asarray(smooth.inverse(np.linspace(0, 1, given)))
+        return np.asarray(ticker.MaxNLocator(given - 1).tick_values(smooth.vmin, smooth.vmax))
+
+    levels = np.asarray(given)
+    is_list = levels.ndim == 1 and levels.size >= 2 and levels.dtype.kind in "fiu"
+    if not is_list or not (levels[1:] > levels[:-1]).all():
+        raise BadRequestError(
+            f"levels must be a number from 2 up, or values that increase, not {given!r}.",
+            advice=[Advice("To choose a level of the atmosphere, pass ", Option("level"), ".")],
+        )
+    return levels
 
 
 def _check_style(style: dict[str, Any]) -> None:

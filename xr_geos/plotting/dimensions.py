@@ -11,6 +11,7 @@ from xr_geos.common.arrays import Array
 from xr_geos.common.selection import depth_of
 from xr_geos.common.units import units_of
 from xr_geos.plotting import labels
+from xr_geos.plotting.cube_maps import FACE_AXES
 
 VERTICAL_DIMS = ("lev", "lev_edge", "height")
 #: Pressures that span a larger ratio than this get a logarithmic axis.
@@ -57,7 +58,8 @@ def plot_dimensions(ds: xr.Dataset, dims: Iterable[Hashable]) -> list[PlotDimens
 def _plot_dimension(ds: xr.Dataset, dim: Hashable) -> PlotDimension:
     coordinate = ds[dim]
     has_positions = dim in ds.coords and (dim == "time" or coordinate.dtype.kind in "fiu")
-    if not has_positions:
+    # Files give a face's axes made-up degrees, for the sake of GrADS.
+    if not has_positions or dim in FACE_AXES:
         # The points of a track each have a time, which says more than their index.
         if _runs_along(ds, "time", dim):
             return PlotDimension(dim, times.stamps(ds), _TIME_LABEL)

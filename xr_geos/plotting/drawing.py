@@ -12,7 +12,9 @@ from xr_geos.common.arrays import Array
 from xr_geos.common.extras import require
 from xr_geos.plotting import labels
 from xr_geos.plotting.coasts import draw_coasts
+from xr_geos.plotting.colours import ends_cut
 from xr_geos.plotting.dimensions import PlotDimension
+from xr_geos.plotting.keywords import SCALE_KEYWORDS, Look, robust_range
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,15 +38,13 @@ def draw_lines(
     values: Array,
     names: Sequence[str | None],
     quantity: str,
-    log: bool | None,
-    style: dict[str, Any],
+    look: Look,
 ) -> None:
     """Draw each column of `values` as a line. Along levels it stands upright, as a profile."""
     positions, values = _sorted_with_gaps(along, values, axis=0)
     is_profile = along.kind == "vertical"
     marker = "." if len(positions) <= _MOST_MARKERS else ""
-    # Lines take no keywords of a colour scale. Its limits go to the axis of the values, below.
-    line_style = {key: value for key, value in style.items() if key not in ("vmin", "vmax", "cmap")}
+    line_style = {key: value for key, value in look.style.items() if key not in SCALE_KEYWORDS}
     for line, name in zip(values.T, names, strict=True):
         keywords = {"marker": marker, "label": name, **line_style}
         if is_profile:
@@ -56,14 +56,22 @@ def draw_lines(
     value_axis: Any = "x" if is_profile else "y"
     ax.set(**{f"{value_axis}label": quantity})
     ax.ticklabel_format(axis=value_axis, useOffset=False)
-    if log:
+    if look.log:
         ax.set(**{f"{value_axis}scale": "log"})
-    limits = (style.get("vmin"), style.get("vmax"))
+    limits = _value_limits(values, look)
     if limits != (None, None):
         ax.set(**{f"{value_axis}lim": limits})
     ax.grid(alpha=0.3)
     if len(names) > 1:
         ax.legend()
+
+
+def _value_limits(values: Array, look: Look) -> tuple[float | None, float | None]:
+    """Return the ends of the axis of a line's values. None leaves an end to matplotlib."""
+    if look.robust and np.isfinite(values).any():
+        low, high = robust_range(values)
+        return look.style.get("vmin", low), look.style.get("vmax", high)
+    return look.style.get("vmin"), look.style.get("vmax")
 
 
 def draw_mesh(
@@ -95,7 +103,8 @@ def _add_colour_bar(ax: Axes, mesh: QuadMesh, values: Array, quantity: str) -> N
     ticker = matplotlib_module("ticker")
     # An inset keeps the bar as tall as the map, whatever the map's shape.
     inset = ax.inset_axes((1.03, 0, 0.035, 1))
-    bar = ax.figure.colorbar(mesh, cax=inset, label=quantity, extend=_ends_cut(values, mesh.norm))
+    ends = ends_cut(values, mesh.norm.vmin, mesh.norm.vmax)
+    bar = ax.figure.colorbar(mesh, cax=inset, label=quantity, extend=ends)
     low, high = bar.ax.get_ylim()
     scale = bar.ax.get_yscale()
     if scale == "log" and high < 30 * low:
@@ -107,18 +116,6 @@ def _add_colour_bar(ax: Axes, mesh: QuadMesh, values: Array, quantity: str) -> N
         bar.formatter = ticker.StrMethodFormatter("{x:g}")
     elif hasattr(bar.formatter, "set_useOffset"):
         bar.formatter.set_useOffset(False)
-
-
-def _ends_cut(values: Array, norm: Any) -> str:
-    """Say which ends of the colour scale some values lie beyond, as `colorbar` spells it."""
-    finite = values[np.isfinite(values)]
-    if not finite.size:
-        return "neither"
-    has_lower = finite.min() < norm.vmin
-    has_higher = finite.max() > norm.vmax
-    if has_lower:
-        return "both" if has_higher else "min"
-    return "max" if has_higher else "neither"
 
 
 def _sorted_with_gaps(dimension: PlotDimension, values: Array, axis: int) -> tuple[Array, Array]:

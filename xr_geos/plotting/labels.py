@@ -52,8 +52,9 @@ def context(ds: xr.Dataset, field: xr.DataArray) -> str:
 
 def line_names(ds: xr.Dataset, dim: Hashable) -> list[str]:
     """Return the legend's entry for each item along `dim`: its name, its place or its index."""
-    if dim in ds.coords:
-        return [str(name) for name in ds[dim].values]
+    for names in (dim, "station"):
+        if names in ds.coords and ds[names].dims == (dim,):
+            return [str(name) for name in ds[names].values]
     if all(name in ds.coords and ds[name].dims == (dim,) for name in ("lat", "lon")):
         places = zip(ds["lat"].values, ds["lon"].values, strict=True)
         return [f"{degrees(lat, 'lat')} {degrees(lon, 'lon')}" for lat, lon in places]

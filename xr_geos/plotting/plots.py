@@ -10,20 +10,25 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis.derived import derive
+from xr_geos.common.arrays import Array
 from xr_geos.common.names import find_name
 from xr_geos.common.output import atomic_output
 from xr_geos.errors import BadRequestError
 from xr_geos.plotting import labels
 from xr_geos.plotting.colours import colour_style
-from xr_geos.plotting.dimensions import plot_dimensions
+from xr_geos.plotting.dimensions import PlotDimension, plot_dimensions
 from xr_geos.plotting.drawing import draw_lines, draw_mesh, matplotlib_module
+from xr_geos.plotting.keywords import Look, check_for_lines, check_for_mesh
 from xr_geos.plotting.slicing import only_variable, slice_to_draw
 from xr_geos.products.derived import find_derived
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FIGURE: dict[str, Any] = {"figsize": (9, 5.2), "layout": "constrained"}
+# `ds.geos.plot` takes `Look` from here, the one module of plotting that it may import.
+__all__ = ["Look", "plot", "save_plot"]
+
+_FIGURE_INCHES = (9, 5.2)
 _DOTS_PER_INCH = 130
 #: More stations or members than this are drawn in colour, since so many lines cannot be told apart.
 _MOST_LINES = 10
@@ -35,11 +40,12 @@ def plot(
     name: str | None,
     chosen: dict[str, Any],
     ax: Axes | None,
-    log: bool | None,
-    style: dict[str, Any],
+    look: Look,
 ) -> Axes:
     """Draw a variable at the `chosen` time, level, lat and lon. See `GeosAccessor.plot`."""
     matplotlib_module("figure")  # If it is not installed, say so before any values are read.
+    if ax is not None and look.figsize is not None:
+        raise BadRequestError("figsize is for a new figure, so it cannot go with ax.")
     if name is None:
         name = only_variable(ds)
     if find_name(ds.variables, name) is None and find_derived(name):
@@ -50,29 +56,61 @@ def plot(
     dimensions = plot_dimensions(shown, field.dims)
     values = field.transpose(*(dimension.name for dimension in dimensions)).values.astype("f8")
 
-    if ax is None:
-        _, ax = matplotlib_module("pyplot").subplots(**_FIGURE)
-    assert ax is not None
-    quantity = labels.quantity(field)
-    categories = [dimension for dimension in dimensions if dimension.is_category]
-    if len(dimensions) == 1:
-        draw_lines(ax, dimensions[0], values[:, None], [None], quantity, log, style)
-    elif len(categories) == 1 and len(categories[0].positions) <= _MOST_LINES:
-        # One line for each station or member, along the other dimension.
-        along = 1 if dimensions[0].is_category else 0
-        columns = np.moveaxis(values, along, 0)
-        names = labels.line_names(shown, categories[0].name)
-        draw_lines(ax, dimensions[along], columns, names, quantity, log, style)
+    # The keywords are checked first, so that a refusal leaves no empty figure open.
+    if _is_drawn_as_lines(dimensions):
+        check_for_lines(look)
+        ax = ax or _new_axes(look)
+        _draw_as_lines(ax, shown, dimensions, values, labels.quantity(field), look)
     else:
+        check_for_mesh(look)
+        style = colour_style(field, values, look)
+        ax = ax or _new_axes(look)
         across, up = dimensions
-        draw_mesh(ax, across, up, values, quantity, colour_style(field, values, log, style))
+        draw_mesh(ax, across, up, values, labels.quantity(field), style)
 
     if np.isnan(values).all():
         ax.text(0.5, 0.5, "every value is missing", ha="center", transform=ax.transAxes)
-    heading = textwrap.fill(labels.heading(shown, field), _TITLE_WIDTH)
-    title = "\n".join(line for line in (heading, labels.context(shown, field)) if line)
-    ax.set_title(title, fontsize="medium", parse_math=False)
+    if look.title is None:
+        ax.set_title(_usual_title(shown, field), fontsize="medium", parse_math=False)
+    else:
+        ax.set_title(look.title, fontsize="medium")
     return ax
+
+
+def _new_axes(look: Look) -> Axes:
+    inches = _FIGURE_INCHES if look.figsize is None else look.figsize
+    ax: Axes = matplotlib_module("pyplot").subplots(figsize=inches, layout="constrained")[1]
+    return ax
+
+
+def _is_drawn_as_lines(dimensions: list[PlotDimension]) -> bool:
+    if len(dimensions) == 1:
+        return True
+    categories = [dimension for dimension in dimensions if dimension.is_category]
+    return len(categories) == 1 and len(categories[0].positions) <= _MOST_LINES
+
+
+def _draw_as_lines(
+    ax: Axes,
+    shown: xr.Dataset,
+    dimensions: list[PlotDimension],
+    values: Array,
+    quantity: str,
+    look: Look,
+) -> None:
+    """Draw one line, or one for each station or member along the other dimension."""
+    if len(dimensions) == 1:
+        draw_lines(ax, dimensions[0], values[:, None], [None], quantity, look)
+        return
+    along = 1 if dimensions[0].is_category else 0
+    columns = np.moveaxis(values, along, 0)
+    names = labels.line_names(shown, dimensions[1 - along].name)
+    draw_lines(ax, dimensions[along], columns, names, quantity, look)
+
+
+def _usual_title(shown: xr.Dataset, field: xr.DataArray) -> str:
+    heading = textwrap.fill(labels.heading(shown, field), _TITLE_WIDTH)
+    return "\n".join(line for line in (heading, labels.context(shown, field)) if line)
 
 
 def save_plot(
@@ -80,7 +118,7 @@ def save_plot(
 ) -> None:
     """Save `dataset.geos.plot(variable, **keywords)` in the format that `output`'s suffix names."""
     # A figure of its own, not pyplot's, needs no display.
-    figure = matplotlib_module("figure").Figure(**_FIGURE)
+    figure = matplotlib_module("figure").Figure(_FIGURE_INCHES, layout="constrained")
     extension = output.suffix.lower().removeprefix(".")
     if extension not in figure.canvas.get_supported_filetypes():
         raise BadRequestError(

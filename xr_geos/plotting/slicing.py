@@ -9,10 +9,12 @@ import xarray as xr
 from xr_geos.analysis import coordinates, fields, times
 from xr_geos.analysis.horizontal.brackets import bracket_degrees, bracket_times
 from xr_geos.analysis.vertical.interpolation import as_numbers
+from xr_geos.common.constants import CUBE_DIMS
 from xr_geos.common.dates import as_times
 from xr_geos.common.selection import depth_of, level_indexer
 from xr_geos.common.words import listing
 from xr_geos.errors import BadRequestError, warn
+from xr_geos.plotting import cube_maps
 from xr_geos.plotting.dimensions import VERTICAL_DIMS
 
 
@@ -40,23 +42,51 @@ def slice_to_draw(ds: xr.Dataset, name: str, chosen: dict[str, Any]) -> xr.Datas
     shown = xr.Dataset({field.name: field.variable}, coords, ds.attrs)
 
     vertical = next((dim for dim in VERTICAL_DIMS if dim in field.dims), "lev")
+    chosen = _single_choices(chosen)
+    is_cube = cube_maps.can_be_mapped(shown, field.name)
+    # The cubed sphere gets its lat and lon last, when the least remains to be read.
+    place = {dim: chosen.pop(dim) for dim in ("lat", "lon") if is_cube and dim in chosen}
+    shown = _at_chosen(shown, field.name, chosen, vertical)
+    single = [dim for dim, size in shown[field.name].sizes.items() if size == 1]
+    shown = shown.isel({dim: 0 for dim in single if not (is_cube and dim in CUBE_DIMS)})
+
+    dims = list(shown[field.name].dims)
+    if is_cube:
+        dims = [dim for dim in dims if dim not in CUBE_DIMS]
+        dims += [dim for dim in ("lat", "lon") if dim not in place]
+    if len(dims) > 2 and "time" in dims:
+        shown = shown.isel(time=0)
+        dims.remove("time")
+    if len(dims) > 2 and vertical in dims:
+        shown = shown.isel({vertical: _lowest_level(shown[field.name], shown[vertical])})
+        dims.remove(vertical)
+    _check_dimensions(field.name, tuple(dims))
+    if is_cube:
+        return cube_maps.on_map_grid(shown, field.name, place.get("lat"), place.get("lon"))
+    return shown
+
+
+def _single_choices(chosen: dict[str, Any]) -> dict[str, Any]:
+    """Return the choices that were made, each of which must be of one value."""
     for keyword, value in chosen.items():
-        if value is None:
-            continue
+        if np.ndim(value):
+            raise BadRequestError(
+                f"Choose one {keyword} to draw, or select a range first with ds.sel()."
+            )
+    return {keyword: value for keyword, value in chosen.items() if value is not None}
+
+
+def _at_chosen(ds: xr.Dataset, name: Hashable, chosen: dict[str, Any], vertical: str) -> xr.Dataset:
+    """Select the `chosen` time, lat and lon, and the level along the dimension `vertical`."""
+    field = ds[name]
+    for keyword, value in chosen.items():
         dim = vertical if keyword == "level" else keyword
         if dim not in field.dims or dim not in field.coords:
             raise BadRequestError(
-                f"{field.name} has no {keyword} to choose: its dimensions are {field.dims}."
+                f"{name} has no {keyword} to choose: its dimensions are {field.dims}."
             )
-        shown = shown.isel({dim: _index_of(shown, dim, value)})
-    shown = shown.isel({dim: 0 for dim, size in shown[field.name].sizes.items() if size == 1})
-
-    if shown[field.name].ndim > 2 and "time" in shown.dims:
-        shown = shown.isel(time=0)
-    if shown[field.name].ndim > 2 and vertical in shown.dims:
-        shown = shown.isel({vertical: _lowest_level(shown[field.name], shown[vertical])})
-    _check_dimensions(field.name, shown[field.name].dims)
-    return shown
+        ds = ds.isel({dim: _index_of(ds, dim, value)})
+    return ds
 
 
 def _lowest_level(field: xr.DataArray, levels: xr.DataArray) -> int:
@@ -78,8 +108,6 @@ def _lowest_level(field: xr.DataArray, levels: xr.DataArray) -> int:
 
 def _index_of(ds: xr.Dataset, dim: str, value: Any) -> int:
     """Return the index of exactly that level, or of the nearest time, row or column."""
-    if np.ndim(value):
-        raise BadRequestError(f"Choose one {dim} to draw, or select a range first with ds.sel().")
     if dim in VERTICAL_DIMS:
         return int(level_indexer(ds[dim].values, value)[0])
     if dim == "time":

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xr_geos.common.arrays import Array, Points
 from xr_geos.common.constants import CUBE_DIMS, EARTH_RADIUS
+from xr_geos.common.extras import require
 from xr_geos.errors import BadRequestError
 
 _ROW_AXIS = 1
@@ -40,27 +41,51 @@ def cell_areas(ds: xr.Dataset) -> xr.Variable:
     return xr.Variable(CUBE_DIMS, EARTH_RADIUS**2 * (lower_half + upper_half))
 
 
-def nearest_cells(ds: xr.Dataset, lon: Array, lat: Array) -> tuple[Points, Array]:
+def nearest_cells(
+    ds: xr.Dataset, lon: Array, lat: Array, *, with_tree: bool = False
+) -> tuple[Points, Array]:
     """Return the face, row and column of the centre nearest to each place, and whether it is near.
 
-    If the dataset is only part of a cube, most places are far from any of its cells.
+    If the dataset is only part of a cube, most places are far from any of its cells. `with_tree`
+    is for as many places as a picture has pixels, and needs scipy.
     """
     centres = _centres(ds)
     flat_centres = centres.reshape(-1, 3)
     places = _unit_vectors(lon, lat).reshape(-1, 3)
 
+    reaches = _reaches(centres).ravel()
+    if with_tree:
+        nearest = _nearest_by_tree(flat_centres, places, reaches.max())
+    else:
+        nearest = _nearest_by_comparing(flat_centres, places)
+
+    distances = np.linalg.norm(places - flat_centres[nearest], axis=-1)
+    is_near = distances <= reaches[nearest]
+    cells = np.unravel_index(nearest, centres.shape[:3])
+    return tuple(index.reshape(lon.shape) for index in cells), is_near.reshape(lon.shape)
+
+
+def furthest_reach(ds: xr.Dataset) -> float:
+    """Return how far from its centre a place in any of the cells can be, in degrees."""
+    return float(np.degrees(_reaches(_centres(ds)).max()))
+
+
+def _nearest_by_comparing(centres: Array, places: Array) -> Array:
     nearest = np.empty(len(places), np.intp)
-    places_at_once = max(_PAIRS_AT_ONCE // len(flat_centres), 1)
+    places_at_once = max(_PAIRS_AT_ONCE // len(centres), 1)
     for start in range(0, len(places), places_at_once):
         batch = slice(start, start + places_at_once)
         # The nearest centre is the one at the smallest angle, which has the largest cosine.
-        cosines = places[batch] @ flat_centres.T
+        cosines = places[batch] @ centres.T
         nearest[batch] = cosines.argmax(axis=1)
+    return nearest
 
-    distances = np.linalg.norm(places - flat_centres[nearest], axis=-1)
-    is_near = distances <= _reaches(centres).ravel()[nearest]
-    cells = np.unravel_index(nearest, centres.shape[:3])
-    return tuple(index.reshape(lon.shape) for index in cells), is_near.reshape(lon.shape)
+
+def _nearest_by_tree(centres: Array, places: Array, reach: float) -> Array:
+    """Find each place's nearest centre. One that has none within `reach` gets the first."""
+    spatial = require("scipy.spatial", extra="plot", purpose="A map of the cubed sphere")
+    distances, nearest = spatial.KDTree(centres).query(places, distance_upper_bound=reach)
+    return np.where(np.isfinite(distances), nearest, 0)
 
 
 def _reaches(centres: Array) -> Array:
