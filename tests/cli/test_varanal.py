@@ -9,6 +9,7 @@ import xarray as xr
 from tests.varanal import inputs, reference
 from xr_geos import samples, varanal
 from xr_geos.cli.main import main
+from xr_geos.errors import GeosWarning
 
 
 def run(*arguments):
@@ -66,6 +67,25 @@ def test_files_of_ones_own(tmp_path, capsys):
     assert run(*paths[:2], "--constraints", paths[2], "-o", tmp_path / "out.nc") == 1
     place = "(observed.nc) at 2011-05-20T03:00, lat 34.75, lon -99.25"
     assert place in capsys.readouterr().err
+
+
+def test_a_cloud_tops_fill_value_is_unknown_and_its_nan_clear(tmp_path):
+    (background,), constraints = varanal.sample_case(cells=(2, 1), levels=10, times=3)
+    constraints.precipitation.values[:] = 0
+    constraints.cloud_top_pressure.values[..., 0] = np.nan
+    background.to_netcdf(tmp_path / "air.nc")
+    path = tmp_path / "observed.nc"
+    arguments = (tmp_path / "air.nc", "--constraints", path, "-o", tmp_path / "o", "--overwrite")
+    constraints.to_netcdf(path)
+    assert run(*arguments) == 0
+    assert xr.load_dataset(tmp_path / "o").Qrad.count("lev")[1, 0].values.tolist() == [3, 3]
+
+    constraints.to_netcdf(path, encoding={"cloud_top_pressure": {"_FillValue": -9999}})
+    with pytest.raises(GeosWarning, match="cloud top is unknown"):
+        run(*arguments)
+    with pytest.warns(GeosWarning, match="cloud top is unknown"):
+        result = varanal.analyze(background, xr.load_dataset(path, engine="geos"))
+    assert result.Qrad.count("lev")[1, 0].values.tolist() == [0, 3]
 
 
 def test_daily_geos_granules_are_joined_and_collections_make_an_ensemble(tmp_path):

@@ -68,6 +68,10 @@ def _open_constraints(path: str, stack: ExitStack) -> xr.Dataset:
     ds = _open(path, stack)
     if ds.geos.collection is not None or is_one_column(ds):
         return ds
+    if "cloud_top_pressure" in ds and Path(path).is_file():
+        # Our engine hides the file's own fill value, which tells a clear sky from a lack of data.
+        with xr.open_dataset(path, engine="netcdf4", decode_times=False) as as_stored:
+            ds.variables["cloud_top_pressure"].encoding = as_stored["cloud_top_pressure"].encoding
     ds = with_observation_axes(ds, label(ds, "the constraints"))
     # A radar or a satellite often has a file for each time.
     if "time" in ds.coords and ds["time"].ndim == 0:

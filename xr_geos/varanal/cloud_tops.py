@@ -15,6 +15,8 @@ CLEAR = np.inf
 #: The attribute by which a variable says what its NaN stand for: "clear" or "unknown".
 MISSING_MEANS = "missing_means"
 
+#: GEOS's cloud top and that of ARM's Appendix A, whose fill values do stand for a clear sky.
+_FILLED_WHERE_CLEAR = ("cldprs", "cldtoppres")
 # In Pa. No cloud has its top at a greater pressure.
 _DEEPEST = 110000.0
 # Cloud amounts in percent: the most that counts as a clear sky, and the least that rules one out.
@@ -28,8 +30,9 @@ def missing_is_clear(field: xr.DataArray, by_default: bool) -> bool:
     """Say whether the NaN of a cloud top stand for a clear sky."""
     stated = field.attrs.get(MISSING_MEANS)
     if stated is None:
-        # A file's -9999 marks a lack of data, whereas ARM's 999.9 hPa is a sky clear to the ground.
-        return by_default and not any(value < 0 for value in declared_fill_values(field))
+        # What xarray has masked was a fill value in the file, and so a lack of data.
+        has_fill_value = np.isfinite(declared_fill_values(field)).any()
+        return by_default and (str(field.name).lower() in _FILLED_WHERE_CLEAR or not has_fill_value)
     if stated not in ("clear", "unknown"):
         raise BadRequestError(
             f"{field.name} has {MISSING_MEANS}={stated!r}.", advice=["Use 'clear' or 'unknown'."]
