@@ -116,7 +116,7 @@ def index_page() -> str:
     for product in registry.products():
         rows = [
             (
-                f"[{c.esdt}](collections/{product.key}.md#{anchor(c.esdt)})",
+                f"[{c.esdt}](collections/{product.key}.md#{anchor(c)})",
                 f"`{c.name}`",
                 escape(c.title),
                 describe.cadence_text(c.cadence),
@@ -145,21 +145,22 @@ def product_page(product: Product) -> str:
     # Monthly means repeat the variables of the collection that they are made from. They are sorted
     # last here, so that the variables are listed once, under that collection.
     collections = registry.collections(product.key)
-    listed_under: dict[tuple[object, ...], str] = {}
+    listed_under: dict[tuple[object, ...], Collection] = {}
     for collection in sorted(collections, key=lambda c: c.cadence.composite is not None):
-        listed_under.setdefault(without_variances(collection), collection.esdt)
+        listed_under.setdefault(without_variances(collection), collection)
 
     for collection in collections:
         facts = describe.facts(collection)
+        del facts["ESDT"]
         blocks += [
-            f"## {facts.pop('ESDT')}",
+            f"## {heading(collection)}",
             "\n".join(f"- {label}: {escape(text)}" for label, text in facts.items()),
         ]
         origin = listed_under[without_variances(collection)]
         if not collection.variables:
             blocks.append("Its variables are not known. Whatever a file has is read.")
-        elif origin != collection.esdt and (collection.cadence.composite or collection.campaigns):
-            blocks.append(f"The variables are those of [{origin}](#{anchor(origin)}).")
+        elif origin is not collection and (collection.cadence.composite or collection.campaigns):
+            blocks.append(f"The variables are those of [{origin.esdt}](#{anchor(origin)}).")
         else:
             blocks.append(variable_table(collection))
         if len(without_variances(collection)) < len(collection.variables):
@@ -223,9 +224,15 @@ def page(blocks: Iterable[str]) -> str:
     return "\n\n".join([f"<!-- {NOTICE} -->", *blocks]) + "\n"
 
 
-def anchor(heading: str) -> str:
-    """Return the fragment by which a link reaches a heading."""
-    return re.sub(r"[^\w-]", "", heading.lower())
+def heading(collection: Collection) -> str:
+    """Name a collection so that a reader can choose it from the page's table of contents."""
+    return f"{collection.esdt}: {collection.title} ({describe.cadence_text(collection.cadence)})"
+
+
+def anchor(collection: Collection) -> str:
+    """Return the fragment by which a link reaches a collection's heading."""
+    words = re.sub(r"[^\w -]", "", heading(collection).lower())
+    return words.replace(" ", "-")
 
 
 def escape(text: str) -> str:
