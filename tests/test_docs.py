@@ -27,6 +27,13 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert run_python(PAGES[page], page.name) or page.name == "archives.md"
 
 
+def test_an_example_must_print_the_output_shown():
+    page = "```python\nprint(1 + 1)\n```\n\n```output\n{}\n```\n"
+    assert run_python(page.format(2), "right") == 1
+    with pytest.raises(AssertionError):
+        run_python(page.format(3), "wrong")
+
+
 def test_the_commands_shown_are_ones_that_the_parser_takes():
     shown = commands("\n".join(PAGES.values()))
     assert len(shown) > 8

@@ -1,22 +1,37 @@
 """Finds and runs the examples in a page of the manual."""
 
+import contextlib
+import io
 import re
 import shlex
 
 import matplotlib.pyplot as plt
 
-BLOCK = re.compile(r"(<!-- not run: .+ -->\n+)?```python\n((?s:.*?))```")
+BLOCK = re.compile(
+    r"""(?P<reason_not_run> <!--[ ]not[ ]run:[ ].+[ ]-->\n+ )?
+        ```python\n (?P<code> (?s:.*?) ) ```
+        (?: \n+ ```output\n (?P<output> (?s:.*?) ) ``` )?""",
+    re.VERBOSE,
+)
 _COMMAND = re.compile(r"^xr-geos (.*?)(?: +#.*)?$", re.MULTILINE)
 
 
 def run_python(text, name):
-    """Runs the page's examples in order, and returns how many ran. The others must compile."""
-    names, ran = {}, 0
-    for reason, code in BLOCK.findall(text):
+    """Run the page's examples in order, and return how many ran. The others must compile.
+
+    An example that is followed by a block of output must print just that, but for white space.
+    """
+    names = {}
+    ran = 0
+    for reason_not_run, code, output in BLOCK.findall(text):
         program = compile(code, name, "exec")
-        if not reason:
+        if reason_not_run:
+            continue
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(program, names)
-            ran += 1
+        if output:
+            assert printed.getvalue().split() == output.split(), printed.getvalue()
+        ran += 1
     plt.close("all")
     return ran
 
