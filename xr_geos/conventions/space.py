@@ -101,7 +101,7 @@ def exact_degrees(values: Array, units: Any) -> Array:
     return exact.copy()  # The cache keeps the original.
 
 
-def without_single_noise(values: Array) -> Array:
+def without_float32_noise(values: Array) -> Array:
     """Convert to doubles, turning a float32's 0.699999988 back into the 0.7 that was meant."""
     with np.errstate(over="ignore"):
         single = values.astype("f4")
@@ -129,5 +129,5 @@ def _snap_to_grid(stored: bytes, dtype: np.dtype[Any]) -> Array:
         if (error <= single_noise).all():
             return np.asarray(nearest)
         if dtype == np.float32:
-            values = without_single_noise(values)
+            values = without_float32_noise(values)
     return np.where(is_on_grid, nearest, values)

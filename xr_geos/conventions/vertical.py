@@ -8,7 +8,7 @@ import numpy as np
 from xr_geos.common.arrays import Array
 from xr_geos.common.selection import ORIGIN_ATTR
 from xr_geos.conventions.identity import Identity
-from xr_geos.conventions.space import without_single_noise
+from xr_geos.conventions.space import without_float32_noise
 from xr_geos.conventions.values import decoded_values
 from xr_geos.formats.raw import RawFile, RawVariable
 from xr_geos.products.model import VerticalKind
@@ -78,8 +78,8 @@ def decode_levels(
         return Levels(None, values)
     if kind == "pressure":
         # Dividing leaves noise of its own, so it is removed both before and after.
-        in_hpa = without_single_noise(values) / _PER_HPA.get(_units(attrs), 1)
-        return Levels(kind, without_single_noise(in_hpa))
+        in_hpa = without_float32_noise(values) / _PER_HPA.get(_units(attrs), 1)
+        return Levels(kind, without_float32_noise(in_hpa))
 
     numbers = values.astype(np.int32)
     full_count = _EDGE_COUNT if kind == "edge" else LAYER_COUNT
