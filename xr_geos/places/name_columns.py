@@ -41,11 +41,11 @@ def name_columns(
     """
     words = [title_words(title) for title in titles]
     joined_titles = ["".join(each) for each in words]
-    others = [column for column, each in enumerate(words) if each and column not in ignored]
+    usable_columns = [column for column, each in enumerate(words) if each and column not in ignored]
 
     usual = [joined_titles.index(title) for title in usual_titles if title in joined_titles]
     candidates = list(usual)
-    if 0 in others and TIME_WORDS.isdisjoint(words[0]):
+    if 0 in usable_columns and TIME_WORDS.isdisjoint(words[0]):
         candidates.append(0)
     if not candidates:
         return []
@@ -53,10 +53,10 @@ def name_columns(
     if not must_differ:
         return best
 
-    ids = [column for column in others if is_id_title(titles[column])]
+    ids = [column for column in usable_columns if is_id_title(titles[column])]
     choices = [[column] for column in candidates + ids]
     choices.append(ids)
-    choices += [[column] for column in others if "name" in words[column]]
+    choices += [[column] for column in usable_columns if "name" in words[column]]
     for choice in choices:
         cells = [tuple(row[column] for column in choice) for row in rows]
         names = [name for name in cells if any(name)]
