@@ -47,6 +47,19 @@ def readable_of(variable: xr.Variable) -> Readable | None:
     return getattr(getattr(variable._data, "array", None), "readable", None)
 
 
+def selected_positions(variable: xr.Variable) -> tuple[list[Array], list[int] | None]:
+    """Return the positions that a lazy variable takes along each axis of its `readable_of`.
+
+    Also return the axis behind each of its own, or None if it has turned or mixed them.
+    """
+    lazy: Any = variable._data
+    pairs = list(zip(lazy.key.tuple, lazy.array.shape, strict=True))
+    positions = [np.arange(length)[indexer].ravel() for indexer, length in pairs]
+    if isinstance(lazy.key, indexing.VectorizedIndexer):
+        return list(map(np.unique, positions)), None
+    return positions, [axis for axis, (indexer, _) in enumerate(pairs) if _keeps_axis(indexer)]
+
+
 def is_in_memory(variable: xr.Variable) -> bool:
     """Return whether the values have been loaded, which nothing public tells."""
     return bool(variable._in_memory)

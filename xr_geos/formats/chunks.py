@@ -136,6 +136,16 @@ class ChunkedStorage:
         numbers = [slab * tiles_per_slab + tile_cells.tile for slab, tile_cells in chunks]
         self._decode(np.array(numbers), place)
 
+    def planned_requests(self, numbers: Array) -> list[list[ByteRange]]:
+        """List, batch by batch, the ranges that a server is asked for to get these chunks."""
+        offsets: list[int] = self.index.offsets.flat[numbers].tolist()
+        sizes: list[int] = self.index.sizes.flat[numbers].tolist()
+        planned = []
+        for batch in _batches(offsets, sizes, self._batch_length(len(numbers))):
+            ranges = [(offsets[chunk], sizes[chunk]) for chunk in batch if sizes[chunk]]
+            planned.append([_covering_range(group) for group in _group_neighbours(ranges)])
+        return planned
+
     def _decode(self, numbers: Array, place: Callable[[Batch, Buffer], None]) -> None:
         """Inflate the chunks with these `numbers`, and hand `place` each batch with its bytes."""
         index = self.index
@@ -173,11 +183,7 @@ class ChunkedStorage:
         if not self.source.is_remote:
             return list(self.source.read_ranges(ranges))
         groups = _group_neighbours(ranges)
-        requests = []
-        for group in groups:
-            start, _ = group[0]
-            stop = max(offset + size for offset, size in group)
-            requests.append((start, stop - start))
+        requests = [_covering_range(group) for group in groups]
         answers = self.source.read_ranges(requests)
         chunks: list[Buffer] = []
         for group, (start, _), answer in zip(groups, requests, answers, strict=True):
@@ -218,6 +224,12 @@ def _group_neighbours(ranges: list[ByteRange]) -> list[list[ByteRange]]:
         groups[-1].append((offset, size))
         end = max(end, offset + size)
     return groups
+
+
+def _covering_range(group: list[ByteRange]) -> ByteRange:
+    start, _ = group[0]
+    stop = max(offset + size for offset, size in group)
+    return start, stop - start
 
 
 def _inflated(index: ChunkIndex, stored: list[Buffer]) -> Buffer | None:

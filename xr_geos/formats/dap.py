@@ -65,7 +65,7 @@ def open_dap(served: DapDataset) -> RawFile:
             continue
         check_limit(served.name, "a dimension length", max(shape, default=0), MAX_DIMENSION_LENGTH)
         attrs = _as_in_a_file(description.attrs_by_array.get(name, {}), dtype)
-        variables[name] = RawVariable(dims, shape, dtype, attrs, _DapStorage(served, name, dtype))
+        variables[name] = RawVariable(dims, shape, dtype, attrs, DapStorage(served, name, dtype))
     if served.may_move:
         _watch_first_time(served, variables)
     global_attrs = _as_in_a_file(description.global_attrs, None)
@@ -77,10 +77,10 @@ def _watch_first_time(served: DapDataset, variables: dict[str, RawVariable]) -> 
     time = variables.get("time")
     if time is None or time.dims != ("time",) or time.shape[0] == 0:
         return
-    time_storage = _DapStorage(served, "time", time.dtype)
+    time_storage = DapStorage(served, "time", time.dtype)
     first_time = _FirstTime(time_storage, time_storage.read_slab(_FIRST_VALUE))
     for variable in variables.values():
-        if "time" in variable.dims and isinstance(variable.storage, _DapStorage):
+        if "time" in variable.dims and isinstance(variable.storage, DapStorage):
             variable.storage.first_time = first_time
 
 
@@ -161,14 +161,14 @@ def _as_in_a_file(attrs: dict[str, Any], dtype: np.dtype[Any] | None) -> dict[st
 class _FirstTime(NamedTuple):
     """A dataset's first time when it was opened. If that changes, the dataset was replaced."""
 
-    storage: "_DapStorage"
+    storage: "DapStorage"
     value: Array
 
     def has_changed(self) -> bool:
         return not np.array_equal(self.storage.read_slab(_FIRST_VALUE), self.value)
 
 
-class _DapStorage(SlabStorage):
+class DapStorage(SlabStorage):
     """Asks a server for the values of one array, in requests as large as it will answer."""
 
     def __init__(self, served: DapDataset, name: str, dtype: np.dtype[Any]) -> None:
@@ -178,13 +178,18 @@ class _DapStorage(SlabStorage):
         #: Set where the dataset may be replaced by another at the same address.
         self.first_time: _FirstTime | None = None
 
+    @property
+    def most_values(self) -> int:
+        """The most values that one request asks for."""
+        return min(self._served.most_values, _MOST_ANSWER_BYTES // self._dtype.itemsize)
+
     def read_slab(self, slices: tuple[slice, ...]) -> Array:
         return self._read([range(axis.start, axis.stop, axis.step) for axis in slices])
 
     def _read(self, spans: list[range]) -> Array:
         served = self._served
         count = math.prod(map(len, spans))
-        if count > min(served.most_values, _MOST_ANSWER_BYTES // self._dtype.itemsize):
+        if count > self.most_values:
             return self._read_in_halves(spans)
         try:
             values = self._ask(spans)

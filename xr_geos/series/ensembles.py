@@ -145,7 +145,7 @@ def _stacked_variable(
     for granule in members.granules.values():
         template.compare_units(granule.raw.name, name, units_of(granule, name), expected)
 
-    values = _StackedField(
+    values = StackedField(
         fields=[fields.get(label) for label in members.labels],
         shape=(len(members.labels), *variable.shape),
         # At least float32, since a missing member is NaN.
@@ -156,7 +156,7 @@ def _stacked_variable(
 
 
 @dataclass(frozen=True)
-class _StackedField:
+class StackedField:
     """A field of all members, as one lazy array whose first axis is the member."""
 
     #: None for a member that is missing.

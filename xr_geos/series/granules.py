@@ -6,7 +6,7 @@ Every granule goes through the same checks, wherever it stands, and whether it i
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,6 +106,20 @@ class GranuleSeries:
     def __getstate__(self) -> dict[str, Any]:
         # Another process opens the granules for itself.
         return {**vars(self), "_opened": {}, "_headers": [], "_end": None}
+
+    @property
+    def open_numbers(self) -> set[int]:
+        """The granules that need not be opened again."""
+        return set(self._opened)
+
+    @property
+    def latest_seen(self) -> int:
+        """The last of the granules that have been opened. At first it is the series' last."""
+        return max(self._seen)
+
+    def unopened_copy(self) -> "GranuleSeries":
+        """Return the same series with nothing opened, whose reads leave this one as it is."""
+        return replace(self, _seen=set(), _opened={}, _headers=[], _end=None)
 
     def note_opened(self, location: Location, opened: Opened, granule: Granule) -> None:
         """Keep a granule that was read to open the series, so that it need not be read again."""

@@ -118,7 +118,7 @@ class SeriesField:
         return self.variable.expected.dtype
 
     @property
-    def _time_axis(self) -> int:
+    def time_axis(self) -> int:
         return self.variable.expected.dims.index("time")
 
     @property
@@ -126,23 +126,23 @@ class SeriesField:
         return math.prod(self.shape) * self.dtype.itemsize / len(self.series.locations)
 
     def read(self, key: Selection, out: Array) -> None:
-        if isinstance(key, CellKey) and self._time_axis >= len(key.leading):
+        if isinstance(key, CellKey) and self.time_axis >= len(key.leading):
             # Each cell has a time of its own.
             read_cells_as_points(self, key, out)
         else:
-            self._read(_BoxResult(key, out, self._time_axis))
+            self._read(_BoxResult(key, out, self.time_axis))
 
     def read_points(self, points: Points, out: Array) -> None:
-        self._read(_PointsResult(points, out, self._time_axis))
+        self._read(_PointsResult(points, out, self.time_axis))
 
     def fingerprint(self, first: np.datetime64, last: np.datetime64) -> str:
         """Name the files that hold these times, in a text that changes if one is replaced."""
         steps = np.searchsorted(self.series.stamps, [first, last])
-        first_number, last_number = self._granule_numbers(steps)
+        first_number, last_number = self.granule_numbers(steps)
         locations = self.series.locations[first_number : last_number + 1]
         return "\n".join(location.fingerprint() if location else "" for location in locations)
 
-    def _granule_numbers(self, series_steps: Array) -> Array:
+    def granule_numbers(self, series_steps: Array) -> Array:
         return np.searchsorted(self.series.splits, series_steps, side="right") - 1
 
     def _read(self, result: _BoxResult | _PointsResult) -> None:
@@ -150,7 +150,7 @@ class SeriesField:
         series_steps = result.series_steps
         reads = [
             _GranuleRead(number, rows, series_steps[rows] - series.splits[number])
-            for number, rows in group_by(self._granule_numbers(series_steps))
+            for number, rows in group_by(self.granule_numbers(series_steps))
         ]
         rows_in_gaps: list[Array] = []
 

@@ -96,6 +96,16 @@ class RemoteFile(BlockSource):
         self._copies_without_length = 0
         with_retries(url, self._fetch_start)
 
+    @property
+    def comes_whole(self) -> bool:
+        """Whether its server ignores ranges, and so sent all of it when it was opened."""
+        return self._reads_from_copy
+
+    @property
+    def redirects(self) -> int:
+        """How many redirects lead to the file. They are followed once, when it is opened."""
+        return self._transport.redirects if isinstance(self._transport, HttpTransport) else 0
+
     def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
         if self._reads_from_copy:
             return self._with_copy(lambda file: read_together(file, ranges))

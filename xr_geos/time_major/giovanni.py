@@ -1,6 +1,7 @@
 """NASA's Giovanni time-series service. A block is one field's calendar decade at one cell."""
 
 import json
+import math
 import os
 import threading
 from collections.abc import Hashable
@@ -190,12 +191,31 @@ class _Decades(Layout):
             stamps=_stamps_of_decade(collection, stretch),
             is_partly_defined=_served(collection.product)[collection.esdt][self.name],
         )
-        rows_so_far = int(np.searchsorted(question.stamps, np.datetime64("now")))
         # The cache holds checked numbers, since parsing the text takes a hundred times as long.
         run = partial(
             cached_block, self.source.cache, question.url, partial(_ask, question), _unpacked
         )
-        return Fetch(question.url, rows_so_far * _BYTES_PER_ROW, run)
+        return Fetch(question.url, _answer_size(collection, stretch), run)
+
+
+def likely_size(
+    service: Service, collection: Collection, name: str, stamps: Times, cell_count: int
+) -> float:
+    """Estimate the bytes of a field at some cells, unasked. Infinite if they cannot be had."""
+    if cell_count > _MOST_CELLS:
+        return math.inf
+    served = _served(collection.product).get(collection.esdt, {})
+    if served and name not in served and name in service.substitutes:
+        return 0  # Monthly means are next to nothing.
+    if name not in served:
+        return math.inf
+    decades = np.unique(_decades_of(stamps)).tolist()
+    return cell_count * sum(_answer_size(collection, decade) for decade in decades)
+
+
+def _answer_size(collection: Collection, decade: int) -> int:
+    rows_so_far = np.searchsorted(_stamps_of_decade(collection, decade), np.datetime64("now"))
+    return int(rows_so_far) * _BYTES_PER_ROW
 
 
 def _ask(question: Question) -> bytes:

@@ -35,7 +35,7 @@ from xr_geos.time_major.source import (
     TimeMajorSource,
     calendar_stamps,
 )
-from xr_geos.time_major.zarr_chunks import ZarrArray, fetch_if_present, read_arrays
+from xr_geos.time_major.zarr_chunks import ZarrArray, fetch_if_present, read_arrays, size_of
 
 _AT_ONCE = 8
 #: GEOS writes 1e15 for what is undefined. Surface fields never are, so there it is padding.
@@ -43,6 +43,11 @@ _LARGEST_VALUE = 1e14
 _AXIS_NAMES = ("time", "lat", "lon")
 #: The place in the store of an hour that it lacks.
 _ABSENT = -1
+#: The chunks that are asked for their size. The rest are taken to be of their average size.
+_MOST_SAMPLED = 4
+#: GMAO's chunks hold about 660 hours of 50 by 50 cells.
+_HOURS_IN_CHUNK = 660
+_CELLS_IN_CHUNK = 2500
 
 
 class PublicZarr(TimeMajorSource):
@@ -119,6 +124,16 @@ class PublicZarr(TimeMajorSource):
         longest_chunk = max(array.chunk_shape[0] for array in self._fields())
         is_at_end = not places.size or places[-1] + longest_chunk >= len(stamps)
         return f"{self._store} {_digest(places)} {cache_period(bool(is_at_end))}"
+
+    def stored_size(self, fetches: list[Fetch]) -> float:
+        """Estimate the bytes of these chunks as they are compressed, from the sizes of a few."""
+        stride = math.ceil(len(fetches) / _MOST_SAMPLED)
+        sampled = fetches[stride // 2 :: stride]
+        sizes: list[int] = []
+        self._fetcher.side_by_side(
+            lambda fetch: sizes.append(size_of(fetch.address, self._access)), sampled
+        )
+        return len(fetches) * sum(sizes) / len(sizes)
 
     def _fields(self) -> list[ZarrArray]:
         return [array for array in self._arrays.values() if len(array.shape) >= len(_AXIS_NAMES)]
@@ -269,6 +284,19 @@ class _Chunks(Layout):
         if array.fill != 0:
             is_gap |= values == array.fill
         return Block.with_gaps(values, is_gap)
+
+
+def likely_size(
+    service: Service, collection: Collection, name: str, stamps: Times, cell_count: int
+) -> float:
+    """Estimate the bytes of a field at some cells, unasked. Infinite if they cannot be had."""
+    if collection.esdt not in service.collections:
+        return math.inf
+    hours = stamps.astype("M8[h]").astype("i8")
+    stretch_count = len(np.unique(hours // _HOURS_IN_CHUNK))
+    # At worst, each station and its four cells lie in a chunk of their own.
+    tile_count = math.ceil(cell_count / 4)
+    return stretch_count * tile_count * _HOURS_IN_CHUNK * _CELLS_IN_CHUNK * np.dtype("f4").itemsize
 
 
 def _attrs_of(array: ZarrArray, listed: Variable) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from xr_geos.common.extras import require
 from xr_geos.errors import Advice, BadFileError, FileAccessError, MissingGranuleError
 from xr_geos.sources.access import Access
 from xr_geos.sources.locations import is_url
+from xr_geos.sources.remote import transport_for
 from xr_geos.sources.web.http import HttpTransport
 from xr_geos.sources.web.refusals import ROOT
 from xr_geos.sources.web.transport import asking_again, with_retries
@@ -107,6 +108,19 @@ def fetch_if_present(address: str, access: Access) -> bytes | None:
         return _read_through_fsspec(address, access)
     except FileNotFoundError:
         return None
+
+
+def size_of(url: str, access: Access) -> int:
+    """Ask a server how long a file is, by asking for its first byte. One that is absent has 0."""
+
+    def attempt() -> int:
+        with transport_for(url, access).request(0, 1) as reply:
+            return reply.size or sum(map(len, reply.content))
+
+    try:
+        return with_retries(url, attempt)
+    except FileNotFoundError:
+        return 0
 
 
 def _read_file(path: str) -> bytes:

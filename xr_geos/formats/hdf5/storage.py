@@ -42,11 +42,11 @@ class H5pyStorage(SlabStorage):
     """Reads with h5py, for the layouts that our decoder does not know."""
 
     def __init__(self, source: Source, variable: str) -> None:
-        self._source = source
+        self.source = source
         self._variable = variable
 
     def read_slab(self, slices: tuple[slice, ...]) -> Array:
-        return with_hdf5(self._source, lambda handle, _: self._read(handle, slices))
+        return with_hdf5(self.source, lambda handle, _: self._read(handle, slices))
 
     def _read(self, handle: Any, slices: tuple[slice, ...]) -> Array:
         dataset = h5py.Dataset(h5d.open(handle, self._variable.encode()))
@@ -55,12 +55,12 @@ class H5pyStorage(SlabStorage):
             values = np.asarray(dataset.asstr(errors="replace")[slices], object)
         else:
             values = np.asarray(dataset[slices])
-        mark_unwritten(self._source.name, self._variable, dataset.id, slices, values)
+        mark_unwritten(self.source.name, self._variable, dataset.id, slices, values)
         shape = tuple(len(range(axis.start, axis.stop, axis.step)) for axis in slices)
         if values.shape == shape:
             return values
         # Along an unlimited dimension, netCDF gives fill for records that were never written.
-        fill = "" if is_text else missing_value(self._source.name, self._variable, dataset.id)
+        fill = "" if is_text else missing_value(self.source.name, self._variable, dataset.id)
         padded = np.full(shape, fill, values.dtype)
         padded[tuple(slice(length) for length in values.shape)] = values
         return padded

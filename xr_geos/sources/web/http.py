@@ -43,6 +43,8 @@ class HttpTransport:
         self.url = url
         self._send = partial(send, keeps_brackets=keeps_brackets)
         self._shortcut: _Shortcut | None = None
+        #: How many redirects led to the last answer that was asked for afresh.
+        self.redirects = 0
         #: The size of each version of the file, for an answer that does not state it.
         self._sizes: dict[str | None, int] = {}
 
@@ -134,7 +136,7 @@ class HttpTransport:
     ) -> BaseHTTPResponse | _LoginNeeded:
         """Follow redirects to the answer, which `closer` is to close, or to Earthdata Login."""
         url = first_url
-        for _ in range(_MOST_REDIRECTS):
+        for redirects in range(_MOST_REDIRECTS):
             # Only the host that the user named gets a credential, even after a redirect within it.
             is_other_host = origin(url) != origin(first_url)
             if is_other_host and logins.is_earthdata_login(url):
@@ -165,6 +167,7 @@ class HttpTransport:
                     raise PassingFault("it was redirected to the answer to another request")
 
                 self._shortcut = _Shortcut(url, login_headers, is_signed)
+                self.redirects = redirects
                 closer.enter_context(this_request.pop_all())
                 return response
         raise refusals.endless_redirects(self.url)

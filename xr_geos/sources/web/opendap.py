@@ -5,6 +5,7 @@ import re
 from xr_geos.errors import BadRequestError
 from xr_geos.products.registry import parse_name
 from xr_geos.sources.bad_files import HEAD_BYTES
+from xr_geos.sources.traffic import Traffic
 from xr_geos.sources.web.addresses import http_address
 from xr_geos.sources.web.http import HttpTransport
 from xr_geos.sources.web.refusals import check_not_a_page
@@ -44,6 +45,8 @@ class DapDataset:
         self.keeps_brackets: bool | None = None
         #: The most values that it is known to give at once, once it has refused more.
         self.most_values = _NO_LIMIT
+        #: What has been fetched of it so far.
+        self.traffic = Traffic()
         self._description: str | None = None
         self.describe()  # To find out now whether it is there.
 
@@ -59,7 +62,9 @@ class DapDataset:
     def ask(self, suffix: str, *, keeps_brackets: bool = False) -> bytes:
         """Fetch the answer at the dataset's address plus `suffix`, such as ".das"."""
         url = self.name + suffix
-        answer = HttpTransport(url, keeps_brackets=keeps_brackets).get()
+        transport = HttpTransport(url, keeps_brackets=keeps_brackets)
+        answer = transport.get()
+        self.traffic += Traffic(len(answer), 1 + transport.redirects)
         if b"<html" in answer[:256].lower():
             check_not_a_page(url, answer[:HEAD_BYTES])
         return answer
@@ -75,4 +80,4 @@ class DapDataset:
     def __getstate__(self) -> dict[str, object]:
         # Keeps dask graphs small, and their tokens the same before and after a read.
         unlearned = {"_description": None, "keeps_brackets": None, "most_values": _NO_LIMIT}
-        return vars(self) | unlearned
+        return vars(self) | unlearned | {"traffic": Traffic()}
