@@ -1,4 +1,8 @@
-"""Saturation as the GEOS model defines it (GMAO_Shared, GEOS_Utilities.F90)."""
+"""Saturation, in two senses: the GEOS model's, and that of weather stations.
+
+The model's (GMAO_Shared, GEOS_Utilities.F90) turns to ice in the cold. That of stations is over
+water at any temperature, and the dew point and the wet bulb follow from it.
+"""
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -53,6 +57,16 @@ _TRIPLE_POINT = 273.16
 _COLDEST = -95
 _WARMEST = 60
 
+# The Magnus formula over water, as Alduchov and Eskridge (1996) fitted it.
+_MAGNUS_PASCALS = 610.94
+_MAGNUS_SLOPE = 17.625
+_MAGNUS_DEGREES = 243.04
+# A ventilated psychrometer's constant in K-1, and the share by which it grows with each degree.
+_PSYCHROMETER = 6.6e-4
+_PSYCHROMETER_GROWTH = 0.00115
+#: Enough for a millionth of a degree, even in hot, dry and thin air.
+_NEWTON_STEPS = 7
+
 
 def saturation_pressure(kelvin: Array) -> Array:
     """Return the saturation vapor pressure in Pa: over water, blending to over ice when cold."""
@@ -69,3 +83,35 @@ def saturation_humidity(kelvin: Array, pascals: Array) -> Array:
     """Return the specific humidity of saturated air, in kg kg-1."""
     vapor = saturation_pressure(kelvin)
     return np.asarray(EPSILON * vapor / (pascals - (1 - EPSILON) * vapor))
+
+
+def vapor_pressure(specific_humidity: Array, pascals: Array) -> Array:
+    """Return the pressure of the water vapor in Pa, given its share of the air's mass."""
+    return np.asarray(specific_humidity * pascals / (EPSILON + (1 - EPSILON) * specific_humidity))
+
+
+def saturation_over_water(celsius: Array) -> Array:
+    """Return the saturation vapor pressure in Pa, over water even below freezing."""
+    exponent = _MAGNUS_SLOPE * celsius / (celsius + _MAGNUS_DEGREES)
+    return np.asarray(_MAGNUS_PASCALS * np.exp(exponent))
+
+
+def dew_point(vapor: Array) -> Array:
+    """Return the dew point in degC for a vapor pressure in Pa. Air with no vapor has none."""
+    exponent = np.log(np.where(vapor > 0, vapor, np.nan) / _MAGNUS_PASCALS)
+    return np.asarray(_MAGNUS_DEGREES * exponent / (_MAGNUS_SLOPE - exponent))
+
+
+def wet_bulb(celsius: Array, vapor: Array, pascals: Array) -> Array:
+    """Return the wet bulb temperature in degC, by Newton's method on the psychrometer equation."""
+    bulb = celsius
+    for _ in range(_NEWTON_STEPS):
+        saturation = saturation_over_water(bulb)
+        per_degree = _PSYCHROMETER * (1 + _PSYCHROMETER_GROWTH * bulb) * pascals
+        excess = saturation - per_degree * (celsius - bulb) - vapor
+        saturation_slope = (
+            saturation * _MAGNUS_SLOPE * _MAGNUS_DEGREES / (bulb + _MAGNUS_DEGREES) ** 2
+        )
+        growth_slope = _PSYCHROMETER * _PSYCHROMETER_GROWTH * pascals * (celsius - bulb)
+        bulb = bulb - excess / (saturation_slope + per_degree - growth_slope)
+    return bulb

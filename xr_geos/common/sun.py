@@ -1,4 +1,4 @@
-"""Where the sun is, to about half a degree."""
+"""Where the sun is, to about a hundredth of a degree, without refraction."""
 
 import numpy as np
 

@@ -86,7 +86,7 @@ _BRACKETED_DIVISOR = re.compile(r"/ ?\(([^()/]+)\)")
 # A text of this many characters is not a unit, and is not worth parsing.
 _LONGEST = 200
 
-#: The symbols that can be converted: each one's size, and what it is in kg, m, s and K.
+#: The symbols that can be converted: each one's size, and what it is in kg, m, s, K and mol.
 _MEASURES = {
     **{base: (1.0, base) for base in ("kg", "m", "s", "K")},
     **dict.fromkeys(("pa", "pascal", "pascals"), (1.0, "kg m-1 s-2")),
@@ -100,6 +100,8 @@ _MEASURES = {
     "W": (1.0, "kg m2 s-3"),
     "g": (1e-3, "kg"),
     **dict.fromkeys(("ug", "µg", "μg"), (1e-9, "kg")),
+    "umol": (1e-6, "mol"),
+    "nmol": (1e-9, "mol"),
     "km": (1e3, "m"),
     "cm": (1e-2, "m"),
     "mm": (1e-3, "m"),
@@ -189,6 +191,9 @@ def conversion(stated: str, wanted: str) -> float | None:
     target = _in_base_units(wanted, after_slash=0)
     if target is None:
         return None
+    # Both are pure numbers, but the factor between them depends on the gas.
+    if {_ratio_of(stated), _ratio_of(wanted)} == {"kg", "mol"}:
+        return None
     wanted_size, wanted_powers = target
     # Of the two readings of a text like "kg/m2 s", at most one measures what is wanted.
     for sign in (-1, 1):
@@ -198,6 +203,34 @@ def conversion(stated: str, wanted: str) -> float | None:
             if powers == wanted_powers:
                 return size / wanted_size
     return None
+
+
+def _ratio_of(units: str) -> str | None:
+    """Return the base unit that cancels in a ratio: "kg" for "g kg-1", and "mol" for "ppbv"."""
+    factors = _factors(respell(units) or "") or []
+    if sorted(power for _, power in factors) != [-1, 1]:
+        return None
+    bases = set()
+    for symbol, _ in factors:
+        _, base = _MEASURES.get(symbol, (1.0, symbol))
+        bases.add(base)
+    return bases.pop() if len(bases) == 1 else None
+
+
+def implied_units(units: str, description: str) -> str:
+    """Return a field's units, where a mixing ratio's description may have to tell them.
+
+    A plain "1" does not say whether a ratio is by moles or by mass. If nothing does, return "".
+    """
+    if respell(units) not in (None, "1"):
+        # A ratio of volumes is one of moles, but would otherwise pass for one of masses too.
+        return "mol mol-1" if respell(units) in ("v v-1", "m3 m-3") else units
+    words = description.lower().replace("_", " ")
+    if "volume mixing ratio" in words or "mole fraction" in words:
+        return "mol mol-1"
+    if "mass mixing ratio" in words or "mass fraction" in words:
+        return "kg kg-1"
+    return ""
 
 
 def factor_to(field: xr.DataArray, units: str) -> float:
