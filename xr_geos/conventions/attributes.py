@@ -6,6 +6,7 @@ import numpy as np
 
 from xr_geos.common.units import respell
 from xr_geos.products import registry
+from xr_geos.products.mislabelled import correct_label
 from xr_geos.products.model import Collection
 from xr_geos.products.standard_names import is_cf_standard_name, standard_name_for
 
@@ -44,6 +45,7 @@ def describe_field(
     replace_keeping_original(attrs, "standard_name", _standard_name(name, stored, units or ""))
     if attrs.get("standard_name") == "altitude":
         attrs.setdefault("positive", "up")  # CF takes it for a vertical coordinate.
+    correct_label(name, attrs)
     return attrs
 
 
