@@ -318,7 +318,8 @@ def test_every_route_gives_the_same_lazy_values(tmp_path, chunks):
 def test_each_entry_has_a_cf_name_and_is_found_by_search():
     for name, entry in ENTRIES.items():
         assert is_cf_standard_name(entry.standard_name)
-        assert name in xr_geos.search(name)["variable"].tolist()
+        product = "geos_cf_v2" if name.startswith("no2") else "merra2"
+        assert name in xr_geos.search(name, product)["variable"].tolist()
 
 
 def test_references_cannot_hold_one(tmp_path):

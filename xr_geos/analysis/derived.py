@@ -1,6 +1,7 @@
 """Adds derived variables to a dataset. Nothing is read until their values are wanted.
 
 The formulas are in `products.derived`, and `recipes` chooses among those of one variable.
+`derived_inputs` supplies what a formula needs besides stored fields.
 """
 
 import math
@@ -12,15 +13,27 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis import fields, origins, times
+from xr_geos.analysis.derived_inputs import coordinate_inputs, hub_heights
 from xr_geos.analysis.horizontal.cells import native_step_of
 from xr_geos.analysis.recipes import choose_recipes
 from xr_geos.common.arrays import Array, Points, Selection, result_axes, with_positions
-from xr_geos.common.intervals import ALTERED_ATTR, EQUAL_MONTHS, IntervalRule, overlap, time_methods
+from xr_geos.common.intervals import ALTERED_ATTR, IntervalRule, time_methods
 from xr_geos.common.units import factor_to
 from xr_geos.common.words import listing
 from xr_geos.common.xarray_internals import is_in_memory, lazy_variable, read_selection
 from xr_geos.errors import BadRequestError, UnknownNameError, warn
-from xr_geos.products.derived import ENTRIES, LONGEST_MEAN, SECONDS, Derived, Recipe, find_derived
+from xr_geos.products import registry
+from xr_geos.products.derived import (
+    ENTRIES,
+    LONGEST_MEAN,
+    Derived,
+    Recipe,
+    find_derived,
+    suggest_similar,
+)
+from xr_geos.products.derived.model import HUB_HEIGHT
+from xr_geos.products.derived.wind import HUB_WINDS, hub_wind_for
+from xr_geos.products.model import Collection
 
 # Inputs are held in double precision, so a large selection is computed in batches.
 _VALUES_PER_BATCH = 2**22
@@ -46,7 +59,8 @@ def derive(ds: xr.Dataset, names: str | Iterable[str]) -> xr.Dataset:
 
 
 def _unknown_name_error(name: str) -> UnknownNameError:
-    others = listing([known for known in ENTRIES if "wind" not in known], "and")
+    not_winds = [known for known in ENTRIES if "wind" not in known]
+    others = listing([*HUB_WINDS, *not_winds], "and")
     return UnknownNameError(
         f"{name!r} is not a derived variable.",
         advice=[f"They are wind_speed_<h>m and wind_direction_<h>m for a height, {others}."],
@@ -55,28 +69,34 @@ def _unknown_name_error(name: str) -> UnknownNameError:
 
 def _derived_variable(ds: xr.Dataset, entry: Derived) -> xr.Variable:
     """Choose the recipes for `entry`, check their inputs, and return what they give."""
+    if entry.name in HUB_WINDS:
+        entry = hub_wind_for(entry.name, hub_heights(ds, entry.name))
     chosen = choose_recipes(ds, entry)
     recipes = [each.recipe for each in chosen]
     units_wanted: dict[str, str] = {}
+    stored: dict[str, xr.DataArray] = {}
     for recipe in recipes:
+        if recipe.import_package:
+            recipe.import_package()
         units_wanted.update(recipe.inputs)
-    stored = {name: fields.requested(ds, name) for name in units_wanted if name != SECONDS}
+        stored.update({name: fields.requested(ds, name) for name in recipe.stored})
     inputs = {name: field.variable for name, field in stored.items()}
-    first_input = next(iter(inputs.values()))
+    # The user's hub heights have no time, and their precision is not the result's.
+    from_files = [variable for name, variable in inputs.items() if name != HUB_HEIGHT]
+    first_input = from_files[0]
 
-    _refuse_sums_and_extremes(entry, list(inputs.values()))
+    _refuse_sums_and_extremes(entry, from_files)
     if not entry.is_linear:
-        _refuse_wide_means(ds, entry, list(inputs.values()))
-        _warn_if_averaged_over_time(ds, entry, list(inputs.values()))
+        _refuse_wide_means(ds, entry, from_files)
+        _warn_if_averaged_over_time(ds, entry, from_files)
         _warn_if_interpolated(ds, entry)
 
     factors = {name: factor_to(field, units_wanted[name]) for name, field in stored.items()}
-    if entry.is_amount:
-        inputs[SECONDS] = _interval_seconds(ds, entry, first_input)
+    inputs.update(coordinate_inputs(ds, units_wanted, first_input, entry.name))
     _warn_if_altered(entry, inputs)
     fallback_steps = [xr.Variable(ds["time"].dims, each.steps) for each in chosen[1:]]
 
-    dtype = np.result_type(np.float32, *(field.dtype for field in stored.values()))
+    dtype = np.result_type(np.float32, *(variable.dtype for variable in from_files))
     formula = _Formula(tuple(recipes), tuple(inputs), factors, dtype)
     arguments = [*inputs.values(), *fallback_steps]
     return _apply(formula, arguments, _attrs(entry, recipes, first_input))
@@ -87,7 +107,7 @@ def _refuse_sums_and_extremes(entry: Derived, inputs: list[xr.Variable]) -> None
 
     The day's highest U and its highest V do not give its highest wind speed.
     """
-    if len(inputs) == 1 and not entry.is_amount:
+    if len(inputs) == 1 and entry.is_linear and not entry.is_amount:
         return
     for variable in inputs:
         # A monthly mean of daily maxima is no better, so every method counts.
@@ -101,23 +121,29 @@ def _refuse_sums_and_extremes(entry: Derived, inputs: list[xr.Variable]) -> None
 
 def _refuse_wide_means(ds: xr.Dataset, entry: Derived, inputs: list[xr.Variable]) -> None:
     """Refuse means over an area or a long time, for a formula that is not linear."""
-    is_area_mean = any("area: mean" in str(each.attrs.get("cell_methods")) for each in inputs)
-    extent = "an area" if is_area_mean else _long_steps(ds)
+    problem = f"{entry.name} is not linear in its inputs, so it would be wrong from their means"
+    if any("area: mean" in str(each.attrs.get("cell_methods")) for each in inputs):
+        raise BadRequestError(f"{problem} over an area.", advice=[_DERIVE_FIRST])
+    extent = _long_steps(ds, entry.longest_mean)
     if extent:
-        raise BadRequestError(
-            f"{entry.name} is not linear in its inputs, so it would be wrong from their means over "
-            f"{extent}.",
-            advice=[_DERIVE_FIRST],
-        )
+        similar = suggest_similar(entry, _monthly_collections_like(ds))
+        raise BadRequestError(f"{problem} over {extent}.", advice=[_DERIVE_FIRST, *similar])
 
 
-def _long_steps(ds: xr.Dataset) -> str | None:
-    """Describe the steps if any is a mean over more than `LONGEST_MEAN`, or may be."""
+def _monthly_collections_like(ds: xr.Dataset) -> list[Collection]:
+    """Return the collections of monthly means in the dataset's product, or in any if unknown."""
+    own = origins.collections_of(ds)
+    product = own[0].product if own else None
+    return [each for each in registry.collections(product) if each.cadence.composite == "monthly"]
+
+
+def _long_steps(ds: xr.Dataset, minutes: int) -> str | None:
+    """Describe the steps if any is a mean over more than so many `minutes`, or may be."""
     if not times.has_dates(ds):
         return None
-    too_long = f"more than {LONGEST_MEAN // 60} hours"
+    too_long = "more than an hour" if minutes == 60 else f"more than {minutes // 60} hours"
     found = times.step_intervals(ds)
-    if found.spans is not None and (np.diff(found.spans) > np.timedelta64(LONGEST_MEAN, "m")).any():
+    if found.spans is not None and (np.diff(found.spans) > np.timedelta64(minutes, "m")).any():
         return too_long
     # Such stamps are what `resample` and `coarsen` leave, with no record of the steps' length.
     if found.doubt and found.stamp_kind in ("labels", "centres"):
@@ -180,32 +206,6 @@ def _warn_if_interpolated(ds: xr.Dataset, entry: Derived) -> None:
             f"{entry.name} is being made from values between grid points, which biases it.",
             advice=[_DERIVE_FIRST],
         )
-
-
-def _interval_seconds(ds: xr.Dataset, entry: Derived, rate: xr.Variable) -> xr.Variable:
-    """Return the length of each step, which turns a mean `rate` into an amount."""
-    spans = times.known_intervals(ds, entry.name)
-    is_diurnal = times.is_diurnal(ds)
-    if spans is None or is_diurnal or times.time_method(rate) == "point":
-        steps = "hours of a mean day" if is_diurnal else "not known to be averages"
-        raise BadRequestError(
-            f"{entry.name} is an amount over an interval, and these steps are {steps}.",
-            advice=["Use the rate as it is, or open a collection of hourly or monthly means."],
-        )
-    if overlap(spans):
-        raise BadRequestError(
-            f"{entry.name} is an amount over an interval, and these steps overlap, as running "
-            "means do, so it would count twice.",
-            advice=["Use the rate as it is, or derive the amount before the running mean."],
-        )
-    if EQUAL_MONTHS in str(rate.attrs.get("cell_methods")):
-        warn(
-            f"{entry.name} is only approximate: its rate is a mean that gave long and short months "
-            "the same weight.",
-            advice=["Derive it from the monthly means, and aggregate afterwards."],
-        )
-    lengths = spans[..., 1] - spans[..., 0]
-    return xr.Variable(ds["time"].dims, lengths / np.timedelta64(1, "s"))
 
 
 def _attrs(entry: Derived, recipes: list[Recipe], first_input: xr.Variable) -> dict[str, Any]:

@@ -4,6 +4,7 @@ Usually one recipe serves throughout. But a collection can gain a field on a kno
 gained nitrate and PM25. A series across that date needs one recipe before it and another after.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,9 @@ import xarray as xr
 from xr_geos.analysis import fields, origins, times
 from xr_geos.common.arrays import Array
 from xr_geos.common.names import find_name
+from xr_geos.common.units import units_of
 from xr_geos.common.words import listing
-from xr_geos.errors import warn
+from xr_geos.errors import BadRequestError, warn
 from xr_geos.products.derived import Derived, Recipe
 from xr_geos.products.model import Collection
 from xr_geos.products.registry import find_variable
@@ -43,7 +45,7 @@ def choose_recipes(ds: xr.Dataset, entry: Derived) -> list[ChosenRecipe]:
     # The recipes that would have served a step, but for inputs that the dataset lacks.
     missed: list[Recipe] = []
 
-    for recipe in entry.recipes:
+    for recipe in _recipes_for_units(ds, entry, collection):
         may_apply, surely_applies = _steps_that_suit(recipe, ds, collection)
         steps = may_apply & ~is_settled
         if _absent_inputs(recipe, ds):
@@ -67,15 +69,55 @@ def choose_recipes(ds: xr.Dataset, entry: Derived) -> list[ChosenRecipe]:
     if collection is not None:
         _warn_if_meant_for_older_files(ds, entry, chosen[-1].recipe, collection)
     if chosen[0].recipe.warning:
-        warn(chosen[0].recipe.warning, advice=["Include those fields."])
+        warn(chosen[0].recipe.warning, advice=["Include those fields, if the files have them."])
     return chosen
 
 
 def _collection_of_inputs(ds: xr.Dataset, entry: Derived) -> Collection | None:
     """Return the collection of the fields that bear on `entry`. Other fields may be of others."""
-    names = [find_name(ds.variables, name) for name in entry.related]
-    inputs = [name for name in names if name in ds.data_vars]
+    inputs = _held(ds, entry.related)
+    if entry.layer_recipe and not inputs:
+        inputs = _held(ds, entry.layer_recipe.stored)
     return origins.collection_of(ds[inputs])
+
+
+def _held(ds: xr.Dataset, names: list[str]) -> list[Hashable]:
+    """Return those of `names` that are data variables, as the dataset spells them."""
+    spellings = [find_name(ds.variables, name) for name in names]
+    return [name for name in spellings if name in ds.data_vars]
+
+
+def _recipes_for_units(
+    ds: xr.Dataset, entry: Derived, collection: Collection | None
+) -> list[Recipe]:
+    """Return the recipes to try, without those that take their first input in other units."""
+    recipes = []
+    passed_over = []
+    for recipe in entry.recipes_to_try(collection):
+        field = fields.find(ds, recipe.stored[0])
+        if field is None or recipe.takes(units_of(field), _description_of(field)):
+            recipes.append(recipe)
+        else:
+            passed_over.append(recipe)
+    if passed_over and all(_absent_inputs(recipe, ds) for recipe in recipes):
+        raise _wrong_units_error(ds, entry, passed_over)
+    return recipes
+
+
+def _description_of(field: xr.DataArray) -> str:
+    return " ".join(str(field.attrs.get(key, "")) for key in ("long_name", "standard_name"))
+
+
+def _wrong_units_error(ds: xr.Dataset, entry: Derived, recipes: list[Recipe]) -> BadRequestError:
+    """Make the error for a first input that none of these recipes takes."""
+    name = recipes[0].stored[0]
+    units = units_of(fields.requested(ds, name))
+    stated = f"is in {units!r}" if units else "has no units"
+    taken = [recipe.inputs[name] for recipe in recipes if name in recipe.inputs]
+    return BadRequestError(
+        f"{entry.name} is made from {name} in {listing(taken, 'or')}, but this {name} {stated}.",
+        advice=["If it is one of those, set its units attribute."],
+    )
 
 
 def _absent_inputs(recipe: Recipe, ds: xr.Dataset) -> list[str]:

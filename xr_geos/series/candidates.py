@@ -8,7 +8,7 @@ from xr_geos.common.words import listing
 from xr_geos.errors import Advice, BadRequestError, Option, Term, UnknownNameError
 from xr_geos.products import registry
 from xr_geos.products.calendar import CADENCE_MINUTES
-from xr_geos.products.derived import ENTRIES, find_derived, row_of
+from xr_geos.products.derived import ENTRIES, find_derived, row_of, suggest_similar
 from xr_geos.products.describe import cadence_text
 from xr_geos.products.model import Collection
 
@@ -221,13 +221,23 @@ def _in_other_products(name: str, product: str, cadence: str) -> list[Advice]:
     return [Advice(f"It is in {products}: pass ", *options_choosing(others[0], own_key), ".")]
 
 
+def _similar_variables(name: str, product: str, cadence: str) -> list[Advice]:
+    """Say what the product has, at this cadence, that is like a derived variable which it lacks."""
+    derived = find_derived(name)
+    if derived is None:
+        return []
+    collections = [each for each in registry.collections(product) if _goes_with(each, cadence)]
+    return [Advice(sentence) for sentence in suggest_similar(derived, collections)]
+
+
 def _not_in_product_error(name: str, product: str, cadence: str) -> UnknownNameError:
     title = registry.product_named(product).title
     elsewhere = _in_other_products(name, product, cadence)
     if derived := find_derived(name):
         inputs = listing(derived.related, "or")
         return UnknownNameError(
-            f"No collection of {title} has the inputs of {name}: {inputs}.", advice=elsewhere
+            f"No collection of {title} has the inputs of {name}: {inputs}.",
+            advice=[*_similar_variables(name, product, cadence), *elsewhere],
         )
 
     collections = registry.collections(product)
@@ -264,6 +274,7 @@ def _not_at_cadence_error(
         way_out += [" or " if option is options[-1] else ", ", option]
     aggregate = Term("ds.geos.aggregate", "--every")
     advice = [Advice(*way_out, "."), Advice(aggregate, " makes days and months from hours.")]
+    advice += _similar_variables(name, product, cadence)
     is_at_cadence_elsewhere = any(
         row_of(each, name) for each in registry.collections() if _goes_with(each, cadence)
     )

@@ -1,6 +1,6 @@
 """Which variables a series has: those asked for by any of their names, stored or derived."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import xarray as xr
@@ -10,7 +10,8 @@ from xr_geos.common.arrays import Times
 from xr_geos.common.names import find_name, folded
 from xr_geos.errors import warn
 from xr_geos.products import registry
-from xr_geos.products.derived import find_derived
+from xr_geos.products.derived import Derived, find_derived
+from xr_geos.products.derived.model import related_to
 from xr_geos.products.model import Collection
 
 
@@ -59,12 +60,27 @@ def choose(
             if stored_name is None or names_both:
                 derived.append(formula.name)
                 names.append(formula.name)
-                inputs += filter(None, map(stored_as, formula.related))
+                inputs += _inputs_to_read(formula, collection, stored_as)
         if stored_name:
             names.append(stored_name)
 
     stored = [name for name in names if name not in derived] + inputs
     return ChosenVariables(list(dict.fromkeys(names)), derived, list(dict.fromkeys(stored)))
+
+
+def _inputs_to_read(
+    formula: Derived, collection: Collection | None, stored_as: Callable[[str], str | None]
+) -> list[str]:
+    """List the available fields that bear on the recipes, as far as one that serves every step."""
+    recipes = []
+    for recipe in formula.recipes_to_try(collection):
+        recipes.append(recipe)
+        rows = [registry.find_variable(collection, name) for name in recipe.related]
+        depends_on_date = any(row and row.added for row in rows)
+        is_ruled_out = any(map(stored_as, recipe.unless))
+        if all(map(stored_as, recipe.stored)) and not depends_on_date and not is_ruled_out:
+            break
+    return list(filter(None, map(stored_as, related_to(recipes))))
 
 
 def spellings(wanted: Sequence[str] | None, collection: Collection | None) -> list[str] | None:
@@ -74,7 +90,7 @@ def spellings(wanted: Sequence[str] | None, collection: Collection | None) -> li
     names = list(wanted)
     for name in wanted:
         if formula := find_derived(name):
-            names += formula.related
+            names += related_to(formula.recipes_to_try(collection))
 
     names_in_tables = []
     for name in names:
