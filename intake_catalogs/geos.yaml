@@ -49,20 +49,23 @@ sources:
       doi: 10.5067/3Z173KIE2TPD
       variables: DISPH PS QV10M QV2M SLP T10M T2M TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
         TS U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m wind_direction_10m
-        wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m air_density
+        wind_direction_50m wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub temperature_2m
+        relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
-        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
-        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
-        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
-        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
-        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
-        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density, air density,
-        pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure,
-        sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause, ozone, o3, total
-        ozone, ozone column, total column ozone
+        water temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   M2I1NXINT:
     description: 'MERRA-2 Vertically Integrated Diagnostics: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -99,11 +102,13 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/QBZ6MG944HW0
-      variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V
+      variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   M2I3NVAER:
     description: 'MERRA-2 Aerosol Mixing Ratio: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -115,7 +120,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/LTVB4GPCOTK2
       variables: AIRDENS BCPHILIC BCPHOBIC DELP DMS DU001 DU002 DU003 DU004 DU005 LWI MSA OCPHILIC OCPHOBIC
-        PS RH SO2 SO4 SS001 SS002 SS003 SS004 SS005
+        PS RH SO2 SO4 SS001 SS002 SS003 SS004 SS005 so2_ppb so2_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   M2I3NVASM:
@@ -128,11 +133,13 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/WWQSXQ8IVFW8
-      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V
+      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   M2I3NVCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Mixing Ratio: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -143,9 +150,10 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/HO9OVZWF3KW2
-      variables: AIRDENS CO DELP O3 PS
+      variables: AIRDENS CO DELP O3 PS o3_ppb o3_ugm3 co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
-        pressure, sp, surface ozone, ground level ozone
+        pressure, sp, surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3,
+        ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   M2I3NVGAS:
     description: 'MERRA-2 Aerosol Mixing Ratio Analysis Increments: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -178,10 +186,11 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/A7S6XP56VZWS
-      variables: H O3 PS QV SLP T U V
+      variables: H O3 PS QV SLP T U V o3_ppb o3_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, surface ozone, ground
-        level ozone
+        level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone
+        pollution, ozone concentration, ozone air quality, mda8
   M2I6NVANA:
     description: 'MERRA-2 Analyzed Meteorological Fields: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -192,9 +201,10 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/IUUF4WB9FT4W
-      variables: DELP O3 PS QV T U V
+      variables: DELP O3 PS QV T U V o3_ppb o3_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
-        pressure, sp, surface ozone, ground level ozone
+        pressure, sp, surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3,
+        ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   M2IMNPANA:
     description: 'MERRA-2 Analyzed Meteorological Fields: monthly means of 6-hourly instants, 42 pressure
       levels'
@@ -206,7 +216,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/V92O8XZ30XBI
-      variables: H O3 PS QV SLP T U V Var_H Var_O3 Var_PS Var_QV Var_SLP Var_T Var_U Var_V
+      variables: H O3 PS QV SLP T U V Var_H Var_O3 Var_PS Var_QV Var_SLP Var_T Var_U Var_V o3_ppb o3_ugm3
   M2IMNPASM:
     description: 'MERRA-2 Assimilated Meteorological Fields: monthly means of 3-hourly instants, 42 pressure
       levels'
@@ -219,7 +229,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/2E096JV59PK7
       variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V Var_EPV Var_H Var_O3 Var_OMEGA Var_PHIS
-        Var_PS Var_QI Var_QL Var_QV Var_RH Var_SLP Var_T Var_U Var_V
+        Var_PS Var_QI Var_QL Var_QV Var_RH Var_SLP Var_T Var_U Var_V o3_ppb o3_ugm3
   M2IMNXASM:
     description: 'MERRA-2 Single-Level Diagnostics: monthly means of hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -280,7 +290,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/TRD91YO9S6E7
-      variables: H O3 PS QV SLP T U V
+      variables: H O3 PS QV SLP T U V o3_ppb o3_ugm3
   M2IUNPASM:
     description: 'MERRA-2 Assimilated Meteorological Fields: monthly diurnal means of 3-hourly instants,
       42 pressure levels'
@@ -292,7 +302,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/6EGRBNEBMIYS
-      variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V
+      variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V o3_ppb o3_ugm3
   M2IUNXASM:
     description: 'MERRA-2 Single-Level Diagnostics: monthly diurnal means of hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -401,13 +411,13 @@ sources:
         DUCMASS DUCMASS25 DUEXTT25 DUEXTTAU DUFLUXU DUFLUXV DUSCAT25 DUSCATAU DUSMASS DUSMASS25 OCANGSTR
         OCCMASS OCEXTTAU OCFLUXU OCFLUXV OCSCATAU OCSMASS SO2CMASS SO2SMASS SO4CMASS SO4SMASS SSANGSTR
         SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25 SUANGSTR
-        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25
+        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25 so2_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
-        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
-        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
-        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
-        so4, so2, sulfur dioxide
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, aod, aerosol,
+        aod550, aod 550, aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom
+        exponent, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon,
+        organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt,
+        seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
   M2T1NXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -418,8 +428,9 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/3RQ5YS674DGQ
-      variables: COCL COEM COLS COPD COSC LWI TO3
-      words: co, carbon monoxide, ozone, o3, total ozone, ozone column, total column ozone
+      variables: COCL COEM COLS COPD COSC LWI TO3 co_ppb co_ugm3
+      words: co, carbon monoxide, ozone, o3, total ozone, ozone column, total column ozone, ozone hole,
+        ozone layer
   M2T1NXCSP:
     description: 'MERRA-2 COSP Satellite Simulator: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -446,14 +457,16 @@ sources:
       variables: BSTAR CDH CDM CDQ CN DISPH EFLUX EVAP FRCAN FRCCN FRCLS FRSEAICE GHTSKIN HFLUX HLML NIRDF
         NIRDR PBLH PGENTOT PRECANV PRECCON PRECLSC PRECSNO PRECTOT PRECTOTCORR PREVTOT QLML QSH QSTAR
         RHOA RISFC SPEED SPEEDMAX TAUGWX TAUGWY TAUX TAUY TCZPBL TLML TSH TSTAR ULML USTAR VLML Z0H Z0M
-        precipitation precipitation_corrected
+        precipitation precipitation_corrected snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
         pr, tp, prcp, ppt, corrected precipitation, bias corrected precipitation, observed precipitation,
-        snow, snowfall, snow fall, gust, wind gust, maximum wind, maximum wind speed, roughness, roughness
-        length, surface roughness, z0, friction velocity, wind stress, boundary layer, boundary layer
-        height, planetary boundary layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible
-        heat, sensible heat flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration,
-        et, aet, sea ice, sea ice concentration, sea ice fraction, ice cover
+        corrected rain, corrected rainfall, snow, snowfall, snow fall, prsn, gust, wind gust, maximum
+        wind, maximum wind speed, roughness, roughness length, surface roughness, z0, friction velocity,
+        wind stress, boundary layer, boundary layer height, planetary boundary layer, pbl, pbl height,
+        blh, mixing height, mixing layer height, sensible heat, sensible heat flux, shf, latent heat,
+        latent heat flux, lhf, evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation,
+        potential evapotranspiration, reference evapotranspiration, sea ice, sea ice concentration, sea
+        ice fraction, ice cover
   M2T1NXINT:
     description: 'MERRA-2 Vertically Integrated Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -472,8 +485,9 @@ sources:
         DQLDT_DYN DQLDT_FIL DQLDT_MST DQLDT_PHY DQVDT_ANA DQVDT_CHM DQVDT_DYN DQVDT_FIL DQVDT_MST DQVDT_PHY
         DQVDT_TRB DTHDT_ANA DTHDT_DYN DTHDT_PHY EVAP EVPCL EVPRN FRZCL FRZRN HFLUX LSCNVCI LSCNVCL LSCNVRN
         LWGNET LWTNET PRECCU PRECLS PRECSN QTFILL SDMCI SUBCI SUBSN SWNETSRF SWNETTOA UFLXCPT UFLXKE UFLXPHI
-        UFLXQI UFLXQL UFLXQV VFLXCPT VFLXKE VFLXPHI VFLXQI VFLXQL VFLXQV
-      words: sensible heat, sensible heat flux, shf, evaporation, evapotranspiration, et, aet
+        UFLXQI UFLXQL UFLXQV VFLXCPT VFLXKE VFLXPHI VFLXQI VFLXQL VFLXQV snowfall evaporation
+      words: snow, snowfall, snow fall, prsn, sensible heat, sensible heat flux, shf, evaporation, evapotranspiration,
+        et, aet, evspsbl, pet, potential evaporation, potential evapotranspiration, reference evapotranspiration
   M2T1NXLFO:
     description: 'MERRA-2 Land Surface Forcings: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -484,14 +498,20 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/L0T5GEG1NYFA
-      variables: LWGAB PARDF PARDR PRECCUCORR PRECLSCORR PRECSNOCORR SWGDN SWLAND
-      words: ghi, irradiance, solar irradiance, global horizontal irradiance, solar, solar radiation,
-        radiation, insolation, sunlight, sunshine, global radiation, solar energy, solar power, pv, photovoltaic,
-        incoming solar radiation, downward solar radiation, downwelling solar radiation, downward solar,
-        downwelling solar, surface solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance,
-        diffuse horizontal irradiance, longwave, longwave radiation, thermal radiation, infrared, downward
-        longwave, downwelling longwave, downward longwave radiation, rlds, par, photosynthetically active
-        radiation
+      variables: LWGAB PARDF PARDR PRECCUCORR PRECLSCORR PRECSNOCORR SWGDN SWLAND precipitation_corrected
+        snowfall dni dhi
+      words: corrected precipitation, bias corrected precipitation, observed precipitation, corrected
+        rain, corrected rainfall, snow, snowfall, snow fall, prsn, ghi, irradiance, solar irradiance,
+        global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight, global
+        radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation, downward solar
+        radiation, downwelling solar radiation, downward solar, downwelling solar, surface solar radiation,
+        rsds, ssrd, dswrf, sunshine, sunshine duration, sunshine hours, dni, direct normal irradiance,
+        direct irradiance, direct radiation, direct solar radiation, direct sunlight, beam irradiance,
+        beam radiation, dhi, diffuse horizontal irradiance, diffuse irradiance, diffuse radiation, diffuse
+        solar radiation, diffuse sunlight, longwave, longwave radiation, thermal radiation, infrared,
+        downward longwave, downwelling longwave, incoming longwave, downward longwave radiation, downwelling
+        longwave radiation, incoming longwave radiation, downward longwave flux, surface downward longwave,
+        downward thermal radiation, rlds, strd, dlwrf, lwdown, par, photosynthetically active radiation
   M2T1NXLND:
     description: 'MERRA-2 Land Surface Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -505,10 +525,14 @@ sources:
       variables: BASEFLOW ECHANGE EVLAND EVPINTR EVPSBLN EVPSOIL EVPTRNS FRSAT FRSNO FRUNST FRWLT GHLAND
         GRN GWETPROF GWETROOT GWETTOP LAI LHLAND LWLAND PARDFLAND PARDRLAND PRECSNOLAND PRECTOTLAND PRMC
         QINFIL RUNOFF RZMC SFMC SHLAND SMLAND SNODP SNOMAS SPLAND SPSNOW SPWATR SWLAND TELAND TPSNOW TSAT
-        TSOIL1 TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE
-      words: snow depth, snow water equivalent, swe, snowpack, snow mass, snow cover, snowmelt, snow melt,
-        soil temperature, transpiration, soil moisture, soil water, soil wetness, surface soil moisture,
-        sm, drought, root zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage,
+        TSOIL1 TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE precipitation_corrected
+        snowfall evaporation
+      words: corrected precipitation, bias corrected precipitation, observed precipitation, corrected
+        rain, corrected rainfall, snow, snowfall, snow fall, prsn, snow depth, snow water equivalent,
+        swe, snowpack, snow mass, snow cover, snowmelt, snow melt, soil temperature, evaporation, evapotranspiration,
+        et, aet, evspsbl, pet, potential evaporation, potential evapotranspiration, reference evapotranspiration,
+        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
+        zone soil moisture, root zone, runoff, surface runoff, streamflow, river discharge, water storage,
         terrestrial water storage, tws, groundwater, leaf area index, vegetation, leaf area
   M2T1NXOCN:
     description: 'MERRA-2 Ocean Surface Diagnostics: hourly means, single level'
@@ -539,19 +563,25 @@ sources:
       variables: ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR CLDHGH CLDLOW CLDMID CLDTOT EMIS LWGAB LWGABCLR
         LWGABCLRCLN LWGEM LWGNT LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN SWGDN SWGDNCLR SWGNT SWGNTCLN
         SWGNTCLR SWGNTCLRCLN SWTDN SWTNT SWTNTCLN SWTNTCLR SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT TS
+        dni dhi
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
         irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
-        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
-        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
-        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
-        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
-        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
-        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
-        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
-        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
-        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
-        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
+        global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation, downward
+        solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface solar
+        radiation, rsds, ssrd, dswrf, sunshine, sunshine duration, sunshine hours, dni, direct normal
+        irradiance, direct irradiance, direct radiation, direct solar radiation, direct sunlight, beam
+        irradiance, beam radiation, dhi, diffuse horizontal irradiance, diffuse irradiance, diffuse radiation,
+        diffuse solar radiation, diffuse sunlight, clear sky ghi, clear sky irradiance, clear sky solar,
+        clear sky solar radiation, clearsky, net solar, net solar radiation, net radiation, toa solar,
+        extraterrestrial radiation, extraterrestrial irradiance, top of atmosphere solar radiation, longwave,
+        longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave, incoming
+        longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave radiation,
+        downward longwave flux, surface downward longwave, downward thermal radiation, rlds, strd, dlwrf,
+        lwdown, olr, outgoing longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud
+        cover, cloudiness, cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud,
+        low cloud cover, high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod,
+        cot
   M2T1NXSLV:
     description: 'MERRA-2 Single-Level Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -566,22 +596,25 @@ sources:
         SLP T10M T250 T2M T2MDEW T2MWET T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
         TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL wind_speed_10m wind_speed_50m
         wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m
-        temperature_2m relative_humidity_2m air_density
+        wind_speed_hub wind_direction_hub temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m
+        vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
-        water temperature, dew point, dew point temperature, td, d2m, wet bulb, wet bulb temperature,
-        wetbulb, wbt, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
-        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
-        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
-        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
-        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
-        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
-        height, geopotential, z500, 500 hpa height, tropopause, cloud base, lcl, lifting condensation
-        level, ozone, o3, total ozone, ozone column, total column ozone
+        water temperature, dew point, dew point temperature, td, d2m, tdps, dew point celsius, dew point
+        degc, wet bulb, wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt,
+        wet bulb globe temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity,
+        moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss, mixing ratio, water vapor
+        mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv, total column water vapor,
+        column water vapor, liquid water path, lwp, cloud water, ice water path, iwp, cloud ice, wind,
+        wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction,
+        wd, wdir, hub height, hub height wind, hub height wind speed, wind power, wind energy, turbine,
+        wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m wind, 50 m wind speed,
+        eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density, air density, pressure,
+        surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure, sp,
+        sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential height, geopotential,
+        z500, 500 hpa height, tropopause, cloud base, lcl, lifting condensation level, ozone, o3, total
+        ozone, ozone column, total column ozone, ozone hole, ozone layer
   M2T3NEMST:
     description: 'MERRA-2 Moist Processes Diagnostics: 3-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -714,11 +747,13 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/SUOQESM06LPK
-      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V
+      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   M2T3NVCLD:
     description: 'MERRA-2 Cloud Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -769,7 +804,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/9ETB4TT5J6US
       variables: ASNOW_GL RUNOFF SNICEALB SNOMAS_GL SNOWDP_GL WESNEXT WESNSC
-      words: runoff, streamflow, surface runoff
+      words: runoff, surface runoff, streamflow, river discharge
   M2TMNPCLD:
     description: 'MERRA-2 Cloud Diagnostics: monthly means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -923,6 +958,7 @@ sources:
         Var_SO2CMASS Var_SO2SMASS Var_SO4CMASS Var_SO4SMASS Var_SSANGSTR Var_SSCMASS Var_SSCMASS25 Var_SSEXTT25
         Var_SSEXTTAU Var_SSFLUXU Var_SSFLUXV Var_SSSCAT25 Var_SSSCATAU Var_SSSMASS Var_SSSMASS25 Var_SUANGSTR
         Var_SUEXTTAU Var_SUFLUXU Var_SUFLUXV Var_SUSCATAU Var_TOTANGSTR Var_TOTEXTTAU Var_TOTSCATAU pm25
+        so2_ugm3
   M2TMNXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: monthly means of hourly means, single
       level'
@@ -935,7 +971,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/WMT31RKEXK8I
       variables: COCL COEM COLS COPD COSC LWI TO3 Var_COCL Var_COEM Var_COLS Var_COPD Var_COSC Var_LWI
-        Var_TO3
+        Var_TO3 co_ppb co_ugm3
   M2TMNXCSP:
     description: 'MERRA-2 COSP Satellite Simulator: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -970,6 +1006,7 @@ sources:
         Var_PRECCON Var_PRECLSC Var_PRECSNO Var_PRECTOT Var_PRECTOTCORR Var_PREVTOT Var_QLML Var_QSH Var_QSTAR
         Var_RHOA Var_RISFC Var_SPEED Var_SPEEDMAX Var_TAUGWX Var_TAUGWY Var_TAUX Var_TAUY Var_TCZPBL Var_TLML
         Var_TSH Var_TSTAR Var_ULML Var_USTAR Var_VLML Var_Z0H Var_Z0M precipitation precipitation_corrected
+        snowfall evaporation
   M2TMNXGLC:
     description: 'MERRA-2 Land Ice Surface Diagnostics: monthly means of 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1013,7 +1050,7 @@ sources:
         Var_FRZRN Var_HFLUX Var_LSCNVCI Var_LSCNVCL Var_LSCNVRN Var_LWGNET Var_LWTNET Var_PRECCU Var_PRECLS
         Var_PRECSN Var_QTFILL Var_SDMCI Var_SUBCI Var_SUBSN Var_SWNETSRF Var_SWNETTOA Var_UFLXCPT Var_UFLXKE
         Var_UFLXPHI Var_UFLXQI Var_UFLXQL Var_UFLXQV Var_VFLXCPT Var_VFLXKE Var_VFLXPHI Var_VFLXQI Var_VFLXQL
-        Var_VFLXQV
+        Var_VFLXQV snowfall evaporation
   M2TMNXLFO:
     description: 'MERRA-2 Land Surface Forcings: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1025,7 +1062,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/5V7K6LJD44SY
       variables: LWGAB PARDF PARDR PRECCUCORR PRECLSCORR PRECSNOCORR SWGDN SWLAND Var_LWGAB Var_PARDF
-        Var_PARDR Var_PRECCUCORR Var_PRECLSCORR Var_PRECSNOCORR Var_SWGDN Var_SWLAND
+        Var_PARDR Var_PRECCUCORR Var_PRECLSCORR Var_PRECSNOCORR Var_SWGDN Var_SWLAND precipitation_corrected
+        snowfall
   M2TMNXLND:
     description: 'MERRA-2 Land Surface Diagnostics: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1045,7 +1083,7 @@ sources:
         Var_PARDRLAND Var_PRECSNOLAND Var_PRECTOTLAND Var_PRMC Var_QINFIL Var_RUNOFF Var_RZMC Var_SFMC
         Var_SHLAND Var_SMLAND Var_SNODP Var_SNOMAS Var_SPLAND Var_SPSNOW Var_SPWATR Var_SWLAND Var_TELAND
         Var_TPSNOW Var_TSAT Var_TSOIL1 Var_TSOIL2 Var_TSOIL3 Var_TSOIL4 Var_TSOIL5 Var_TSOIL6 Var_TSURF
-        Var_TUNST Var_TWLAND Var_TWLT Var_WCHANGE
+        Var_TUNST Var_TWLAND Var_TWLT Var_WCHANGE precipitation_corrected snowfall evaporation
   M2TMNXOCN:
     description: 'MERRA-2 Ocean Surface Diagnostics: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1225,7 +1263,7 @@ sources:
         DUCMASS DUCMASS25 DUEXTT25 DUEXTTAU DUFLUXU DUFLUXV DUSCAT25 DUSCATAU DUSMASS DUSMASS25 OCANGSTR
         OCCMASS OCEXTTAU OCFLUXU OCFLUXV OCSCATAU OCSMASS SO2CMASS SO2SMASS SO4CMASS SO4SMASS SSANGSTR
         SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25 SUANGSTR
-        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25
+        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25 so2_ugm3
   M2TUNXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: monthly diurnal means of hourly means,
       single level'
@@ -1237,7 +1275,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/5KFZ6GXRHZKN
-      variables: COCL COEM COLS COPD COSC LWI TO3
+      variables: COCL COEM COLS COPD COSC LWI TO3 co_ppb co_ugm3
   M2TUNXCSP:
     description: 'MERRA-2 COSP Satellite Simulator: monthly diurnal means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1392,11 +1430,13 @@ sources:
       collection: inst3_3d_asm_Np
       product: geos_fp
       start: '2014-02-20'
-      variables: EPV H O3 OMEGA PHIS PS QI QL QR QS QV RH SLP T U V
+      variables: EPV H O3 OMEGA PHIS PS QI QL QR QS QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   DFPI3NVAER:
     description: 'GEOS FP 3D Instantaneous Aerosol Diagnostics: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1408,7 +1448,7 @@ sources:
       start: '2014-02-20'
       variables: AIRDENS BCPHILIC BCPHOBIC BRPHILIC BRPHOBIC DELP DMS DU001 DU002 DU003 DU004 DU005 H
         LWI MSA NH3 NH4A NI001 NO3AN1 NI002 NO3AN2 NI003 NO3AN3 OCPHILIC OCPHOBIC PS RH SO2 SO4 SS001
-        SS002 SS003 SS004 SS005
+        SS002 SS003 SS004 SS005 so2_ppb so2_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   DFPI3NVASM:
@@ -1420,11 +1460,13 @@ sources:
       collection: inst3_3d_asm_Nv
       product: geos_fp
       start: '2014-02-20'
-      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QR QS QV RH SLP T U V
+      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QR QS QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   DFPI3NVCHM:
     description: 'GEOS FP 3D Instantaneous Chemistry Diagnostics: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1434,7 +1476,7 @@ sources:
       collection: inst3_3d_chm_Nv
       product: geos_fp
       start: '2014-02-20'
-      variables: AIRDENS CO CO2 DELP PS
+      variables: AIRDENS CO CO2 DELP PS co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   DFPI3NXASM:
@@ -1449,22 +1491,25 @@ sources:
       variables: DISPH HOURNORAIN PS QV10M QV2M SLP T10M T2M T2MMAX T2MMIN TO3 TOX TPRECMAX TQI TQL TQV
         TROPPB TROPPT TROPPV TROPQ TROPT TS U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m
         wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m
-        temperature_2m relative_humidity_2m air_density
+        wind_speed_hub wind_direction_hub temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m
+        vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
         water temperature, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature,
         highest temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature,
-        lowest temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity,
-        huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv,
-        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
-        path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
-        speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind
-        power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed,
-        50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
-        ozone, o3, total ozone, ozone column, total column ozone
+        lowest temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   DFPT1NXFLX:
     description: 'GEOS FP 2D Time-Averaged Surface Flux Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1476,12 +1521,13 @@ sources:
       start: '2014-02-20'
       variables: BSTAR CDH CDM CDQ CN DISPH EFLUX EVAP FRCAN FRCCN FRCLS FRSEAICE HFLUX HLML NIRDF NIRDR
         PBLH PGENTOT PRECANV PRECCON PRECLSC PRECSNO PRECTOT PREVTOT QLML QSH QSTAR RHOA RISFC SPEED TAUGWX
-        TAUGWY TAUX TAUY TLML TSH TSTAR ULML USTAR VLML Z0H Z0M precipitation
+        TAUGWY TAUX TAUY TLML TSH TSTAR ULML USTAR VLML Z0H Z0M precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, roughness, roughness length, surface roughness,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, roughness, roughness length, surface roughness,
         z0, friction velocity, wind stress, boundary layer, boundary layer height, planetary boundary
         layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible heat, sensible heat
-        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, sea ice,
+        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, evspsbl,
+        pet, potential evaporation, potential evapotranspiration, reference evapotranspiration, sea ice,
         sea ice concentration, sea ice fraction, ice cover
   DFPT1NXLFO:
     description: 'GEOS FP 2D Time-Averaged Land Surface Forcing: hourly means, single level'
@@ -1492,14 +1538,18 @@ sources:
       collection: tavg1_2d_lfo_Nx
       product: geos_fp
       start: '2014-02-20'
-      variables: LWGAB PARDF PARDR PRECCU PRECLS PRECSNO SWGDN SWLAND
-      words: snow, snowfall, snow fall, ghi, irradiance, solar irradiance, global horizontal irradiance,
-        solar, solar radiation, radiation, insolation, sunlight, sunshine, global radiation, solar energy,
-        solar power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling
-        solar radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf,
-        dni, dhi, direct normal irradiance, diffuse horizontal irradiance, longwave, longwave radiation,
-        thermal radiation, infrared, downward longwave, downwelling longwave, downward longwave radiation,
-        rlds, par, photosynthetically active radiation
+      variables: LWGAB PARDF PARDR PRECCU PRECLS PRECSNO SWGDN SWLAND snowfall dni dhi
+      words: snow, snowfall, snow fall, prsn, ghi, irradiance, solar irradiance, global horizontal irradiance,
+        solar, solar radiation, radiation, insolation, sunlight, global radiation, solar energy, solar
+        power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling solar
+        radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf, sunshine,
+        sunshine duration, sunshine hours, dni, direct normal irradiance, direct irradiance, direct radiation,
+        direct solar radiation, direct sunlight, beam irradiance, beam radiation, dhi, diffuse horizontal
+        irradiance, diffuse irradiance, diffuse radiation, diffuse solar radiation, diffuse sunlight,
+        longwave, longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave,
+        incoming longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave
+        radiation, downward longwave flux, surface downward longwave, downward thermal radiation, rlds,
+        strd, dlwrf, lwdown, par, photosynthetically active radiation
   DFPT1NXLND:
     description: 'GEOS FP 2D Time-Averaged Land Surface Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1512,13 +1562,15 @@ sources:
       variables: BASEFLOW ECHANGE EVLAND EVPINTR EVPSBLN EVPSOIL EVPTRNS FRSAT FRSNO FRUNST FRWLT GHLAND
         GRN GWETPROF GWETROOT GWETTOP LAI LHLAND LWLAND PARDF PARDR PRECSNO PRECTOT PRMC QINFIL RUNOFF
         RZMC SFMC SHLAND SMLAND SNODP SNOMAS SPLAND SPSNOW SPWATR SWLAND TELAND TPSNOW TSAT TSOIL1 TSOIL2
-        TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE precipitation
+        TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, snow depth, snow water equivalent, swe, snowpack,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, snow depth, snow water equivalent, swe, snowpack,
         snow mass, snow cover, snowmelt, snow melt, soil temperature, par, photosynthetically active radiation,
-        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
-        zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage, terrestrial
-        water storage, tws, groundwater, leaf area index, vegetation, leaf area
+        evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation, potential evapotranspiration,
+        reference evapotranspiration, transpiration, soil moisture, soil water, soil wetness, surface
+        soil moisture, sm, drought, root zone soil moisture, root zone, runoff, surface runoff, streamflow,
+        river discharge, water storage, terrestrial water storage, tws, groundwater, leaf area index,
+        vegetation, leaf area
   DFPT1NXMDT:
     description: 'GEOS FP 2D Time-Averaged Mass Tendencies: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1558,19 +1610,25 @@ sources:
       variables: ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR CLDHGH CLDLOW CLDMID CLDTOT EMIS LWGAB LWGABCLR
         LWGABCLRCLN LWGEM LWGNT LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN SWGDN SWGDNCLR SWGNT SWGNTCLN
         SWGNTCLR SWGNTCLRCLN SWTDN SWTNT SWTNTCLN SWTNTCLR SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT TS
+        dni dhi
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
         irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
-        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
-        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
-        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
-        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
-        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
-        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
-        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
-        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
-        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
-        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
+        global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation, downward
+        solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface solar
+        radiation, rsds, ssrd, dswrf, sunshine, sunshine duration, sunshine hours, dni, direct normal
+        irradiance, direct irradiance, direct radiation, direct solar radiation, direct sunlight, beam
+        irradiance, beam radiation, dhi, diffuse horizontal irradiance, diffuse irradiance, diffuse radiation,
+        diffuse solar radiation, diffuse sunlight, clear sky ghi, clear sky irradiance, clear sky solar,
+        clear sky solar radiation, clearsky, net solar, net solar radiation, net radiation, toa solar,
+        extraterrestrial radiation, extraterrestrial irradiance, top of atmosphere solar radiation, longwave,
+        longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave, incoming
+        longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave radiation,
+        downward longwave flux, surface downward longwave, downward thermal radiation, rlds, strd, dlwrf,
+        lwdown, olr, outgoing longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud
+        cover, cloudiness, cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud,
+        low cloud cover, high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod,
+        cot
   DFPT1NXSLV:
     description: 'GEOS FP 2D Time-Averaged Single Level Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1583,22 +1641,25 @@ sources:
       variables: CLDPRS CLDTMP DISPH H1000 H250 H500 H850 OMEGA500 PBLTOP PS Q250 Q500 Q850 QV10M QV2M
         SLP T10M T250 T2M T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT TS U10M U250
         U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 wind_speed_10m wind_speed_50m wind_speed_100m
-        wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m
-        relative_humidity_2m air_density
+        wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m wind_speed_hub
+        wind_direction_hub temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m
+        air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
-        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
-        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
-        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
-        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
-        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
-        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
-        height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total ozone, ozone column,
-        total column ozone
+        water temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, jet stream, density, air density, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp,
+        msl, psl, geopotential height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total
+        ozone, ozone column, total column ozone, ozone hole, ozone layer
   DFPT3NELSF:
     description: 'GEOS FP 3D Time-Averaged Large-Scale Flux At Layer Edges: 3-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -1651,11 +1712,13 @@ sources:
       collection: tavg3_3d_asm_Nv
       product: geos_fp
       start: '2014-02-20'
-      variables: DELP EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V
+      variables: DELP EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   DFPT3NVCLD:
     description: 'GEOS FP 3D Time-Averaged Cloud Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -1804,13 +1867,13 @@ sources:
         OCFLUXU OCFLUXV OCSCATAU OCSMASS OCSTEXTTAU OCSTSCATAU PM PM25 SO2CMASS SO2SMASS SO4CMASS SO4SMASS
         SSANGSTR SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25
         SSSTEXTTAU SSSTSCATAU SUANGSTR SUEXTTAU SUFLUXU SUFLUXV SUSCATAU SUSTEXTTAU SUSTSCATAU TOTANGSTR
-        TOTEXTTAU TOTSCATAU TOTSTEXTTAU TOTSTSCATAU pm25
+        TOTEXTTAU TOTSCATAU TOTSTEXTTAU TOTSTSCATAU pm25 so2_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
-        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
-        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
-        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
-        so4, so2, sulfur dioxide
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, aod, aerosol,
+        aod550, aod 550, aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom
+        exponent, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon,
+        organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt,
+        seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
   DFPT3NXCHM:
     description: 'GEOS FP 2D Time-Averaged Chemistry Diagnostics: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1820,7 +1883,7 @@ sources:
       collection: tavg3_2d_chm_Nx
       product: geos_fp
       start: '2014-02-20'
-      variables: CO2CL CO2EM CO2SC COCL COEM COLS COPD COSC LWI
+      variables: CO2CL CO2EM CO2SC COCL COEM COLS COPD COSC LWI co_ppb co_ugm3
       words: co, carbon monoxide
   inst1_2d_hwl_Nx:
     description: 'GEOS FP 2D Hourly Aerosols and Trace Gases: hourly instants, single level'
@@ -1834,13 +1897,13 @@ sources:
         COCLBBGL COCLBBLA COCLBBNA COCLNBAS COCLNBEU COCLNBGL COCLNBNA COSC DUCMASS DUEXTTAU DUFLUXU DUFLUXV
         DUSMASS DUSMASS25 NICMASS NIEXTTAU NIFLUXU NIFLUXV NISMASS NISMASS25 OCCMASS OCEXTTAU OCFLUXU
         OCFLUXV OCSMASS SLP SO2CMASS SO2SMASS SO4MASS SO4SMASS SSCMASS SSEXTTAU SSFLUXU SSFLUXV SSSMASS
-        SSSMASS25 SUEXTTAU SUFLUXU SUFLUXV TO3 TOTANGSTR TOTEXTTAU TOTSCATAU
+        SSSMASS25 SUEXTTAU SUFLUXU SUFLUXV TO3 TOTANGSTR TOTEXTTAU TOTSCATAU so2_ugm3 co_ppb co_ugm3
       words: sea level pressure, mean sea level pressure, mslp, msl, psl, aod, aerosol, aod550, aod 550,
         aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent,
         dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon, organic
         aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt,
         sea spray, sulfate, so4, so2, sulfur dioxide, co, carbon monoxide, ozone, o3, total ozone, ozone
-        column, total column ozone
+        column, total column ozone, ozone hole, ozone layer
   inst1_2d_smp_Nx:
     description: 'GEOS FP 2D Surface Fields: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1860,12 +1923,15 @@ sources:
     metadata:
       collection: inst3_2d_smp_Nx
       product: geos_fp
-      variables: GWETTOP PS QV2M T10M T2M temperature_2m relative_humidity_2m air_density
+      variables: GWETTOP PS QV2M T10M T2M temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m
+        vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
-        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
-        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, density, air density,
-        pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure,
-        sp
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, dew point celsius, dew point degc, wet bulb,
+        wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe
+        temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio,
+        density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp
   tavg3_2d_smp_Nx:
     description: 'GEOS FP 2D Surface Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -2069,10 +2135,13 @@ sources:
       collection: aqc_tavg_1hr_glo_L1440x721_slv
       product: geos_cf_v2
       start: '2023-01-01'
-      variables: CO NO2 O3 PM10_RH35 PM25_RH35 SO2 pm25
+      variables: CO NO2 O3 PM10_RH35 PM25_RH35 SO2 pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb so2_ugm3
+        co_ppb co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, pm10, surface ozone, ground level ozone, no2,
-        nitrogen dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, pm10, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   chm_tavg_1hr_glo_L1440x721_slv:
     description: 'GEOS-CF v2 Surface chemistry: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -2085,10 +2154,13 @@ sources:
       variables: ACET ALD2 ALK4 BCPI BCPO BENZ C2H6 C3H8 CO DST1 DST2 DST3 DST4 EOH H2O2 HCHO HNO3 HNO4
         ISOP MACR MEK MVK N2O5 NH3 NH4 NIT NO NO2 NOy O3 OCPI OCPO PAN PM10_RH35 PM25_RH35 PM25bc_RH35
         PM25du_RH35 PM25nit_RH35 PM25nh4_RH35 PM25oc_RH35 PM25soa_RH35 PM25ss_RH35 PM25su_RH35 PRPE RCHO
-        SALA SALC SO2 SOAP SOAS TOLU XYLE pm25
+        SALA SALC SO2 SOAP SOAS TOLU XYLE pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb so2_ugm3 co_ppb
+        co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, pm10, surface ozone, ground level ozone, no2,
-        nitrogen dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, pm10, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   met_tavg_1hr_glo_L1440x721_slv:
     description: 'GEOS-CF v2 Surface meteorology: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -2098,14 +2170,16 @@ sources:
       collection: met_tavg_1hr_glo_L1440x721_slv
       product: geos_cf_v2
       start: '2023-01-01'
-      variables: CLDTT PHIS PS Q RH SLP T TPREC TROPPB TS U V ZL ZPBL precipitation
+      variables: CLDTT PHIS PS Q RH SLP T TPREC TROPPB TS U V ZL ZPBL wind_speed_50m wind_direction_50m
+        temperature_2m relative_humidity_2m precipitation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, surface temperature, skin temperature, land surface temperature, lst, ground
-        temperature, tskin, sst, sea surface temperature, ocean temperature, water temperature, pressure,
-        surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure, sp,
-        sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause, elevation, altitude,
-        terrain, topography, orography, terrain height, surface height, surface elevation, dem, surface
-        geopotential
+        pr, tp, prcp, ppt, temperature, temp, air temperature, surface air temperature, near surface temperature,
+        tas, heat, surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, 50 m wind, 50 m wind speed, pressure, surface pressure, air
+        pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
+        mean sea level pressure, mslp, msl, psl, tropopause, elevation, altitude, terrain, topography,
+        orography, terrain height, surface height, surface elevation, dem, surface geopotential
   xgc_tavg_1hr_glo_L1440x721_slv:
     description: 'GEOS-CF v2 Columns and optical depths: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -2141,10 +2215,14 @@ sources:
       collection: htf_inst_15mn_glo_L1440x721_slv
       product: geos_cf_v2
       start: '2023-01-01'
-      variables: CO NO2 O3 PM25_RH35 SLP SO2 U V pm25
-      words: sea level pressure, mean sea level pressure, mslp, msl, psl, pm2.5, pm, particulate matter,
-        fine particulate matter, fine particles, particulates, air quality, air pollution, pollution,
-        aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen dioxide, nox
+      variables: CO NO2 O3 PM25_RH35 SLP SO2 U V wind_speed_50m wind_direction_50m pm25 o3_ppb o3_ugm3
+        no2_ppb no2_ugm3 so2_ppb so2_ugm3 co_ppb co_ugm3
+      words: 50 m wind, 50 m wind speed, sea level pressure, mean sea level pressure, mslp, msl, psl,
+        pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air quality,
+        air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, surface ozone, ground
+        level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone
+        pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface no2, nox,
+        nitrogen oxides
   chm_inst_1hr_glo_L1440x721_p23:
     description: 'GEOS-CF v2 Chemistry on pressure levels: hourly instants, 23 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -2155,10 +2233,12 @@ sources:
       product: geos_cf_v2
       start: '2023-01-01'
       variables: CO HCHO NO2 NOy O3 PM25_RH35 PM25bc_RH35 PM25du_RH35 PM25nit_RH35 PM25oc_RH35 PM25soa_RH35
-        PM25ss_RH35 PM25su_RH35 SO2 pm25
+        PM25ss_RH35 PM25su_RH35 SO2 pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb so2_ugm3 co_ppb co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
-        dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   met_inst_1hr_glo_L1440x721_p23:
     description: 'GEOS-CF v2 Meteorology on pressure levels: hourly instants, 23 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -2181,8 +2261,10 @@ sources:
       collection: chm_inst_1hr_glo_L1440x721_v72
       product: geos_cf_v2
       start: '2023-01-01'
-      variables: CO NO NO2 O3
-      words: surface ozone, ground level ozone, no2, nitrogen dioxide, nox
+      variables: CO NO NO2 O3 o3_ppb o3_ugm3 no2_ppb no2_ugm3 co_ppb co_ugm3
+      words: surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast,
+        o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide,
+        surface no2, nox, nitrogen oxides
   met_inst_1hr_glo_L1440x721_v72:
     description: 'GEOS-CF v2 Meteorology on model layers: hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -2231,7 +2313,7 @@ sources:
       product: geos_it
       start: '1998-01-01'
       variables: SLP PS PHIS T2M U10M V10M T U V OMEGA QV QL QI QR QS RH H O3 EPV wind_speed_10m wind_direction_10m
-        temperature_2m
+        temperature_2m o3_ppb o3_ugm3
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, wind, wind speed, windspeed, ws, wspd, sfcwind,
         surface wind, surface wind speed, breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed,
@@ -2239,7 +2321,8 @@ sources:
         motion, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, elevation, altitude,
         terrain, topography, orography, terrain height, surface height, surface elevation, dem, surface
-        geopotential, surface ozone, ground level ozone
+        geopotential, surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3,
+        ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   GEOSIT_ASM_I3_L_V72:
     description: 'GEOS-IT 3d,3-Hourly,Instantaneous,Model-Level,Assimilation Fields (wind,temperature):
       3-hourly instants, 72 layers'
@@ -2250,11 +2333,13 @@ sources:
       collection: asm_inst_3hr_glo_L576x361_v72
       product: geos_it
       start: '1998-01-01'
-      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV CLOUD
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV CLOUD o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   GEOSIT_ASM_I3_C_V72:
     description: 'GEOS-IT 3d,3-Hourly,Instantaneous,Model-Level,Assimilation Fields (wind,temperature):
       3-hourly instants, 72 layers'
@@ -2265,11 +2350,13 @@ sources:
       collection: asm_inst_3hr_glo_C180x180x6_v72
       product: geos_it
       start: '1998-01-01'
-      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV CLOUD
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV CLOUD o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   GEOSIT_ASM_T3_L_V72:
     description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation Fields (wind,temperature):
       3-hourly means, 72 layers'
@@ -2280,11 +2367,13 @@ sources:
       collection: asm_tavg_3hr_glo_L576x361_v72
       product: geos_it
       start: '1998-01-01'
-      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   GEOSIT_ASM_T3_C_V72:
     description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation Fields (wind,temperature):
       3-hourly means, 72 layers'
@@ -2295,11 +2384,13 @@ sources:
       collection: asm_tavg_3hr_glo_C180x180x6_v72
       product: geos_it
       start: '1998-01-01'
-      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   GEOSIT_ASM_I1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Instantaneous,Single-Level,Assimilation,Single-Level Diagnostics:
       hourly instants, single level'
@@ -2313,22 +2404,25 @@ sources:
       variables: SLP PS DMDTDYN DMDTANA DMDTPHY DQDTANAINT U2M V2M U10M V10M U50M V50M T10M T2M QV10M
         QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ TQV TQI TQL TOX TO3 T2MMAX T2MMIN HOURNORAIN TPRECMAX
         wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m
-        wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m air_density
+        wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub temperature_2m relative_humidity_2m
+        dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
         water temperature, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature,
         highest temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature,
-        lowest temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity,
-        huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv,
-        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
-        path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
-        speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind
-        power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed,
-        50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
-        ozone, o3, total ozone, ozone column, total column ozone
+        lowest temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   GEOSIT_ASM_I1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Instantaneous,Single-Level,Assimilation,Single-Level Diagnostics:
       hourly instants, single level'
@@ -2342,22 +2436,25 @@ sources:
       variables: SLP PS DMDTDYN DMDTANA DMDTPHY DQDTANAINT U2M V2M U10M V10M U50M V50M T10M T2M QV10M
         QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ TQV TQI TQL TOX TO3 T2MMAX T2MMIN HOURNORAIN TPRECMAX
         wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m
-        wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m air_density
+        wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub temperature_2m relative_humidity_2m
+        dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
         water temperature, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature,
         highest temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature,
-        lowest temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity,
-        huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv,
-        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
-        path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
-        speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind
-        power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed,
-        50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
-        ozone, o3, total ozone, ozone column, total column ozone
+        lowest temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   GEOSIT_CLD_T3_L_V72:
     description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Cloud Diagnostics: 3-hourly
       means, 72 layers'
@@ -2519,22 +2616,24 @@ sources:
       variables: SLP PS U850 V850 U500 V500 U250 V250 T850 T500 T250 Q850 Q500 Q250 H1000 H850 H500 H250
         OMEGA500 U2M V2M U10M V10M U50M V50M T10M T2M QV10M QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ
         CLDPRS CLDTMP TQV TQI TQL TOX TO3 PBLTOP wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m
-        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m
-        air_density
+        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub
+        temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
-        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
-        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
-        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
-        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
-        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
-        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
-        height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total ozone, ozone column,
-        total column ozone
+        water temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, jet stream, density, air density, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp,
+        msl, psl, geopotential height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total
+        ozone, ozone column, total column ozone, ozone hole, ozone layer
   GEOSIT_SLV_T1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Single-Level Diagnostics:
       hourly means, single level'
@@ -2548,22 +2647,24 @@ sources:
       variables: SLP PS U850 V850 U500 V500 U250 V250 T850 T500 T250 Q850 Q500 Q250 H1000 H850 H500 H250
         OMEGA500 U2M V2M U10M V10M U50M V50M T10M T2M QV10M QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ
         CLDPRS CLDTMP TQV TQI TQL TOX TO3 PBLTOP wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m
-        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m
-        air_density
+        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub
+        temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
-        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
-        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
-        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
-        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
-        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
-        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
-        height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total ozone, ozone column,
-        total column ozone
+        water temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, jet stream, density, air density, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp,
+        msl, psl, geopotential height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total
+        ozone, ozone column, total column ozone, ozone hole, ozone layer
   GEOSIT_FLX_T1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Surface Flux Diagnostics:
       hourly means, single level'
@@ -2576,12 +2677,13 @@ sources:
       start: '1998-01-01'
       variables: EFLUX EVAP HFLUX RADSRF TAUX TAUY TAUGWX TAUGWY PBLH DISPH BSTAR USTAR TSTAR QSTAR RISFC
         Z0H Z0M HLML TLML QLML ULML VLML RHOA SPEED CDH CDQ CDM CN TSH QSH FRSEAICE PRECANV PRECCON PRECLSC
-        PRECSNO PRECTOT PGENTOT PREVTOT FRCLS FRCAN FRCCN NIRDF NIRDR precipitation
+        PRECSNO PRECTOT PGENTOT PREVTOT FRCLS FRCAN FRCCN NIRDF NIRDR precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, roughness, roughness length, surface roughness,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, roughness, roughness length, surface roughness,
         z0, friction velocity, wind stress, boundary layer, boundary layer height, planetary boundary
         layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible heat, sensible heat
-        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, sea ice,
+        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, evspsbl,
+        pet, potential evaporation, potential evapotranspiration, reference evapotranspiration, sea ice,
         sea ice concentration, sea ice fraction, ice cover
   GEOSIT_FLX_T1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Surface Flux Diagnostics:
@@ -2595,12 +2697,13 @@ sources:
       start: '1998-01-01'
       variables: EFLUX EVAP HFLUX RADSRF TAUX TAUY TAUGWX TAUGWY PBLH DISPH BSTAR USTAR TSTAR QSTAR RISFC
         Z0H Z0M HLML TLML QLML ULML VLML RHOA SPEED CDH CDQ CDM CN TSH QSH FRSEAICE PRECANV PRECCON PRECLSC
-        PRECSNO PRECTOT PGENTOT PREVTOT FRCLS FRCAN FRCCN NIRDF NIRDR precipitation
+        PRECSNO PRECTOT PGENTOT PREVTOT FRCLS FRCAN FRCCN NIRDF NIRDR precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, roughness, roughness length, surface roughness,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, roughness, roughness length, surface roughness,
         z0, friction velocity, wind stress, boundary layer, boundary layer height, planetary boundary
         layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible heat, sensible heat
-        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, sea ice,
+        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, evspsbl,
+        pet, potential evaporation, potential evapotranspiration, reference evapotranspiration, sea ice,
         sea ice concentration, sea ice fraction, ice cover
   GEOSIT_RAD_T1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Radiation Diagnostics: hourly
@@ -2615,20 +2718,25 @@ sources:
       variables: EMIS TS ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR LWGEM LWGAB LWGABCLR LWGABCLRCLN LWGNT
         LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN OLRCC5 LWSCC5 SWTDN SWGDN SWGDNCLR SWGNT SWGNTCLR
         SWGNTCLN SWGNTCLRCLN SWTNT SWTNTCLR SWTNTCLN SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT CLDHGH CLDLOW
-        CLDMID CLDTOT
+        CLDMID CLDTOT dni dhi
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
         irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
-        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
-        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
-        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
-        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
-        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
-        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
-        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
-        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
-        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
-        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
+        global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation, downward
+        solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface solar
+        radiation, rsds, ssrd, dswrf, sunshine, sunshine duration, sunshine hours, dni, direct normal
+        irradiance, direct irradiance, direct radiation, direct solar radiation, direct sunlight, beam
+        irradiance, beam radiation, dhi, diffuse horizontal irradiance, diffuse irradiance, diffuse radiation,
+        diffuse solar radiation, diffuse sunlight, clear sky ghi, clear sky irradiance, clear sky solar,
+        clear sky solar radiation, clearsky, net solar, net solar radiation, net radiation, toa solar,
+        extraterrestrial radiation, extraterrestrial irradiance, top of atmosphere solar radiation, longwave,
+        longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave, incoming
+        longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave radiation,
+        downward longwave flux, surface downward longwave, downward thermal radiation, rlds, strd, dlwrf,
+        lwdown, olr, outgoing longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud
+        cover, cloudiness, cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud,
+        low cloud cover, high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod,
+        cot
   GEOSIT_RAD_T1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Radiation Diagnostics: hourly
       means, single level'
@@ -2642,20 +2750,25 @@ sources:
       variables: EMIS TS ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR LWGEM LWGAB LWGABCLR LWGABCLRCLN LWGNT
         LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN OLRCC5 LWSCC5 SWTDN SWGDN SWGDNCLR SWGNT SWGNTCLR
         SWGNTCLN SWGNTCLRCLN SWTNT SWTNTCLR SWTNTCLN SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT CLDHGH CLDLOW
-        CLDMID CLDTOT
+        CLDMID CLDTOT dni dhi
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
         irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
-        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
-        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
-        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
-        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
-        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
-        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
-        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
-        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
-        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
-        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
+        global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation, downward
+        solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface solar
+        radiation, rsds, ssrd, dswrf, sunshine, sunshine duration, sunshine hours, dni, direct normal
+        irradiance, direct irradiance, direct radiation, direct solar radiation, direct sunlight, beam
+        irradiance, beam radiation, dhi, diffuse horizontal irradiance, diffuse irradiance, diffuse radiation,
+        diffuse solar radiation, diffuse sunlight, clear sky ghi, clear sky irradiance, clear sky solar,
+        clear sky solar radiation, clearsky, net solar, net solar radiation, net radiation, toa solar,
+        extraterrestrial radiation, extraterrestrial irradiance, top of atmosphere solar radiation, longwave,
+        longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave, incoming
+        longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave radiation,
+        downward longwave flux, surface downward longwave, downward thermal radiation, rlds, strd, dlwrf,
+        lwdown, olr, outgoing longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud
+        cover, cloudiness, cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud,
+        low cloud cover, high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod,
+        cot
   GEOSIT_LND_T1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Diagnostics:
       hourly means, single level'
@@ -2669,13 +2782,15 @@ sources:
       variables: GRN LAI GWETPROF GWETROOT GWETTOP PRMC RZMC SFMC TPSNOW TUNST TSAT TWLT TSURF TSOIL1
         TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 PRECSNO PRECTOT SNOMAS SNODP EVPSOIL EVPTRNS EVPINTR EVPSBLN
         RUNOFF BASEFLOW SMLAND QINFIL FRUNST FRSAT FRSNO FRWLT PARDF PARDR SHLAND LHLAND EVLAND LWLAND
-        SWLAND GHLAND TWLAND TELAND WCHANGE ECHANGE SPLAND SPWATR SPSNOW precipitation
+        SWLAND GHLAND TWLAND TELAND WCHANGE ECHANGE SPLAND SPWATR SPSNOW precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, snow depth, snow water equivalent, swe, snowpack,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, snow depth, snow water equivalent, swe, snowpack,
         snow mass, snow cover, snowmelt, snow melt, soil temperature, par, photosynthetically active radiation,
-        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
-        zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage, terrestrial
-        water storage, tws, groundwater, leaf area index, vegetation, leaf area
+        evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation, potential evapotranspiration,
+        reference evapotranspiration, transpiration, soil moisture, soil water, soil wetness, surface
+        soil moisture, sm, drought, root zone soil moisture, root zone, runoff, surface runoff, streamflow,
+        river discharge, water storage, terrestrial water storage, tws, groundwater, leaf area index,
+        vegetation, leaf area
   GEOSIT_LND_T1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Diagnostics:
       hourly means, single level'
@@ -2689,13 +2804,15 @@ sources:
       variables: GRN LAI GWETPROF GWETROOT GWETTOP PRMC RZMC SFMC TPSNOW TUNST TSAT TWLT TSURF TSOIL1
         TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 PRECSNO PRECTOT SNOMAS SNODP EVPSOIL EVPTRNS EVPINTR EVPSBLN
         RUNOFF BASEFLOW SMLAND QINFIL FRUNST FRSAT FRSNO FRWLT PARDF PARDR SHLAND LHLAND EVLAND LWLAND
-        SWLAND GHLAND TWLAND TELAND WCHANGE ECHANGE SPLAND SPWATR SPSNOW precipitation
+        SWLAND GHLAND TWLAND TELAND WCHANGE ECHANGE SPLAND SPWATR SPSNOW precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, snow depth, snow water equivalent, swe, snowpack,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, snow depth, snow water equivalent, swe, snowpack,
         snow mass, snow cover, snowmelt, snow melt, soil temperature, par, photosynthetically active radiation,
-        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
-        zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage, terrestrial
-        water storage, tws, groundwater, leaf area index, vegetation, leaf area
+        evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation, potential evapotranspiration,
+        reference evapotranspiration, transpiration, soil moisture, soil water, soil wetness, surface
+        soil moisture, sm, drought, root zone soil moisture, root zone, runoff, surface runoff, streamflow,
+        river discharge, water storage, terrestrial water storage, tws, groundwater, leaf area index,
+        vegetation, leaf area
   GEOSIT_LFO_T1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Forcings: hourly
       means, single level'
@@ -2706,14 +2823,18 @@ sources:
       collection: lfo_tavg_1hr_glo_L576x361_slv
       product: geos_it
       start: '1998-01-01'
-      variables: SWGDN SWLAND LWGAB PRECCU PRECLS PRECSNO PARDF PARDR
-      words: snow, snowfall, snow fall, ghi, irradiance, solar irradiance, global horizontal irradiance,
-        solar, solar radiation, radiation, insolation, sunlight, sunshine, global radiation, solar energy,
-        solar power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling
-        solar radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf,
-        dni, dhi, direct normal irradiance, diffuse horizontal irradiance, longwave, longwave radiation,
-        thermal radiation, infrared, downward longwave, downwelling longwave, downward longwave radiation,
-        rlds, par, photosynthetically active radiation
+      variables: SWGDN SWLAND LWGAB PRECCU PRECLS PRECSNO PARDF PARDR snowfall dni dhi
+      words: snow, snowfall, snow fall, prsn, ghi, irradiance, solar irradiance, global horizontal irradiance,
+        solar, solar radiation, radiation, insolation, sunlight, global radiation, solar energy, solar
+        power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling solar
+        radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf, sunshine,
+        sunshine duration, sunshine hours, dni, direct normal irradiance, direct irradiance, direct radiation,
+        direct solar radiation, direct sunlight, beam irradiance, beam radiation, dhi, diffuse horizontal
+        irradiance, diffuse irradiance, diffuse radiation, diffuse solar radiation, diffuse sunlight,
+        longwave, longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave,
+        incoming longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave
+        radiation, downward longwave flux, surface downward longwave, downward thermal radiation, rlds,
+        strd, dlwrf, lwdown, par, photosynthetically active radiation
   GEOSIT_LFO_T1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Forcings: hourly
       means, single level'
@@ -2724,14 +2845,18 @@ sources:
       collection: lfo_tavg_1hr_glo_C180x180x6_slv
       product: geos_it
       start: '1998-01-01'
-      variables: SWGDN SWLAND LWGAB PRECCU PRECLS PRECSNO PARDF PARDR
-      words: snow, snowfall, snow fall, ghi, irradiance, solar irradiance, global horizontal irradiance,
-        solar, solar radiation, radiation, insolation, sunlight, sunshine, global radiation, solar energy,
-        solar power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling
-        solar radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf,
-        dni, dhi, direct normal irradiance, diffuse horizontal irradiance, longwave, longwave radiation,
-        thermal radiation, infrared, downward longwave, downwelling longwave, downward longwave radiation,
-        rlds, par, photosynthetically active radiation
+      variables: SWGDN SWLAND LWGAB PRECCU PRECLS PRECSNO PARDF PARDR snowfall dni dhi
+      words: snow, snowfall, snow fall, prsn, ghi, irradiance, solar irradiance, global horizontal irradiance,
+        solar, solar radiation, radiation, insolation, sunlight, global radiation, solar energy, solar
+        power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling solar
+        radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf, sunshine,
+        sunshine duration, sunshine hours, dni, direct normal irradiance, direct irradiance, direct radiation,
+        direct solar radiation, direct sunlight, beam irradiance, beam radiation, dhi, diffuse horizontal
+        irradiance, diffuse irradiance, diffuse radiation, diffuse solar radiation, diffuse sunlight,
+        longwave, longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave,
+        incoming longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave
+        radiation, downward longwave flux, surface downward longwave, downward thermal radiation, rlds,
+        strd, dlwrf, lwdown, par, photosynthetically active radiation
   GEOSIT_LFO_I1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Instantaneous,Single-Level,Assimilation,Land Surface Forcings: hourly
       instants, single level'
@@ -2805,7 +2930,8 @@ sources:
       product: geos_it
       start: '1998-01-01'
       variables: PS DELP FRSEAICE TS RH AIRDENS DU001 DU002 DU003 DU004 DU005 SS001 SS002 SS003 SS004
-        SS005 DMS SO2 SO4 MSA BCPHOBIC BCPHILIC OCPHOBIC OCPHILIC NH3 NH4A NO3AN1 NO3AN2 NO3AN3
+        SS005 DMS SO2 SO4 MSA BCPHOBIC BCPHILIC OCPHOBIC OCPHILIC NH3 NH4A NO3AN1 NO3AN2 NO3AN3 so2_ppb
+        so2_ugm3
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, pressure, surface pressure,
         air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea ice, sea ice
@@ -2821,7 +2947,8 @@ sources:
       product: geos_it
       start: '1998-01-01'
       variables: PS DELP FRSEAICE TS RH AIRDENS DU001 DU002 DU003 DU004 DU005 SS001 SS002 SS003 SS004
-        SS005 DMS SO2 SO4 MSA BCPHOBIC BCPHILIC OCPHOBIC OCPHILIC NH3 NH4A NO3AN1 NO3AN2 NO3AN3
+        SS005 DMS SO2 SO4 MSA BCPHOBIC BCPHILIC OCPHOBIC OCPHILIC NH3 NH4A NO3AN1 NO3AN2 NO3AN3 so2_ppb
+        so2_ugm3
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, pressure, surface pressure,
         air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea ice, sea ice
@@ -2836,7 +2963,7 @@ sources:
       collection: chm_inst_3hr_glo_L576x361_v72
       product: geos_it
       start: '1998-01-01'
-      variables: PS DELP AIRDENS CO CO2
+      variables: PS DELP AIRDENS CO CO2 co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   GEOSIT_CHM_I3_C_V72:
@@ -2849,7 +2976,7 @@ sources:
       collection: chm_inst_3hr_glo_C180x180x6_v72
       product: geos_it
       start: '1998-01-01'
-      variables: PS DELP AIRDENS CO CO2
+      variables: PS DELP AIRDENS CO CO2 co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   GEOSIT_AER_T3_L_SLV:
@@ -2868,13 +2995,13 @@ sources:
         DMSSMASS DMSCMASS SUEXTTAU SUSCATAU SUANGSTR SUFLUXU SUFLUXV OCSMASS OCCMASS OCEXTTAU OCSCATAU
         OCANGSTR OCFLUXU OCFLUXV HNO3SMASS NH3SMASS NH4SMASS NISMASS NISMASS25 HNO3CMASS NH3CMASS NH4CMASS
         NICMASS NICMASS25 NIEXTTFM NISCATFM NIEXTTAU NISCATAU NIANGSTR NIFLUXU NIFLUXV TOTEXTTAU TOTSCATAU
-        TOTANGSTR pm25
+        TOTANGSTR pm25 so2_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
-        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
-        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
-        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
-        so4, so2, sulfur dioxide
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, aod, aerosol,
+        aod550, aod 550, aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom
+        exponent, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon,
+        organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt,
+        seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
   GEOSIT_AER_T3_C_SLV:
     description: 'GEOS-IT 2d,3-Hourly,Time-Averaged,Single-Level,Analysis,Aerosol Diagnostics: 3-hourly
       means, single level'
@@ -2891,13 +3018,13 @@ sources:
         DMSSMASS DMSCMASS SUEXTTAU SUSCATAU SUANGSTR SUFLUXU SUFLUXV OCSMASS OCCMASS OCEXTTAU OCSCATAU
         OCANGSTR OCFLUXU OCFLUXV HNO3SMASS NH3SMASS NH4SMASS NISMASS NISMASS25 HNO3CMASS NH3CMASS NH4CMASS
         NICMASS NICMASS25 NIEXTTFM NISCATFM NIEXTTAU NISCATAU NIANGSTR NIFLUXU NIFLUXV TOTEXTTAU TOTSCATAU
-        TOTANGSTR pm25
+        TOTANGSTR pm25 so2_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
-        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
-        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
-        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
-        so4, so2, sulfur dioxide
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, aod, aerosol,
+        aod550, aod 550, aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom
+        exponent, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon,
+        organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt,
+        seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
   GEOSIT_ADG_T3_L_SLV:
     description: 'GEOS-IT 2d,3-Hourly,Time-Averaged,Single-Level,Analysis,Aerosol Diagnostics (extended):
       3-hourly means, single level'
@@ -2948,7 +3075,7 @@ sources:
       collection: chm_tavg_3hr_glo_L576x361_slv
       product: geos_it
       start: '1998-01-01'
-      variables: FRSEAICE TS CO2EM CO2CL CO2SC COEM COPD COLS COSC COCL
+      variables: FRSEAICE TS CO2EM CO2CL CO2SC COEM COPD COLS COSC COCL co_ppb co_ugm3
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, sea ice, sea ice concentration,
         sea ice fraction, ice cover, co, carbon monoxide
@@ -2962,7 +3089,7 @@ sources:
       collection: chm_tavg_3hr_glo_C180x180x6_slv
       product: geos_it
       start: '1998-01-01'
-      variables: FRSEAICE TS CO2EM CO2CL CO2SC COEM COPD COLS COSC COCL
+      variables: FRSEAICE TS CO2EM CO2CL CO2SC COEM COPD COLS COSC COCL co_ppb co_ugm3
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, sea ice, sea ice concentration,
         sea ice fraction, ice cover, co, carbon monoxide
@@ -3086,7 +3213,7 @@ sources:
       doi: 10.5067/OCKK5HCFW5N3
       variables: MERRA2_CNN_Surface_PM25 QFLAG pm25
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index
   CF01Raqc_1hrT_g1440x721_V1:
     description: 'GEOS-CF v1 Surface air quality: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3097,10 +3224,13 @@ sources:
       product: geos_cf_v1
       start: '2018-01-01'
       end: '2026-01-02'
-      variables: CO NO2 O3 PM25_RH35_GCC SO2 pm25
+      variables: CO NO2 O3 PM25_RH35_GCC SO2 pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb so2_ugm3 co_ppb
+        co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
-        dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   chm_tavg_1hr_g1440x721_v1:
     description: 'GEOS-CF v1 Surface chemistry: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3114,10 +3244,13 @@ sources:
       variables: ACET ALD2 ALK4 BCPI BCPO BENZ C2H6 C3H8 CH4 CO DST1 DST2 DST3 DST4 EOH H2O2 HCHO HNO3
         HNO4 ISOP MACR MEK MVK N2O5 NH3 NH4 NIT NO NO2 NOy O3 OCPI OCPO PAN PM25_RH35_GCC PM25_RH35_GOCART
         PM25bc_RH35_GCC PM25du_RH35_GCC PM25ni_RH35_GCC PM25oc_RH35_GCC PM25soa_RH35_GCC PM25ss_RH35_GCC
-        PM25su_RH35_GCC PRPE RCHO SALA SALC SO2 SOAP SOAS TOLU XYLE pm25
+        PM25su_RH35_GCC PRPE RCHO SALA SALC SO2 SOAP SOAS TOLU XYLE pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3
+        so2_ppb so2_ugm3 co_ppb co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
-        dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   met_tavg_1hr_g1440x721_x1:
     description: 'GEOS-CF v1 Surface meteorology: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3129,19 +3262,22 @@ sources:
       start: '2018-01-01'
       end: '2026-01-02'
       variables: CLDTT PHIS PS Q Q10M Q2M RH SLP T T10M T2M TPREC TROPPB TS U U10M U2M V V10M V2M ZL ZPBL
-        wind_speed_10m wind_speed_2m wind_direction_10m wind_direction_2m temperature_2m relative_humidity_2m
-        air_density precipitation
+        wind_speed_10m wind_speed_50m wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_2m
+        temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
+        precipitation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
         pr, tp, prcp, ppt, temperature, temp, air temperature, surface air temperature, near surface temperature,
         tas, heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature,
         land surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean
-        temperature, water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, wind, wind
-        speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction,
-        wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10,
-        density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
-        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
-        elevation, altitude, terrain, topography, orography, terrain height, surface height, surface elevation,
-        dem, surface geopotential
+        temperature, water temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature,
+        wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor
+        pressure deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, 50 m wind, 50 m wind speed, eastward
+        wind, u wind, u10, northward wind, v wind, v10, density, air density, pressure, surface pressure,
+        air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
+        mean sea level pressure, mslp, msl, psl, tropopause, elevation, altitude, terrain, topography,
+        orography, terrain height, surface height, surface elevation, dem, surface geopotential
   xgc_tavg_1hr_g1440x721_x1:
     description: 'GEOS-CF v1 Columns, optical depths and deposition: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3171,10 +3307,16 @@ sources:
       product: geos_cf_v1
       start: '2018-01-01'
       end: '2026-01-02'
-      variables: CO NO2 O3 PM25_RH35_GCC PM25_RH35_GOCART Q RH SLP SO2 T U V pm25
-      words: sea level pressure, mean sea level pressure, mslp, msl, psl, pm2.5, pm, particulate matter,
-        fine particulate matter, fine particles, particulates, air quality, air pollution, pollution,
-        aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen dioxide, nox
+      variables: CO NO2 O3 PM25_RH35_GCC PM25_RH35_GOCART Q RH SLP SO2 T U V wind_speed_50m wind_direction_50m
+        temperature_2m relative_humidity_2m pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb so2_ugm3 co_ppb
+        co_ugm3
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, humidity, moisture, relative humidity, rh, hurs, rh2m, 50 m wind, 50 m wind speed, sea level
+        pressure, mean sea level pressure, mslp, msl, psl, pm2.5, pm, particulate matter, fine particulate
+        matter, fine particles, particulates, air quality, air pollution, pollution, smog, haze, surface
+        pm2.5, aqi, air quality index, surface ozone, ground level ozone, ground ozone, near surface ozone,
+        surface o3, ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality,
+        mda8, no2, nitrogen dioxide, surface no2, nox, nitrogen oxides
   chm_inst_1hr_g1440x721_p23:
     description: 'GEOS-CF v1 Chemistry on pressure levels: hourly instants, 23 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -3186,10 +3328,13 @@ sources:
       start: '2018-01-01'
       end: '2026-01-02'
       variables: CO NO2 NOy O3 SO2 PM25_RH35_GCC PM25bc_RH35_GCC PM25du_RH35_GCC PM25ni_RH35_GCC PM25oc_RH35_GCC
-        PM25soa_RH35_GCC PM25ss_RH35_GCC PM25su_RH35_GCC pm25
+        PM25soa_RH35_GCC PM25ss_RH35_GCC PM25su_RH35_GCC pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb
+        so2_ugm3 co_ppb co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
-        dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   met_inst_1hr_g1440x721_p23:
     description: 'GEOS-CF v1 Meteorology on pressure levels: hourly instants, 23 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -3263,16 +3408,19 @@ sources:
       collection: inst3d_met_p
       product: geos5
       variables: H EPV OMEGA QV RH T U V PS SLP PHIS TSKIN U10M V10M T10M QV10M T2M QV2M wind_speed_10m
-        wind_direction_10m temperature_2m relative_humidity_2m air_density
+        wind_direction_10m temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m
+        air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
-        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
-        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, wind, wind speed,
-        windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction, wd, wdir,
-        10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, vertical
-        velocity, vertical wind, vertical motion, density, air density, pressure, surface pressure, air
-        pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
-        mean sea level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography,
-        terrain height, surface height, surface elevation, dem, surface geopotential
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, dew point celsius, dew point degc, wet bulb,
+        wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe
+        temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio,
+        wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind
+        direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind, v
+        wind, v10, vertical velocity, vertical wind, vertical motion, density, air density, pressure,
+        surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure, sp,
+        sea level pressure, mean sea level pressure, mslp, msl, psl, elevation, altitude, terrain, topography,
+        orography, terrain height, surface height, surface elevation, dem, surface geopotential
   TC4_tavg2d_met_x:
     description: 'GEOS-5 DAS TC4 Time-Averaged 2D Meteorological Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3282,17 +3430,17 @@ sources:
       collection: tavg2d_met_x
       product: geos5
       variables: PS SLP PHIS CAPE CLDHGH CLDLOW CLDMID CLDTOT PBLH DISPH PRECANV PRECCON PRECLSC PRECSNO
-        PRECTOT TPW TROPP TROPQ TROPT TSKIN TQV TQL TQI precipitation
+        PRECTOT TPW TROPP TROPQ TROPT TSKIN TQV TQL TQI precipitation snowfall
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, water vapor, precipitable water, pwv, pw, tpw, tcwv,
-        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
-        path, iwp, cloud ice, pressure, surface pressure, air pressure, atmospheric pressure, barometric
-        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, boundary
-        layer, boundary layer height, planetary boundary layer, pbl, pbl height, blh, mixing height, mixing
-        layer height, cloud, cloud cover, cloudiness, cloud fraction, total cloud cover, cloud amount,
-        tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud cover, elevation, altitude,
-        terrain, topography, orography, terrain height, surface height, surface elevation, dem, surface
-        geopotential
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, water vapor, precipitable water, pwv, pw,
+        tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water,
+        ice water path, iwp, cloud ice, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp,
+        msl, psl, boundary layer, boundary layer height, planetary boundary layer, pbl, pbl height, blh,
+        mixing height, mixing layer height, cloud, cloud cover, cloudiness, cloud fraction, total cloud
+        cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud cover,
+        elevation, altitude, terrain, topography, orography, terrain height, surface height, surface elevation,
+        dem, surface geopotential
   TC4_tavg3d_chm_p:
     description: 'GEOS-5 DAS TC4 Time-Averaged 3D Chemical State: 3-hourly means, 26 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -3301,9 +3449,10 @@ sources:
     metadata:
       collection: tavg3d_chm_p
       product: geos5
-      variables: LWI PS CO CO2 O3
+      variables: LWI PS CO CO2 O3 o3_ppb o3_ugm3 co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
-        pressure, sp, surface ozone, ground level ozone
+        pressure, sp, surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3,
+        ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   TC4_tavg2d_chm_x:
     description: 'GEOS-5 DAS TC4 Time-Averaged 2D Chemical State: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3313,7 +3462,7 @@ sources:
       collection: tavg2d_chm_x
       product: geos5
       variables: SCO SCO2 TTO3 TO3 TCO TCO2 COEMIS COPROD COLOSS CO2EMIS CO2PROD CO2LOSS
-      words: ozone, o3, total ozone, ozone column, total column ozone
+      words: ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   TC4_tavg3d_aer_p:
     description: 'GEOS-5 DAS TC4 Time-Averaged 3D Aerosol State: 3-hourly means, 26 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -3322,7 +3471,7 @@ sources:
     metadata:
       collection: tavg3d_aer_p
       product: geos5
-      variables: LWI PS DU SS BC OC SO2 SO4
+      variables: LWI PS DU SS BC OC SO2 SO4 so2_ppb so2_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   TC4_tavg2d_aer_x:
@@ -3342,7 +3491,7 @@ sources:
         BCSMASS BCCMASS BCEXTTAU BCSCATAU OCEM001 OCEM002 OCDP001 OCDP002 OCWT001 OCWT002 OCSMASS OCCMASS
         OCEXTTAU OCSCATAU SUEM001 SUEM002 SUEM003 SUEM004 SUDP001 SUDP002 SUDP003 SUDP004 SUWT001 SUWT002
         SUWT003 SUWT004 SO2SMASS SO2CMASS SO4SMASS SO4CMASS DMSSMASS DMSCMASS SUPSO2 SUPSO4g SUPSO4aq
-        SUPMSA SUPSO4wt SUEXTAU SUSCATAU precipitation pm25
+        SUPMSA SUPSO4wt SUEXTAU SUSCATAU precipitation pm25 so2_ugm3
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
         pr, tp, prcp, ppt, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv, total column water
         vapor, column water vapor, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
@@ -3350,9 +3499,10 @@ sources:
         layer, pbl, pbl height, blh, mixing height, mixing layer height, cloud, cloud cover, cloudiness,
         cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, pm2.5, pm, particulate matter,
         fine particulate matter, fine particles, particulates, air quality, air pollution, pollution,
-        aqi, smog, haze, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic
-        carbon, organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning,
-        sea salt, seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
+        smog, haze, surface pm2.5, aqi, air quality index, dust, dust concentration, sand, dust storm,
+        dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter, smoke, wildfire,
+        wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate, so4, so2, sulfur
+        dioxide
   TC4_inst2d_hwl_x:
     description: 'GEOS-5 DAS TC4 Instantaneous 2D Hyperwall Fields: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3363,7 +3513,8 @@ sources:
       product: geos5
       variables: H500 SLP PRECTOT DUAOT SSAOT BCAOT OCAOT SO4AOT SCO SCO2 SSO2 TTO3 TO3 TCO TCO2 TSO2
       words: sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential height, geopotential,
-        z500, 500 hpa height, ozone, o3, total ozone, ozone column, total column ozone
+        z500, 500 hpa height, ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone
+        layer
   TC4_inst3d_chm_v:
     description: 'GEOS-5 DAS TC4 Instantaneous 3D Chemical State On Layers: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -3372,9 +3523,10 @@ sources:
     metadata:
       collection: inst3d_chm_v
       product: geos5
-      variables: LWI PS DELP CO CO2 O3
+      variables: LWI PS DELP CO CO2 O3 o3_ppb o3_ugm3 co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
-        pressure, sp, surface ozone, ground level ozone
+        pressure, sp, surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3,
+        ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   TC4_inst3d_aer_v:
     description: 'GEOS-5 DAS TC4 Instantaneous 3D Aerosol State On Layers: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -3384,7 +3536,7 @@ sources:
       collection: inst3d_aer_v
       product: geos5
       variables: LWI PS DELP RH DU001 DU002 DU003 DU004 DU005 SS001 SS002 SS003 SS004 SS005 DMS SO2 SO4
-        MSA BCphobic BCphilic OCphobic OCphilic
+        MSA BCphobic BCphilic OCphobic OCphilic so2_ppb so2_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   GEOS5_inst2d_met_x:
@@ -3397,21 +3549,23 @@ sources:
       product: geos5
       variables: PHIS PS DISPH EFLUX HFLUX LWI QV10M QV2M SLP T10M T2M TAUX TAUY TO3 TQC TQV TROPP TROPQ
         TROPT TSKIN TTO3 U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m
-        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m
-        air_density
+        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub
+        temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
-        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
-        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable
-        water, pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, wind, wind speed,
-        windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction, wd, wdir,
-        hub height, hub height wind, hub height wind speed, wind power, wind energy, turbine, wind turbine,
-        wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m wind, 50 m wind speed, eastward wind,
-        u wind, u10, northward wind, v wind, v10, wind stress, density, air density, pressure, surface
-        pressure, air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level
-        pressure, mean sea level pressure, mslp, msl, psl, sensible heat, sensible heat flux, shf, latent
-        heat, latent heat flux, lhf, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, ozone, o3, total ozone, ozone column,
-        total column ozone
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, dew point celsius, dew point degc, wet bulb,
+        wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe
+        temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio,
+        water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv, total column water vapor, column water
+        vapor, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power, wind
+        energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m wind,
+        50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, wind stress, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, sensible heat,
+        sensible heat flux, shf, latent heat, latent heat flux, lhf, elevation, altitude, terrain, topography,
+        orography, terrain height, surface height, surface elevation, dem, surface geopotential, ozone,
+        o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   GEOS5_tavg3d_met_e:
     description: 'GEOS-5 DAS 3D Time-Averaged Fields On Layer Edges: 6-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -3429,9 +3583,11 @@ sources:
     metadata:
       collection: tavg3d_dyn_v
       product: geos5
-      variables: PS DELP DTDTTOT HGHT MFXC MFYC O3 OMEGA EPV QV RH T U V
+      variables: PS DELP DTDTTOT HGHT MFXC MFYC O3 OMEGA EPV QV RH T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
-        atmospheric pressure, barometric pressure, station pressure, sp, surface ozone, ground level ozone
+        atmospheric pressure, barometric pressure, station pressure, sp, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   GEOS5_tavg3d_cld_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Cloud Fields: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -3497,15 +3653,17 @@ sources:
       product: geos3
       variables: PHIS ALBEDO PS SLP SURFTYPE VAVEU VAVEV VAVET TPW GWET SNOW TGROUND T2M T10M Q2M Q10M
         U2M V2M U10M V10M wind_speed_10m wind_speed_2m wind_direction_10m wind_direction_2m temperature_2m
-        relative_humidity_2m air_density
+        relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
-        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
-        hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward
-        wind, v wind, v10, density, air density, pressure, surface pressure, air pressure, atmospheric
-        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
-        mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain, topography, orography, terrain
-        height, surface height, surface elevation, dem, surface geopotential
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, dew point celsius, dew point degc, wet bulb,
+        wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe
+        temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind,
+        surface wind speed, breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind,
+        u wind, u10, northward wind, v wind, v10, density, air density, pressure, surface pressure, air
+        pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
+        mean sea level pressure, mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain,
+        topography, orography, terrain height, surface height, surface elevation, dem, surface geopotential
   DFLAPMIS:
     description: 'GEOS-3 DAS First-Look 3D Synoptic Fields: 6-hourly instants, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -3526,10 +3684,11 @@ sources:
       product: geos3
       variables: PREACC PRECON EVAP HFLUX QICE CT TGROUND T2M T10M Q2M Q10M RADLWG RADSWG ALBEDO ALBVISDR
         ALBVISDF ALBNIRDR ALBNIRDF LWGCLR SWGCLR VAVEUQ VAVEVQ VAVEUT VAVEVT TPW VAVEQIAU VAVEQFIL VAVETIAU
-        temperature_2m
+        temperature_2m evaporation
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, albedo, surface albedo, sensible heat, sensible
-        heat flux, shf, evaporation, evapotranspiration, et, aet
+        heat flux, shf, evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation,
+        potential evapotranspiration, reference evapotranspiration
   DFLAXLSM:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Land Surface Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3538,8 +3697,9 @@ sources:
     metadata:
       collection: tavg2d_lsm_x
       product: geos3
-      variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW
-      words: par, photosynthetically active radiation, leaf area index, vegetation, leaf area
+      variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW snowfall
+      words: snow, snowfall, snow fall, prsn, par, photosynthetically active radiation, leaf area index,
+        vegetation, leaf area
   DFLAXSTR:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Stress Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3581,7 +3741,9 @@ sources:
     metadata:
       collection: tsyn3d_chm_p
       product: geos3
-      variables: OZONE
+      variables: OZONE o3_ppb o3_ugm3
+      words: surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast,
+        o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   DLLAXMIS:
     description: 'GEOS-3 DAS Late-Look 2D Synoptic Fields: 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3592,15 +3754,17 @@ sources:
       product: geos3
       variables: PHIS ALBEDO PS SLP SURFTYPE VAVEU VAVEV VAVET TPW GWET SNOW TGROUND T2M T10M Q2M Q10M
         U2M V2M U10M V10M wind_speed_10m wind_speed_2m wind_direction_10m wind_direction_2m temperature_2m
-        relative_humidity_2m air_density
+        relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
-        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
-        hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward
-        wind, v wind, v10, density, air density, pressure, surface pressure, air pressure, atmospheric
-        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
-        mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain, topography, orography, terrain
-        height, surface height, surface elevation, dem, surface geopotential
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, dew point celsius, dew point degc, wet bulb,
+        wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe
+        temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind,
+        surface wind speed, breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind,
+        u wind, u10, northward wind, v wind, v10, density, air density, pressure, surface pressure, air
+        pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
+        mean sea level pressure, mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain,
+        topography, orography, terrain height, surface height, surface elevation, dem, surface geopotential
   DLLAPMIS:
     description: 'GEOS-3 DAS Late-Look 3D Synoptic Fields: 6-hourly instants, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -3621,10 +3785,11 @@ sources:
       product: geos3
       variables: PREACC PRECON EVAP HFLUX QICE CT TGROUND T2M T10M Q2M Q10M RADLWG RADSWG ALBEDO ALBVISDR
         ALBVISDF ALBNIRDR ALBNIRDF LWGCLR SWGCLR VAVEUQ VAVEVQ VAVEUT VAVEVT TPW VAVEQIAU VAVEQFIL VAVETIAU
-        temperature_2m
+        temperature_2m evaporation
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, albedo, surface albedo, sensible heat, sensible
-        heat flux, shf, evaporation, evapotranspiration, et, aet
+        heat flux, shf, evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation,
+        potential evapotranspiration, reference evapotranspiration
   DLLAXLSM:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Land Surface Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3633,8 +3798,9 @@ sources:
     metadata:
       collection: tavg2d_lsm_x
       product: geos3
-      variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW
-      words: par, photosynthetically active radiation, leaf area index, vegetation, leaf area
+      variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW snowfall
+      words: snow, snowfall, snow fall, prsn, par, photosynthetically active radiation, leaf area index,
+        vegetation, leaf area
   DLLAXSTR:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Stress Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -3676,7 +3842,9 @@ sources:
     metadata:
       collection: tsyn3d_chm_p
       product: geos3
-      variables: OZONE
+      variables: OZONE o3_ppb o3_ugm3
+      words: surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast,
+        o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   DLLAPCLD:
     description: 'GEOS-3 DAS Late-Look 3D Time-Averaged Cloud Fields: 6-hourly means, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource

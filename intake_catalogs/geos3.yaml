@@ -13,15 +13,17 @@ sources:
       product: geos3
       variables: PHIS ALBEDO PS SLP SURFTYPE VAVEU VAVEV VAVET TPW GWET SNOW TGROUND T2M T10M Q2M Q10M
         U2M V2M U10M V10M wind_speed_10m wind_speed_2m wind_direction_10m wind_direction_2m temperature_2m
-        relative_humidity_2m air_density
+        relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
-        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
-        hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward
-        wind, v wind, v10, density, air density, pressure, surface pressure, air pressure, atmospheric
-        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
-        mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain, topography, orography, terrain
-        height, surface height, surface elevation, dem, surface geopotential
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, dew point celsius, dew point degc, wet bulb,
+        wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe
+        temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind,
+        surface wind speed, breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind,
+        u wind, u10, northward wind, v wind, v10, density, air density, pressure, surface pressure, air
+        pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
+        mean sea level pressure, mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain,
+        topography, orography, terrain height, surface height, surface elevation, dem, surface geopotential
   DFLAPMIS:
     description: 'GEOS-3 DAS First-Look 3D Synoptic Fields: 6-hourly instants, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -42,10 +44,11 @@ sources:
       product: geos3
       variables: PREACC PRECON EVAP HFLUX QICE CT TGROUND T2M T10M Q2M Q10M RADLWG RADSWG ALBEDO ALBVISDR
         ALBVISDF ALBNIRDR ALBNIRDF LWGCLR SWGCLR VAVEUQ VAVEVQ VAVEUT VAVEVT TPW VAVEQIAU VAVEQFIL VAVETIAU
-        temperature_2m
+        temperature_2m evaporation
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, albedo, surface albedo, sensible heat, sensible
-        heat flux, shf, evaporation, evapotranspiration, et, aet
+        heat flux, shf, evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation,
+        potential evapotranspiration, reference evapotranspiration
   DFLAXLSM:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Land Surface Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -54,8 +57,9 @@ sources:
     metadata:
       collection: tavg2d_lsm_x
       product: geos3
-      variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW
-      words: par, photosynthetically active radiation, leaf area index, vegetation, leaf area
+      variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW snowfall
+      words: snow, snowfall, snow fall, prsn, par, photosynthetically active radiation, leaf area index,
+        vegetation, leaf area
   DFLAXSTR:
     description: 'GEOS-3 DAS First-Look 2D Time-Averaged Stress Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -97,7 +101,9 @@ sources:
     metadata:
       collection: tsyn3d_chm_p
       product: geos3
-      variables: OZONE
+      variables: OZONE o3_ppb o3_ugm3
+      words: surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast,
+        o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   DLLAXMIS:
     description: 'GEOS-3 DAS Late-Look 2D Synoptic Fields: 3-hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -108,15 +114,17 @@ sources:
       product: geos3
       variables: PHIS ALBEDO PS SLP SURFTYPE VAVEU VAVEV VAVET TPW GWET SNOW TGROUND T2M T10M Q2M Q10M
         U2M V2M U10M V10M wind_speed_10m wind_speed_2m wind_direction_10m wind_direction_2m temperature_2m
-        relative_humidity_2m air_density
+        relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
-        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
-        hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward
-        wind, v wind, v10, density, air density, pressure, surface pressure, air pressure, atmospheric
-        pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure,
-        mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain, topography, orography, terrain
-        height, surface height, surface elevation, dem, surface geopotential
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, dew point celsius, dew point degc, wet bulb,
+        wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe
+        temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind,
+        surface wind speed, breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind,
+        u wind, u10, northward wind, v wind, v10, density, air density, pressure, surface pressure, air
+        pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
+        mean sea level pressure, mslp, msl, psl, albedo, surface albedo, elevation, altitude, terrain,
+        topography, orography, terrain height, surface height, surface elevation, dem, surface geopotential
   DLLAPMIS:
     description: 'GEOS-3 DAS Late-Look 3D Synoptic Fields: 6-hourly instants, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -137,10 +145,11 @@ sources:
       product: geos3
       variables: PREACC PRECON EVAP HFLUX QICE CT TGROUND T2M T10M Q2M Q10M RADLWG RADSWG ALBEDO ALBVISDR
         ALBVISDF ALBNIRDR ALBNIRDF LWGCLR SWGCLR VAVEUQ VAVEVQ VAVEUT VAVEVT TPW VAVEQIAU VAVEQFIL VAVETIAU
-        temperature_2m
+        temperature_2m evaporation
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, albedo, surface albedo, sensible heat, sensible
-        heat flux, shf, evaporation, evapotranspiration, et, aet
+        heat flux, shf, evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation,
+        potential evapotranspiration, reference evapotranspiration
   DLLAXLSM:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Land Surface Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -149,8 +158,9 @@ sources:
     metadata:
       collection: tavg2d_lsm_x
       product: geos3
-      variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW
-      words: par, photosynthetically active radiation, leaf area index, vegetation, leaf area
+      variables: RAINCON SNOWFALL RAINLSP LWGDOWN LWGUP PARDF PARDR LAI GREEN DLWDTC DTG SNOW snowfall
+      words: snow, snowfall, snow fall, prsn, par, photosynthetically active radiation, leaf area index,
+        vegetation, leaf area
   DLLAXSTR:
     description: 'GEOS-3 DAS Late-Look 2D Time-Averaged Stress Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -192,7 +202,9 @@ sources:
     metadata:
       collection: tsyn3d_chm_p
       product: geos3
-      variables: OZONE
+      variables: OZONE o3_ppb o3_ugm3
+      words: surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast,
+        o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   DLLAPCLD:
     description: 'GEOS-3 DAS Late-Look 3D Time-Averaged Cloud Fields: 6-hourly means, 36 pressure levels'
     driver: xr_geos.catalog.GeosSource

@@ -14,16 +14,19 @@ sources:
       collection: inst3d_met_p
       product: geos5
       variables: H EPV OMEGA QV RH T U V PS SLP PHIS TSKIN U10M V10M T10M QV10M T2M QV2M wind_speed_10m
-        wind_direction_10m temperature_2m relative_humidity_2m air_density
+        wind_direction_10m temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m
+        air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
-        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
-        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, wind, wind speed,
-        windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction, wd, wdir,
-        10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, vertical
-        velocity, vertical wind, vertical motion, density, air density, pressure, surface pressure, air
-        pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
-        mean sea level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography,
-        terrain height, surface height, surface elevation, dem, surface geopotential
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, dew point celsius, dew point degc, wet bulb,
+        wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe
+        temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio,
+        wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind
+        direction, wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind, v
+        wind, v10, vertical velocity, vertical wind, vertical motion, density, air density, pressure,
+        surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure, sp,
+        sea level pressure, mean sea level pressure, mslp, msl, psl, elevation, altitude, terrain, topography,
+        orography, terrain height, surface height, surface elevation, dem, surface geopotential
   TC4_tavg2d_met_x:
     description: 'GEOS-5 DAS TC4 Time-Averaged 2D Meteorological Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -33,17 +36,17 @@ sources:
       collection: tavg2d_met_x
       product: geos5
       variables: PS SLP PHIS CAPE CLDHGH CLDLOW CLDMID CLDTOT PBLH DISPH PRECANV PRECCON PRECLSC PRECSNO
-        PRECTOT TPW TROPP TROPQ TROPT TSKIN TQV TQL TQI precipitation
+        PRECTOT TPW TROPP TROPQ TROPT TSKIN TQV TQL TQI precipitation snowfall
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, water vapor, precipitable water, pwv, pw, tpw, tcwv,
-        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
-        path, iwp, cloud ice, pressure, surface pressure, air pressure, atmospheric pressure, barometric
-        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, boundary
-        layer, boundary layer height, planetary boundary layer, pbl, pbl height, blh, mixing height, mixing
-        layer height, cloud, cloud cover, cloudiness, cloud fraction, total cloud cover, cloud amount,
-        tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud cover, elevation, altitude,
-        terrain, topography, orography, terrain height, surface height, surface elevation, dem, surface
-        geopotential
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, water vapor, precipitable water, pwv, pw,
+        tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water,
+        ice water path, iwp, cloud ice, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp,
+        msl, psl, boundary layer, boundary layer height, planetary boundary layer, pbl, pbl height, blh,
+        mixing height, mixing layer height, cloud, cloud cover, cloudiness, cloud fraction, total cloud
+        cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover, high cloud, high cloud cover,
+        elevation, altitude, terrain, topography, orography, terrain height, surface height, surface elevation,
+        dem, surface geopotential
   TC4_tavg3d_chm_p:
     description: 'GEOS-5 DAS TC4 Time-Averaged 3D Chemical State: 3-hourly means, 26 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -52,9 +55,10 @@ sources:
     metadata:
       collection: tavg3d_chm_p
       product: geos5
-      variables: LWI PS CO CO2 O3
+      variables: LWI PS CO CO2 O3 o3_ppb o3_ugm3 co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
-        pressure, sp, surface ozone, ground level ozone
+        pressure, sp, surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3,
+        ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   TC4_tavg2d_chm_x:
     description: 'GEOS-5 DAS TC4 Time-Averaged 2D Chemical State: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -64,7 +68,7 @@ sources:
       collection: tavg2d_chm_x
       product: geos5
       variables: SCO SCO2 TTO3 TO3 TCO TCO2 COEMIS COPROD COLOSS CO2EMIS CO2PROD CO2LOSS
-      words: ozone, o3, total ozone, ozone column, total column ozone
+      words: ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   TC4_tavg3d_aer_p:
     description: 'GEOS-5 DAS TC4 Time-Averaged 3D Aerosol State: 3-hourly means, 26 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -73,7 +77,7 @@ sources:
     metadata:
       collection: tavg3d_aer_p
       product: geos5
-      variables: LWI PS DU SS BC OC SO2 SO4
+      variables: LWI PS DU SS BC OC SO2 SO4 so2_ppb so2_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   TC4_tavg2d_aer_x:
@@ -93,7 +97,7 @@ sources:
         BCSMASS BCCMASS BCEXTTAU BCSCATAU OCEM001 OCEM002 OCDP001 OCDP002 OCWT001 OCWT002 OCSMASS OCCMASS
         OCEXTTAU OCSCATAU SUEM001 SUEM002 SUEM003 SUEM004 SUDP001 SUDP002 SUDP003 SUDP004 SUWT001 SUWT002
         SUWT003 SUWT004 SO2SMASS SO2CMASS SO4SMASS SO4CMASS DMSSMASS DMSCMASS SUPSO2 SUPSO4g SUPSO4aq
-        SUPMSA SUPSO4wt SUEXTAU SUSCATAU precipitation pm25
+        SUPMSA SUPSO4wt SUEXTAU SUSCATAU precipitation pm25 so2_ugm3
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
         pr, tp, prcp, ppt, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv, total column water
         vapor, column water vapor, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
@@ -101,9 +105,10 @@ sources:
         layer, pbl, pbl height, blh, mixing height, mixing layer height, cloud, cloud cover, cloudiness,
         cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, pm2.5, pm, particulate matter,
         fine particulate matter, fine particles, particulates, air quality, air pollution, pollution,
-        aqi, smog, haze, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic
-        carbon, organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning,
-        sea salt, seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
+        smog, haze, surface pm2.5, aqi, air quality index, dust, dust concentration, sand, dust storm,
+        dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter, smoke, wildfire,
+        wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate, so4, so2, sulfur
+        dioxide
   TC4_inst2d_hwl_x:
     description: 'GEOS-5 DAS TC4 Instantaneous 2D Hyperwall Fields: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -114,7 +119,8 @@ sources:
       product: geos5
       variables: H500 SLP PRECTOT DUAOT SSAOT BCAOT OCAOT SO4AOT SCO SCO2 SSO2 TTO3 TO3 TCO TCO2 TSO2
       words: sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential height, geopotential,
-        z500, 500 hpa height, ozone, o3, total ozone, ozone column, total column ozone
+        z500, 500 hpa height, ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone
+        layer
   TC4_inst3d_chm_v:
     description: 'GEOS-5 DAS TC4 Instantaneous 3D Chemical State On Layers: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -123,9 +129,10 @@ sources:
     metadata:
       collection: inst3d_chm_v
       product: geos5
-      variables: LWI PS DELP CO CO2 O3
+      variables: LWI PS DELP CO CO2 O3 o3_ppb o3_ugm3 co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
-        pressure, sp, surface ozone, ground level ozone
+        pressure, sp, surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3,
+        ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   TC4_inst3d_aer_v:
     description: 'GEOS-5 DAS TC4 Instantaneous 3D Aerosol State On Layers: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -135,7 +142,7 @@ sources:
       collection: inst3d_aer_v
       product: geos5
       variables: LWI PS DELP RH DU001 DU002 DU003 DU004 DU005 SS001 SS002 SS003 SS004 SS005 DMS SO2 SO4
-        MSA BCphobic BCphilic OCphobic OCphilic
+        MSA BCphobic BCphilic OCphobic OCphilic so2_ppb so2_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   GEOS5_inst2d_met_x:
@@ -148,21 +155,23 @@ sources:
       product: geos5
       variables: PHIS PS DISPH EFLUX HFLUX LWI QV10M QV2M SLP T10M T2M TAUX TAUY TO3 TQC TQV TROPP TROPQ
         TROPT TSKIN TTO3 U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m
-        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m
-        air_density
+        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub
+        temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
-        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
-        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable
-        water, pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, wind, wind speed,
-        windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction, wd, wdir,
-        hub height, hub height wind, hub height wind speed, wind power, wind energy, turbine, wind turbine,
-        wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m wind, 50 m wind speed, eastward wind,
-        u wind, u10, northward wind, v wind, v10, wind stress, density, air density, pressure, surface
-        pressure, air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level
-        pressure, mean sea level pressure, mslp, msl, psl, sensible heat, sensible heat flux, shf, latent
-        heat, latent heat flux, lhf, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, ozone, o3, total ozone, ozone column,
-        total column ozone
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, dew point celsius, dew point degc, wet bulb,
+        wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe
+        temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio,
+        water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv, total column water vapor, column water
+        vapor, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze,
+        wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power, wind
+        energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m wind,
+        50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, wind stress, density,
+        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
+        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, sensible heat,
+        sensible heat flux, shf, latent heat, latent heat flux, lhf, elevation, altitude, terrain, topography,
+        orography, terrain height, surface height, surface elevation, dem, surface geopotential, ozone,
+        o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   GEOS5_tavg3d_met_e:
     description: 'GEOS-5 DAS 3D Time-Averaged Fields On Layer Edges: 6-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -180,9 +189,11 @@ sources:
     metadata:
       collection: tavg3d_dyn_v
       product: geos5
-      variables: PS DELP DTDTTOT HGHT MFXC MFYC O3 OMEGA EPV QV RH T U V
+      variables: PS DELP DTDTTOT HGHT MFXC MFYC O3 OMEGA EPV QV RH T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
-        atmospheric pressure, barometric pressure, station pressure, sp, surface ozone, ground level ozone
+        atmospheric pressure, barometric pressure, station pressure, sp, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   GEOS5_tavg3d_cld_v:
     description: 'GEOS-5 DAS 3D Time-Averaged Cloud Fields: 6-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource

@@ -13,10 +13,13 @@ sources:
       product: geos_cf_v1
       start: '2018-01-01'
       end: '2026-01-02'
-      variables: CO NO2 O3 PM25_RH35_GCC SO2 pm25
+      variables: CO NO2 O3 PM25_RH35_GCC SO2 pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb so2_ugm3 co_ppb
+        co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
-        dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   chm_tavg_1hr_g1440x721_v1:
     description: 'GEOS-CF v1 Surface chemistry: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -30,10 +33,13 @@ sources:
       variables: ACET ALD2 ALK4 BCPI BCPO BENZ C2H6 C3H8 CH4 CO DST1 DST2 DST3 DST4 EOH H2O2 HCHO HNO3
         HNO4 ISOP MACR MEK MVK N2O5 NH3 NH4 NIT NO NO2 NOy O3 OCPI OCPO PAN PM25_RH35_GCC PM25_RH35_GOCART
         PM25bc_RH35_GCC PM25du_RH35_GCC PM25ni_RH35_GCC PM25oc_RH35_GCC PM25soa_RH35_GCC PM25ss_RH35_GCC
-        PM25su_RH35_GCC PRPE RCHO SALA SALC SO2 SOAP SOAS TOLU XYLE pm25
+        PM25su_RH35_GCC PRPE RCHO SALA SALC SO2 SOAP SOAS TOLU XYLE pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3
+        so2_ppb so2_ugm3 co_ppb co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
-        dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   met_tavg_1hr_g1440x721_x1:
     description: 'GEOS-CF v1 Surface meteorology: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -45,19 +51,22 @@ sources:
       start: '2018-01-01'
       end: '2026-01-02'
       variables: CLDTT PHIS PS Q Q10M Q2M RH SLP T T10M T2M TPREC TROPPB TS U U10M U2M V V10M V2M ZL ZPBL
-        wind_speed_10m wind_speed_2m wind_direction_10m wind_direction_2m temperature_2m relative_humidity_2m
-        air_density precipitation
+        wind_speed_10m wind_speed_50m wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_2m
+        temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
+        precipitation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
         pr, tp, prcp, ppt, temperature, temp, air temperature, surface air temperature, near surface temperature,
         tas, heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature,
         land surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean
-        temperature, water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, wind, wind
-        speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction,
-        wd, wdir, 10 m wind, 10 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10,
-        density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
-        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
-        elevation, altitude, terrain, topography, orography, terrain height, surface height, surface elevation,
-        dem, surface geopotential
+        temperature, water temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature,
+        wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor
+        pressure deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh,
+        hurs, rh2m, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
+        breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed, 50 m wind, 50 m wind speed, eastward
+        wind, u wind, u10, northward wind, v wind, v10, density, air density, pressure, surface pressure,
+        air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
+        mean sea level pressure, mslp, msl, psl, tropopause, elevation, altitude, terrain, topography,
+        orography, terrain height, surface height, surface elevation, dem, surface geopotential
   xgc_tavg_1hr_g1440x721_x1:
     description: 'GEOS-CF v1 Columns, optical depths and deposition: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -87,10 +96,16 @@ sources:
       product: geos_cf_v1
       start: '2018-01-01'
       end: '2026-01-02'
-      variables: CO NO2 O3 PM25_RH35_GCC PM25_RH35_GOCART Q RH SLP SO2 T U V pm25
-      words: sea level pressure, mean sea level pressure, mslp, msl, psl, pm2.5, pm, particulate matter,
-        fine particulate matter, fine particles, particulates, air quality, air pollution, pollution,
-        aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen dioxide, nox
+      variables: CO NO2 O3 PM25_RH35_GCC PM25_RH35_GOCART Q RH SLP SO2 T U V wind_speed_50m wind_direction_50m
+        temperature_2m relative_humidity_2m pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb so2_ugm3 co_ppb
+        co_ugm3
+      words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
+        heat, humidity, moisture, relative humidity, rh, hurs, rh2m, 50 m wind, 50 m wind speed, sea level
+        pressure, mean sea level pressure, mslp, msl, psl, pm2.5, pm, particulate matter, fine particulate
+        matter, fine particles, particulates, air quality, air pollution, pollution, smog, haze, surface
+        pm2.5, aqi, air quality index, surface ozone, ground level ozone, ground ozone, near surface ozone,
+        surface o3, ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality,
+        mda8, no2, nitrogen dioxide, surface no2, nox, nitrogen oxides
   chm_inst_1hr_g1440x721_p23:
     description: 'GEOS-CF v1 Chemistry on pressure levels: hourly instants, 23 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -102,10 +117,13 @@ sources:
       start: '2018-01-01'
       end: '2026-01-02'
       variables: CO NO2 NOy O3 SO2 PM25_RH35_GCC PM25bc_RH35_GCC PM25du_RH35_GCC PM25ni_RH35_GCC PM25oc_RH35_GCC
-        PM25soa_RH35_GCC PM25ss_RH35_GCC PM25su_RH35_GCC pm25
+        PM25soa_RH35_GCC PM25ss_RH35_GCC PM25su_RH35_GCC pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb
+        so2_ugm3 co_ppb co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
-        dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   met_inst_1hr_g1440x721_p23:
     description: 'GEOS-CF v1 Meteorology on pressure levels: hourly instants, 23 pressure levels'
     driver: xr_geos.catalog.GeosSource

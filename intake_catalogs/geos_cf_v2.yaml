@@ -13,10 +13,13 @@ sources:
       collection: aqc_tavg_1hr_glo_L1440x721_slv
       product: geos_cf_v2
       start: '2023-01-01'
-      variables: CO NO2 O3 PM10_RH35 PM25_RH35 SO2 pm25
+      variables: CO NO2 O3 PM10_RH35 PM25_RH35 SO2 pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb so2_ugm3
+        co_ppb co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, pm10, surface ozone, ground level ozone, no2,
-        nitrogen dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, pm10, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   chm_tavg_1hr_glo_L1440x721_slv:
     description: 'GEOS-CF v2 Surface chemistry: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -29,10 +32,13 @@ sources:
       variables: ACET ALD2 ALK4 BCPI BCPO BENZ C2H6 C3H8 CO DST1 DST2 DST3 DST4 EOH H2O2 HCHO HNO3 HNO4
         ISOP MACR MEK MVK N2O5 NH3 NH4 NIT NO NO2 NOy O3 OCPI OCPO PAN PM10_RH35 PM25_RH35 PM25bc_RH35
         PM25du_RH35 PM25nit_RH35 PM25nh4_RH35 PM25oc_RH35 PM25soa_RH35 PM25ss_RH35 PM25su_RH35 PRPE RCHO
-        SALA SALC SO2 SOAP SOAS TOLU XYLE pm25
+        SALA SALC SO2 SOAP SOAS TOLU XYLE pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb so2_ugm3 co_ppb
+        co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, pm10, surface ozone, ground level ozone, no2,
-        nitrogen dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, pm10, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   met_tavg_1hr_glo_L1440x721_slv:
     description: 'GEOS-CF v2 Surface meteorology: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -42,14 +48,16 @@ sources:
       collection: met_tavg_1hr_glo_L1440x721_slv
       product: geos_cf_v2
       start: '2023-01-01'
-      variables: CLDTT PHIS PS Q RH SLP T TPREC TROPPB TS U V ZL ZPBL precipitation
+      variables: CLDTT PHIS PS Q RH SLP T TPREC TROPPB TS U V ZL ZPBL wind_speed_50m wind_direction_50m
+        temperature_2m relative_humidity_2m precipitation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, surface temperature, skin temperature, land surface temperature, lst, ground
-        temperature, tskin, sst, sea surface temperature, ocean temperature, water temperature, pressure,
-        surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure, sp,
-        sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause, elevation, altitude,
-        terrain, topography, orography, terrain height, surface height, surface elevation, dem, surface
-        geopotential
+        pr, tp, prcp, ppt, temperature, temp, air temperature, surface air temperature, near surface temperature,
+        tas, heat, surface temperature, skin temperature, land surface temperature, lst, ground temperature,
+        tskin, sst, sea surface temperature, ocean temperature, water temperature, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, 50 m wind, 50 m wind speed, pressure, surface pressure, air
+        pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure,
+        mean sea level pressure, mslp, msl, psl, tropopause, elevation, altitude, terrain, topography,
+        orography, terrain height, surface height, surface elevation, dem, surface geopotential
   xgc_tavg_1hr_glo_L1440x721_slv:
     description: 'GEOS-CF v2 Columns and optical depths: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -85,10 +93,14 @@ sources:
       collection: htf_inst_15mn_glo_L1440x721_slv
       product: geos_cf_v2
       start: '2023-01-01'
-      variables: CO NO2 O3 PM25_RH35 SLP SO2 U V pm25
-      words: sea level pressure, mean sea level pressure, mslp, msl, psl, pm2.5, pm, particulate matter,
-        fine particulate matter, fine particles, particulates, air quality, air pollution, pollution,
-        aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen dioxide, nox
+      variables: CO NO2 O3 PM25_RH35 SLP SO2 U V wind_speed_50m wind_direction_50m pm25 o3_ppb o3_ugm3
+        no2_ppb no2_ugm3 so2_ppb so2_ugm3 co_ppb co_ugm3
+      words: 50 m wind, 50 m wind speed, sea level pressure, mean sea level pressure, mslp, msl, psl,
+        pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air quality,
+        air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, surface ozone, ground
+        level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone
+        pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface no2, nox,
+        nitrogen oxides
   chm_inst_1hr_glo_L1440x721_p23:
     description: 'GEOS-CF v2 Chemistry on pressure levels: hourly instants, 23 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -99,10 +111,12 @@ sources:
       product: geos_cf_v2
       start: '2023-01-01'
       variables: CO HCHO NO2 NOy O3 PM25_RH35 PM25bc_RH35 PM25du_RH35 PM25nit_RH35 PM25oc_RH35 PM25soa_RH35
-        PM25ss_RH35 PM25su_RH35 SO2 pm25
+        PM25ss_RH35 PM25su_RH35 SO2 pm25 o3_ppb o3_ugm3 no2_ppb no2_ugm3 so2_ppb so2_ugm3 co_ppb co_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, surface ozone, ground level ozone, no2, nitrogen
-        dioxide, nox
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, surface
+        ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast,
+        ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide, surface
+        no2, nox, nitrogen oxides
   met_inst_1hr_glo_L1440x721_p23:
     description: 'GEOS-CF v2 Meteorology on pressure levels: hourly instants, 23 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -125,8 +139,10 @@ sources:
       collection: chm_inst_1hr_glo_L1440x721_v72
       product: geos_cf_v2
       start: '2023-01-01'
-      variables: CO NO NO2 O3
-      words: surface ozone, ground level ozone, no2, nitrogen dioxide, nox
+      variables: CO NO NO2 O3 o3_ppb o3_ugm3 no2_ppb no2_ugm3 co_ppb co_ugm3
+      words: surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3, ozone forecast,
+        o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8, no2, nitrogen dioxide,
+        surface no2, nox, nitrogen oxides
   met_inst_1hr_glo_L1440x721_v72:
     description: 'GEOS-CF v2 Meteorology on model layers: hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource

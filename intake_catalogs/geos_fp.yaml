@@ -36,11 +36,13 @@ sources:
       collection: inst3_3d_asm_Np
       product: geos_fp
       start: '2014-02-20'
-      variables: EPV H O3 OMEGA PHIS PS QI QL QR QS QV RH SLP T U V
+      variables: EPV H O3 OMEGA PHIS PS QI QL QR QS QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   DFPI3NVAER:
     description: 'GEOS FP 3D Instantaneous Aerosol Diagnostics: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -52,7 +54,7 @@ sources:
       start: '2014-02-20'
       variables: AIRDENS BCPHILIC BCPHOBIC BRPHILIC BRPHOBIC DELP DMS DU001 DU002 DU003 DU004 DU005 H
         LWI MSA NH3 NH4A NI001 NO3AN1 NI002 NO3AN2 NI003 NO3AN3 OCPHILIC OCPHOBIC PS RH SO2 SO4 SS001
-        SS002 SS003 SS004 SS005
+        SS002 SS003 SS004 SS005 so2_ppb so2_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   DFPI3NVASM:
@@ -64,11 +66,13 @@ sources:
       collection: inst3_3d_asm_Nv
       product: geos_fp
       start: '2014-02-20'
-      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QR QS QV RH SLP T U V
+      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QR QS QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   DFPI3NVCHM:
     description: 'GEOS FP 3D Instantaneous Chemistry Diagnostics: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -78,7 +82,7 @@ sources:
       collection: inst3_3d_chm_Nv
       product: geos_fp
       start: '2014-02-20'
-      variables: AIRDENS CO CO2 DELP PS
+      variables: AIRDENS CO CO2 DELP PS co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   DFPI3NXASM:
@@ -93,22 +97,25 @@ sources:
       variables: DISPH HOURNORAIN PS QV10M QV2M SLP T10M T2M T2MMAX T2MMIN TO3 TOX TPRECMAX TQI TQL TQV
         TROPPB TROPPT TROPPV TROPQ TROPT TS U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m
         wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m
-        temperature_2m relative_humidity_2m air_density
+        wind_speed_hub wind_direction_hub temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m
+        vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
         water temperature, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature,
         highest temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature,
-        lowest temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity,
-        huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv,
-        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
-        path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
-        speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind
-        power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed,
-        50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
-        ozone, o3, total ozone, ozone column, total column ozone
+        lowest temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   DFPT1NXFLX:
     description: 'GEOS FP 2D Time-Averaged Surface Flux Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -120,12 +127,13 @@ sources:
       start: '2014-02-20'
       variables: BSTAR CDH CDM CDQ CN DISPH EFLUX EVAP FRCAN FRCCN FRCLS FRSEAICE HFLUX HLML NIRDF NIRDR
         PBLH PGENTOT PRECANV PRECCON PRECLSC PRECSNO PRECTOT PREVTOT QLML QSH QSTAR RHOA RISFC SPEED TAUGWX
-        TAUGWY TAUX TAUY TLML TSH TSTAR ULML USTAR VLML Z0H Z0M precipitation
+        TAUGWY TAUX TAUY TLML TSH TSTAR ULML USTAR VLML Z0H Z0M precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, roughness, roughness length, surface roughness,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, roughness, roughness length, surface roughness,
         z0, friction velocity, wind stress, boundary layer, boundary layer height, planetary boundary
         layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible heat, sensible heat
-        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, sea ice,
+        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, evspsbl,
+        pet, potential evaporation, potential evapotranspiration, reference evapotranspiration, sea ice,
         sea ice concentration, sea ice fraction, ice cover
   DFPT1NXLFO:
     description: 'GEOS FP 2D Time-Averaged Land Surface Forcing: hourly means, single level'
@@ -136,14 +144,18 @@ sources:
       collection: tavg1_2d_lfo_Nx
       product: geos_fp
       start: '2014-02-20'
-      variables: LWGAB PARDF PARDR PRECCU PRECLS PRECSNO SWGDN SWLAND
-      words: snow, snowfall, snow fall, ghi, irradiance, solar irradiance, global horizontal irradiance,
-        solar, solar radiation, radiation, insolation, sunlight, sunshine, global radiation, solar energy,
-        solar power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling
-        solar radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf,
-        dni, dhi, direct normal irradiance, diffuse horizontal irradiance, longwave, longwave radiation,
-        thermal radiation, infrared, downward longwave, downwelling longwave, downward longwave radiation,
-        rlds, par, photosynthetically active radiation
+      variables: LWGAB PARDF PARDR PRECCU PRECLS PRECSNO SWGDN SWLAND snowfall dni dhi
+      words: snow, snowfall, snow fall, prsn, ghi, irradiance, solar irradiance, global horizontal irradiance,
+        solar, solar radiation, radiation, insolation, sunlight, global radiation, solar energy, solar
+        power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling solar
+        radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf, sunshine,
+        sunshine duration, sunshine hours, dni, direct normal irradiance, direct irradiance, direct radiation,
+        direct solar radiation, direct sunlight, beam irradiance, beam radiation, dhi, diffuse horizontal
+        irradiance, diffuse irradiance, diffuse radiation, diffuse solar radiation, diffuse sunlight,
+        longwave, longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave,
+        incoming longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave
+        radiation, downward longwave flux, surface downward longwave, downward thermal radiation, rlds,
+        strd, dlwrf, lwdown, par, photosynthetically active radiation
   DFPT1NXLND:
     description: 'GEOS FP 2D Time-Averaged Land Surface Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -156,13 +168,15 @@ sources:
       variables: BASEFLOW ECHANGE EVLAND EVPINTR EVPSBLN EVPSOIL EVPTRNS FRSAT FRSNO FRUNST FRWLT GHLAND
         GRN GWETPROF GWETROOT GWETTOP LAI LHLAND LWLAND PARDF PARDR PRECSNO PRECTOT PRMC QINFIL RUNOFF
         RZMC SFMC SHLAND SMLAND SNODP SNOMAS SPLAND SPSNOW SPWATR SWLAND TELAND TPSNOW TSAT TSOIL1 TSOIL2
-        TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE precipitation
+        TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, snow depth, snow water equivalent, swe, snowpack,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, snow depth, snow water equivalent, swe, snowpack,
         snow mass, snow cover, snowmelt, snow melt, soil temperature, par, photosynthetically active radiation,
-        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
-        zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage, terrestrial
-        water storage, tws, groundwater, leaf area index, vegetation, leaf area
+        evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation, potential evapotranspiration,
+        reference evapotranspiration, transpiration, soil moisture, soil water, soil wetness, surface
+        soil moisture, sm, drought, root zone soil moisture, root zone, runoff, surface runoff, streamflow,
+        river discharge, water storage, terrestrial water storage, tws, groundwater, leaf area index,
+        vegetation, leaf area
   DFPT1NXMDT:
     description: 'GEOS FP 2D Time-Averaged Mass Tendencies: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -202,19 +216,25 @@ sources:
       variables: ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR CLDHGH CLDLOW CLDMID CLDTOT EMIS LWGAB LWGABCLR
         LWGABCLRCLN LWGEM LWGNT LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN SWGDN SWGDNCLR SWGNT SWGNTCLN
         SWGNTCLR SWGNTCLRCLN SWTDN SWTNT SWTNTCLN SWTNTCLR SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT TS
+        dni dhi
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
         irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
-        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
-        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
-        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
-        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
-        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
-        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
-        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
-        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
-        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
-        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
+        global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation, downward
+        solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface solar
+        radiation, rsds, ssrd, dswrf, sunshine, sunshine duration, sunshine hours, dni, direct normal
+        irradiance, direct irradiance, direct radiation, direct solar radiation, direct sunlight, beam
+        irradiance, beam radiation, dhi, diffuse horizontal irradiance, diffuse irradiance, diffuse radiation,
+        diffuse solar radiation, diffuse sunlight, clear sky ghi, clear sky irradiance, clear sky solar,
+        clear sky solar radiation, clearsky, net solar, net solar radiation, net radiation, toa solar,
+        extraterrestrial radiation, extraterrestrial irradiance, top of atmosphere solar radiation, longwave,
+        longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave, incoming
+        longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave radiation,
+        downward longwave flux, surface downward longwave, downward thermal radiation, rlds, strd, dlwrf,
+        lwdown, olr, outgoing longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud
+        cover, cloudiness, cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud,
+        low cloud cover, high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod,
+        cot
   DFPT1NXSLV:
     description: 'GEOS FP 2D Time-Averaged Single Level Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -227,22 +247,25 @@ sources:
       variables: CLDPRS CLDTMP DISPH H1000 H250 H500 H850 OMEGA500 PBLTOP PS Q250 Q500 Q850 QV10M QV2M
         SLP T10M T250 T2M T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT TS U10M U250
         U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 wind_speed_10m wind_speed_50m wind_speed_100m
-        wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m
-        relative_humidity_2m air_density
+        wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m wind_speed_hub
+        wind_direction_hub temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m
+        air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
-        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
-        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
-        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
-        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
-        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
-        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
-        height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total ozone, ozone column,
-        total column ozone
+        water temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, jet stream, density, air density, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp,
+        msl, psl, geopotential height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total
+        ozone, ozone column, total column ozone, ozone hole, ozone layer
   DFPT3NELSF:
     description: 'GEOS FP 3D Time-Averaged Large-Scale Flux At Layer Edges: 3-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -295,11 +318,13 @@ sources:
       collection: tavg3_3d_asm_Nv
       product: geos_fp
       start: '2014-02-20'
-      variables: DELP EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V
+      variables: DELP EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   DFPT3NVCLD:
     description: 'GEOS FP 3D Time-Averaged Cloud Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -448,13 +473,13 @@ sources:
         OCFLUXU OCFLUXV OCSCATAU OCSMASS OCSTEXTTAU OCSTSCATAU PM PM25 SO2CMASS SO2SMASS SO4CMASS SO4SMASS
         SSANGSTR SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25
         SSSTEXTTAU SSSTSCATAU SUANGSTR SUEXTTAU SUFLUXU SUFLUXV SUSCATAU SUSTEXTTAU SUSTSCATAU TOTANGSTR
-        TOTEXTTAU TOTSCATAU TOTSTEXTTAU TOTSTSCATAU pm25
+        TOTEXTTAU TOTSCATAU TOTSTEXTTAU TOTSTSCATAU pm25 so2_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
-        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
-        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
-        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
-        so4, so2, sulfur dioxide
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, aod, aerosol,
+        aod550, aod 550, aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom
+        exponent, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon,
+        organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt,
+        seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
   DFPT3NXCHM:
     description: 'GEOS FP 2D Time-Averaged Chemistry Diagnostics: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -464,7 +489,7 @@ sources:
       collection: tavg3_2d_chm_Nx
       product: geos_fp
       start: '2014-02-20'
-      variables: CO2CL CO2EM CO2SC COCL COEM COLS COPD COSC LWI
+      variables: CO2CL CO2EM CO2SC COCL COEM COLS COPD COSC LWI co_ppb co_ugm3
       words: co, carbon monoxide
   inst1_2d_hwl_Nx:
     description: 'GEOS FP 2D Hourly Aerosols and Trace Gases: hourly instants, single level'
@@ -478,13 +503,13 @@ sources:
         COCLBBGL COCLBBLA COCLBBNA COCLNBAS COCLNBEU COCLNBGL COCLNBNA COSC DUCMASS DUEXTTAU DUFLUXU DUFLUXV
         DUSMASS DUSMASS25 NICMASS NIEXTTAU NIFLUXU NIFLUXV NISMASS NISMASS25 OCCMASS OCEXTTAU OCFLUXU
         OCFLUXV OCSMASS SLP SO2CMASS SO2SMASS SO4MASS SO4SMASS SSCMASS SSEXTTAU SSFLUXU SSFLUXV SSSMASS
-        SSSMASS25 SUEXTTAU SUFLUXU SUFLUXV TO3 TOTANGSTR TOTEXTTAU TOTSCATAU
+        SSSMASS25 SUEXTTAU SUFLUXU SUFLUXV TO3 TOTANGSTR TOTEXTTAU TOTSCATAU so2_ugm3 co_ppb co_ugm3
       words: sea level pressure, mean sea level pressure, mslp, msl, psl, aod, aerosol, aod550, aod 550,
         aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent,
         dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon, organic
         aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt,
         sea spray, sulfate, so4, so2, sulfur dioxide, co, carbon monoxide, ozone, o3, total ozone, ozone
-        column, total column ozone
+        column, total column ozone, ozone hole, ozone layer
   inst1_2d_smp_Nx:
     description: 'GEOS FP 2D Surface Fields: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -504,12 +529,15 @@ sources:
     metadata:
       collection: inst3_2d_smp_Nx
       product: geos_fp
-      variables: GWETTOP PS QV2M T10M T2M temperature_2m relative_humidity_2m air_density
+      variables: GWETTOP PS QV2M T10M T2M temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m
+        vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
-        heat, 2 m temperature, 2 m temp, 2 m air temperature, humidity, moisture, relative humidity, rh,
-        hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio, density, air density,
-        pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure,
-        sp
+        heat, 2 m temperature, 2 m temp, 2 m air temperature, dew point celsius, dew point degc, wet bulb,
+        wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe
+        temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity, moisture,
+        relative humidity, rh, hurs, rh2m, specific humidity, huss, mixing ratio, water vapor mixing ratio,
+        density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp
   tavg3_2d_smp_Nx:
     description: 'GEOS FP 2D Surface Fields: 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource

@@ -14,7 +14,7 @@ sources:
       product: geos_it
       start: '1998-01-01'
       variables: SLP PS PHIS T2M U10M V10M T U V OMEGA QV QL QI QR QS RH H O3 EPV wind_speed_10m wind_direction_10m
-        temperature_2m
+        temperature_2m o3_ppb o3_ugm3
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, wind, wind speed, windspeed, ws, wspd, sfcwind,
         surface wind, surface wind speed, breeze, wind direction, wd, wdir, 10 m wind, 10 m wind speed,
@@ -22,7 +22,8 @@ sources:
         motion, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, elevation, altitude,
         terrain, topography, orography, terrain height, surface height, surface elevation, dem, surface
-        geopotential, surface ozone, ground level ozone
+        geopotential, surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3,
+        ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   GEOSIT_ASM_I3_L_V72:
     description: 'GEOS-IT 3d,3-Hourly,Instantaneous,Model-Level,Assimilation Fields (wind,temperature):
       3-hourly instants, 72 layers'
@@ -33,11 +34,13 @@ sources:
       collection: asm_inst_3hr_glo_L576x361_v72
       product: geos_it
       start: '1998-01-01'
-      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV CLOUD
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV CLOUD o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   GEOSIT_ASM_I3_C_V72:
     description: 'GEOS-IT 3d,3-Hourly,Instantaneous,Model-Level,Assimilation Fields (wind,temperature):
       3-hourly instants, 72 layers'
@@ -48,11 +51,13 @@ sources:
       collection: asm_inst_3hr_glo_C180x180x6_v72
       product: geos_it
       start: '1998-01-01'
-      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV CLOUD
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV CLOUD o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   GEOSIT_ASM_T3_L_V72:
     description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation Fields (wind,temperature):
       3-hourly means, 72 layers'
@@ -63,11 +68,13 @@ sources:
       collection: asm_tavg_3hr_glo_L576x361_v72
       product: geos_it
       start: '1998-01-01'
-      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   GEOSIT_ASM_T3_C_V72:
     description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation Fields (wind,temperature):
       3-hourly means, 72 layers'
@@ -78,11 +85,13 @@ sources:
       collection: asm_tavg_3hr_glo_C180x180x6_v72
       product: geos_it
       start: '1998-01-01'
-      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV
+      variables: SLP PS PHIS DELP PL T U V OMEGA QV QL QI QR QS RH H O3 EPV o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   GEOSIT_ASM_I1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Instantaneous,Single-Level,Assimilation,Single-Level Diagnostics:
       hourly instants, single level'
@@ -96,22 +105,25 @@ sources:
       variables: SLP PS DMDTDYN DMDTANA DMDTPHY DQDTANAINT U2M V2M U10M V10M U50M V50M T10M T2M QV10M
         QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ TQV TQI TQL TOX TO3 T2MMAX T2MMIN HOURNORAIN TPRECMAX
         wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m
-        wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m air_density
+        wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub temperature_2m relative_humidity_2m
+        dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
         water temperature, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature,
         highest temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature,
-        lowest temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity,
-        huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv,
-        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
-        path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
-        speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind
-        power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed,
-        50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
-        ozone, o3, total ozone, ozone column, total column ozone
+        lowest temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   GEOSIT_ASM_I1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Instantaneous,Single-Level,Assimilation,Single-Level Diagnostics:
       hourly instants, single level'
@@ -125,22 +137,25 @@ sources:
       variables: SLP PS DMDTDYN DMDTANA DMDTPHY DQDTANAINT U2M V2M U10M V10M U50M V50M T10M T2M QV10M
         QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ TQV TQI TQL TOX TO3 T2MMAX T2MMIN HOURNORAIN TPRECMAX
         wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m
-        wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m air_density
+        wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub temperature_2m relative_humidity_2m
+        dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
         water temperature, tmax, tasmax, maximum temperature, daily maximum temperature, high temperature,
         highest temperature, tmin, tasmin, minimum temperature, daily minimum temperature, low temperature,
-        lowest temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity,
-        huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv,
-        iwv, total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water
-        path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind
-        speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind
-        power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed,
-        50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
-        ozone, o3, total ozone, ozone column, total column ozone
+        lowest temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   GEOSIT_CLD_T3_L_V72:
     description: 'GEOS-IT 3d,3-Hourly,Time-Averaged,Model-Level,Assimilation,Cloud Diagnostics: 3-hourly
       means, 72 layers'
@@ -302,22 +317,24 @@ sources:
       variables: SLP PS U850 V850 U500 V500 U250 V250 T850 T500 T250 Q850 Q500 Q250 H1000 H850 H500 H250
         OMEGA500 U2M V2M U10M V10M U50M V50M T10M T2M QV10M QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ
         CLDPRS CLDTMP TQV TQI TQL TOX TO3 PBLTOP wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m
-        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m
-        air_density
+        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub
+        temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
-        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
-        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
-        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
-        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
-        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
-        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
-        height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total ozone, ozone column,
-        total column ozone
+        water temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, jet stream, density, air density, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp,
+        msl, psl, geopotential height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total
+        ozone, ozone column, total column ozone, ozone hole, ozone layer
   GEOSIT_SLV_T1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Single-Level Diagnostics:
       hourly means, single level'
@@ -331,22 +348,24 @@ sources:
       variables: SLP PS U850 V850 U500 V500 U250 V250 T850 T500 T250 Q850 Q500 Q250 H1000 H850 H500 H250
         OMEGA500 U2M V2M U10M V10M U50M V50M T10M T2M QV10M QV2M TS DISPH TROPPV TROPPT TROPPB TROPT TROPQ
         CLDPRS CLDTMP TQV TQI TQL TOX TO3 PBLTOP wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m
-        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m
-        air_density
+        wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub
+        temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
-        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
-        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
-        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
-        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
-        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
-        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
-        height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total ozone, ozone column,
-        total column ozone
+        water temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, jet stream, density, air density, pressure, surface pressure, air pressure, atmospheric pressure,
+        barometric pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp,
+        msl, psl, geopotential height, geopotential, z500, 500 hpa height, tropopause, ozone, o3, total
+        ozone, ozone column, total column ozone, ozone hole, ozone layer
   GEOSIT_FLX_T1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Surface Flux Diagnostics:
       hourly means, single level'
@@ -359,12 +378,13 @@ sources:
       start: '1998-01-01'
       variables: EFLUX EVAP HFLUX RADSRF TAUX TAUY TAUGWX TAUGWY PBLH DISPH BSTAR USTAR TSTAR QSTAR RISFC
         Z0H Z0M HLML TLML QLML ULML VLML RHOA SPEED CDH CDQ CDM CN TSH QSH FRSEAICE PRECANV PRECCON PRECLSC
-        PRECSNO PRECTOT PGENTOT PREVTOT FRCLS FRCAN FRCCN NIRDF NIRDR precipitation
+        PRECSNO PRECTOT PGENTOT PREVTOT FRCLS FRCAN FRCCN NIRDF NIRDR precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, roughness, roughness length, surface roughness,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, roughness, roughness length, surface roughness,
         z0, friction velocity, wind stress, boundary layer, boundary layer height, planetary boundary
         layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible heat, sensible heat
-        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, sea ice,
+        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, evspsbl,
+        pet, potential evaporation, potential evapotranspiration, reference evapotranspiration, sea ice,
         sea ice concentration, sea ice fraction, ice cover
   GEOSIT_FLX_T1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Surface Flux Diagnostics:
@@ -378,12 +398,13 @@ sources:
       start: '1998-01-01'
       variables: EFLUX EVAP HFLUX RADSRF TAUX TAUY TAUGWX TAUGWY PBLH DISPH BSTAR USTAR TSTAR QSTAR RISFC
         Z0H Z0M HLML TLML QLML ULML VLML RHOA SPEED CDH CDQ CDM CN TSH QSH FRSEAICE PRECANV PRECCON PRECLSC
-        PRECSNO PRECTOT PGENTOT PREVTOT FRCLS FRCAN FRCCN NIRDF NIRDR precipitation
+        PRECSNO PRECTOT PGENTOT PREVTOT FRCLS FRCAN FRCCN NIRDF NIRDR precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, roughness, roughness length, surface roughness,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, roughness, roughness length, surface roughness,
         z0, friction velocity, wind stress, boundary layer, boundary layer height, planetary boundary
         layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible heat, sensible heat
-        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, sea ice,
+        flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration, et, aet, evspsbl,
+        pet, potential evaporation, potential evapotranspiration, reference evapotranspiration, sea ice,
         sea ice concentration, sea ice fraction, ice cover
   GEOSIT_RAD_T1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Radiation Diagnostics: hourly
@@ -398,20 +419,25 @@ sources:
       variables: EMIS TS ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR LWGEM LWGAB LWGABCLR LWGABCLRCLN LWGNT
         LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN OLRCC5 LWSCC5 SWTDN SWGDN SWGDNCLR SWGNT SWGNTCLR
         SWGNTCLN SWGNTCLRCLN SWTNT SWTNTCLR SWTNTCLN SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT CLDHGH CLDLOW
-        CLDMID CLDTOT
+        CLDMID CLDTOT dni dhi
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
         irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
-        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
-        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
-        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
-        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
-        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
-        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
-        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
-        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
-        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
-        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
+        global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation, downward
+        solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface solar
+        radiation, rsds, ssrd, dswrf, sunshine, sunshine duration, sunshine hours, dni, direct normal
+        irradiance, direct irradiance, direct radiation, direct solar radiation, direct sunlight, beam
+        irradiance, beam radiation, dhi, diffuse horizontal irradiance, diffuse irradiance, diffuse radiation,
+        diffuse solar radiation, diffuse sunlight, clear sky ghi, clear sky irradiance, clear sky solar,
+        clear sky solar radiation, clearsky, net solar, net solar radiation, net radiation, toa solar,
+        extraterrestrial radiation, extraterrestrial irradiance, top of atmosphere solar radiation, longwave,
+        longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave, incoming
+        longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave radiation,
+        downward longwave flux, surface downward longwave, downward thermal radiation, rlds, strd, dlwrf,
+        lwdown, olr, outgoing longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud
+        cover, cloudiness, cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud,
+        low cloud cover, high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod,
+        cot
   GEOSIT_RAD_T1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Radiation Diagnostics: hourly
       means, single level'
@@ -425,20 +451,25 @@ sources:
       variables: EMIS TS ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR LWGEM LWGAB LWGABCLR LWGABCLRCLN LWGNT
         LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN OLRCC5 LWSCC5 SWTDN SWGDN SWGDNCLR SWGNT SWGNTCLR
         SWGNTCLN SWGNTCLRCLN SWTNT SWTNTCLR SWTNTCLN SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT CLDHGH CLDLOW
-        CLDMID CLDTOT
+        CLDMID CLDTOT dni dhi
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
         irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
-        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
-        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
-        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
-        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
-        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
-        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
-        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
-        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
-        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
-        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
+        global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation, downward
+        solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface solar
+        radiation, rsds, ssrd, dswrf, sunshine, sunshine duration, sunshine hours, dni, direct normal
+        irradiance, direct irradiance, direct radiation, direct solar radiation, direct sunlight, beam
+        irradiance, beam radiation, dhi, diffuse horizontal irradiance, diffuse irradiance, diffuse radiation,
+        diffuse solar radiation, diffuse sunlight, clear sky ghi, clear sky irradiance, clear sky solar,
+        clear sky solar radiation, clearsky, net solar, net solar radiation, net radiation, toa solar,
+        extraterrestrial radiation, extraterrestrial irradiance, top of atmosphere solar radiation, longwave,
+        longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave, incoming
+        longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave radiation,
+        downward longwave flux, surface downward longwave, downward thermal radiation, rlds, strd, dlwrf,
+        lwdown, olr, outgoing longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud
+        cover, cloudiness, cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud,
+        low cloud cover, high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod,
+        cot
   GEOSIT_LND_T1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Diagnostics:
       hourly means, single level'
@@ -452,13 +483,15 @@ sources:
       variables: GRN LAI GWETPROF GWETROOT GWETTOP PRMC RZMC SFMC TPSNOW TUNST TSAT TWLT TSURF TSOIL1
         TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 PRECSNO PRECTOT SNOMAS SNODP EVPSOIL EVPTRNS EVPINTR EVPSBLN
         RUNOFF BASEFLOW SMLAND QINFIL FRUNST FRSAT FRSNO FRWLT PARDF PARDR SHLAND LHLAND EVLAND LWLAND
-        SWLAND GHLAND TWLAND TELAND WCHANGE ECHANGE SPLAND SPWATR SPSNOW precipitation
+        SWLAND GHLAND TWLAND TELAND WCHANGE ECHANGE SPLAND SPWATR SPSNOW precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, snow depth, snow water equivalent, swe, snowpack,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, snow depth, snow water equivalent, swe, snowpack,
         snow mass, snow cover, snowmelt, snow melt, soil temperature, par, photosynthetically active radiation,
-        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
-        zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage, terrestrial
-        water storage, tws, groundwater, leaf area index, vegetation, leaf area
+        evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation, potential evapotranspiration,
+        reference evapotranspiration, transpiration, soil moisture, soil water, soil wetness, surface
+        soil moisture, sm, drought, root zone soil moisture, root zone, runoff, surface runoff, streamflow,
+        river discharge, water storage, terrestrial water storage, tws, groundwater, leaf area index,
+        vegetation, leaf area
   GEOSIT_LND_T1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Diagnostics:
       hourly means, single level'
@@ -472,13 +505,15 @@ sources:
       variables: GRN LAI GWETPROF GWETROOT GWETTOP PRMC RZMC SFMC TPSNOW TUNST TSAT TWLT TSURF TSOIL1
         TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 PRECSNO PRECTOT SNOMAS SNODP EVPSOIL EVPTRNS EVPINTR EVPSBLN
         RUNOFF BASEFLOW SMLAND QINFIL FRUNST FRSAT FRSNO FRWLT PARDF PARDR SHLAND LHLAND EVLAND LWLAND
-        SWLAND GHLAND TWLAND TELAND WCHANGE ECHANGE SPLAND SPWATR SPSNOW precipitation
+        SWLAND GHLAND TWLAND TELAND WCHANGE ECHANGE SPLAND SPWATR SPSNOW precipitation snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
-        pr, tp, prcp, ppt, snow, snowfall, snow fall, snow depth, snow water equivalent, swe, snowpack,
+        pr, tp, prcp, ppt, snow, snowfall, snow fall, prsn, snow depth, snow water equivalent, swe, snowpack,
         snow mass, snow cover, snowmelt, snow melt, soil temperature, par, photosynthetically active radiation,
-        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
-        zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage, terrestrial
-        water storage, tws, groundwater, leaf area index, vegetation, leaf area
+        evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation, potential evapotranspiration,
+        reference evapotranspiration, transpiration, soil moisture, soil water, soil wetness, surface
+        soil moisture, sm, drought, root zone soil moisture, root zone, runoff, surface runoff, streamflow,
+        river discharge, water storage, terrestrial water storage, tws, groundwater, leaf area index,
+        vegetation, leaf area
   GEOSIT_LFO_T1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Forcings: hourly
       means, single level'
@@ -489,14 +524,18 @@ sources:
       collection: lfo_tavg_1hr_glo_L576x361_slv
       product: geos_it
       start: '1998-01-01'
-      variables: SWGDN SWLAND LWGAB PRECCU PRECLS PRECSNO PARDF PARDR
-      words: snow, snowfall, snow fall, ghi, irradiance, solar irradiance, global horizontal irradiance,
-        solar, solar radiation, radiation, insolation, sunlight, sunshine, global radiation, solar energy,
-        solar power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling
-        solar radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf,
-        dni, dhi, direct normal irradiance, diffuse horizontal irradiance, longwave, longwave radiation,
-        thermal radiation, infrared, downward longwave, downwelling longwave, downward longwave radiation,
-        rlds, par, photosynthetically active radiation
+      variables: SWGDN SWLAND LWGAB PRECCU PRECLS PRECSNO PARDF PARDR snowfall dni dhi
+      words: snow, snowfall, snow fall, prsn, ghi, irradiance, solar irradiance, global horizontal irradiance,
+        solar, solar radiation, radiation, insolation, sunlight, global radiation, solar energy, solar
+        power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling solar
+        radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf, sunshine,
+        sunshine duration, sunshine hours, dni, direct normal irradiance, direct irradiance, direct radiation,
+        direct solar radiation, direct sunlight, beam irradiance, beam radiation, dhi, diffuse horizontal
+        irradiance, diffuse irradiance, diffuse radiation, diffuse solar radiation, diffuse sunlight,
+        longwave, longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave,
+        incoming longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave
+        radiation, downward longwave flux, surface downward longwave, downward thermal radiation, rlds,
+        strd, dlwrf, lwdown, par, photosynthetically active radiation
   GEOSIT_LFO_T1_C_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Time-Averaged,Single-Level,Assimilation,Land Surface Forcings: hourly
       means, single level'
@@ -507,14 +546,18 @@ sources:
       collection: lfo_tavg_1hr_glo_C180x180x6_slv
       product: geos_it
       start: '1998-01-01'
-      variables: SWGDN SWLAND LWGAB PRECCU PRECLS PRECSNO PARDF PARDR
-      words: snow, snowfall, snow fall, ghi, irradiance, solar irradiance, global horizontal irradiance,
-        solar, solar radiation, radiation, insolation, sunlight, sunshine, global radiation, solar energy,
-        solar power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling
-        solar radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf,
-        dni, dhi, direct normal irradiance, diffuse horizontal irradiance, longwave, longwave radiation,
-        thermal radiation, infrared, downward longwave, downwelling longwave, downward longwave radiation,
-        rlds, par, photosynthetically active radiation
+      variables: SWGDN SWLAND LWGAB PRECCU PRECLS PRECSNO PARDF PARDR snowfall dni dhi
+      words: snow, snowfall, snow fall, prsn, ghi, irradiance, solar irradiance, global horizontal irradiance,
+        solar, solar radiation, radiation, insolation, sunlight, global radiation, solar energy, solar
+        power, pv, photovoltaic, incoming solar radiation, downward solar radiation, downwelling solar
+        radiation, downward solar, downwelling solar, surface solar radiation, rsds, ssrd, dswrf, sunshine,
+        sunshine duration, sunshine hours, dni, direct normal irradiance, direct irradiance, direct radiation,
+        direct solar radiation, direct sunlight, beam irradiance, beam radiation, dhi, diffuse horizontal
+        irradiance, diffuse irradiance, diffuse radiation, diffuse solar radiation, diffuse sunlight,
+        longwave, longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave,
+        incoming longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave
+        radiation, downward longwave flux, surface downward longwave, downward thermal radiation, rlds,
+        strd, dlwrf, lwdown, par, photosynthetically active radiation
   GEOSIT_LFO_I1_L_SLV:
     description: 'GEOS-IT 2d,1-Hourly,Instantaneous,Single-Level,Assimilation,Land Surface Forcings: hourly
       instants, single level'
@@ -588,7 +631,8 @@ sources:
       product: geos_it
       start: '1998-01-01'
       variables: PS DELP FRSEAICE TS RH AIRDENS DU001 DU002 DU003 DU004 DU005 SS001 SS002 SS003 SS004
-        SS005 DMS SO2 SO4 MSA BCPHOBIC BCPHILIC OCPHOBIC OCPHILIC NH3 NH4A NO3AN1 NO3AN2 NO3AN3
+        SS005 DMS SO2 SO4 MSA BCPHOBIC BCPHILIC OCPHOBIC OCPHILIC NH3 NH4A NO3AN1 NO3AN2 NO3AN3 so2_ppb
+        so2_ugm3
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, pressure, surface pressure,
         air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea ice, sea ice
@@ -604,7 +648,8 @@ sources:
       product: geos_it
       start: '1998-01-01'
       variables: PS DELP FRSEAICE TS RH AIRDENS DU001 DU002 DU003 DU004 DU005 SS001 SS002 SS003 SS004
-        SS005 DMS SO2 SO4 MSA BCPHOBIC BCPHILIC OCPHOBIC OCPHILIC NH3 NH4A NO3AN1 NO3AN2 NO3AN3
+        SS005 DMS SO2 SO4 MSA BCPHOBIC BCPHILIC OCPHOBIC OCPHILIC NH3 NH4A NO3AN1 NO3AN2 NO3AN3 so2_ppb
+        so2_ugm3
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, pressure, surface pressure,
         air pressure, atmospheric pressure, barometric pressure, station pressure, sp, sea ice, sea ice
@@ -619,7 +664,7 @@ sources:
       collection: chm_inst_3hr_glo_L576x361_v72
       product: geos_it
       start: '1998-01-01'
-      variables: PS DELP AIRDENS CO CO2
+      variables: PS DELP AIRDENS CO CO2 co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   GEOSIT_CHM_I3_C_V72:
@@ -632,7 +677,7 @@ sources:
       collection: chm_inst_3hr_glo_C180x180x6_v72
       product: geos_it
       start: '1998-01-01'
-      variables: PS DELP AIRDENS CO CO2
+      variables: PS DELP AIRDENS CO CO2 co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   GEOSIT_AER_T3_L_SLV:
@@ -651,13 +696,13 @@ sources:
         DMSSMASS DMSCMASS SUEXTTAU SUSCATAU SUANGSTR SUFLUXU SUFLUXV OCSMASS OCCMASS OCEXTTAU OCSCATAU
         OCANGSTR OCFLUXU OCFLUXV HNO3SMASS NH3SMASS NH4SMASS NISMASS NISMASS25 HNO3CMASS NH3CMASS NH4CMASS
         NICMASS NICMASS25 NIEXTTFM NISCATFM NIEXTTAU NISCATAU NIANGSTR NIFLUXU NIFLUXV TOTEXTTAU TOTSCATAU
-        TOTANGSTR pm25
+        TOTANGSTR pm25 so2_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
-        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
-        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
-        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
-        so4, so2, sulfur dioxide
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, aod, aerosol,
+        aod550, aod 550, aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom
+        exponent, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon,
+        organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt,
+        seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
   GEOSIT_AER_T3_C_SLV:
     description: 'GEOS-IT 2d,3-Hourly,Time-Averaged,Single-Level,Analysis,Aerosol Diagnostics: 3-hourly
       means, single level'
@@ -674,13 +719,13 @@ sources:
         DMSSMASS DMSCMASS SUEXTTAU SUSCATAU SUANGSTR SUFLUXU SUFLUXV OCSMASS OCCMASS OCEXTTAU OCSCATAU
         OCANGSTR OCFLUXU OCFLUXV HNO3SMASS NH3SMASS NH4SMASS NISMASS NISMASS25 HNO3CMASS NH3CMASS NH4CMASS
         NICMASS NICMASS25 NIEXTTFM NISCATFM NIEXTTAU NISCATAU NIANGSTR NIFLUXU NIFLUXV TOTEXTTAU TOTSCATAU
-        TOTANGSTR pm25
+        TOTANGSTR pm25 so2_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
-        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
-        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
-        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
-        so4, so2, sulfur dioxide
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, aod, aerosol,
+        aod550, aod 550, aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom
+        exponent, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon,
+        organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt,
+        seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
   GEOSIT_ADG_T3_L_SLV:
     description: 'GEOS-IT 2d,3-Hourly,Time-Averaged,Single-Level,Analysis,Aerosol Diagnostics (extended):
       3-hourly means, single level'
@@ -731,7 +776,7 @@ sources:
       collection: chm_tavg_3hr_glo_L576x361_slv
       product: geos_it
       start: '1998-01-01'
-      variables: FRSEAICE TS CO2EM CO2CL CO2SC COEM COPD COLS COSC COCL
+      variables: FRSEAICE TS CO2EM CO2CL CO2SC COEM COPD COLS COSC COCL co_ppb co_ugm3
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, sea ice, sea ice concentration,
         sea ice fraction, ice cover, co, carbon monoxide
@@ -745,7 +790,7 @@ sources:
       collection: chm_tavg_3hr_glo_C180x180x6_slv
       product: geos_it
       start: '1998-01-01'
-      variables: FRSEAICE TS CO2EM CO2CL CO2SC COEM COPD COLS COSC COCL
+      variables: FRSEAICE TS CO2EM CO2CL CO2SC COEM COPD COLS COSC COCL co_ppb co_ugm3
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, sea ice, sea ice concentration,
         sea ice fraction, ice cover, co, carbon monoxide

@@ -50,20 +50,23 @@ sources:
       doi: 10.5067/3Z173KIE2TPD
       variables: DISPH PS QV10M QV2M SLP T10M T2M TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
         TS U10M U2M U50M V10M V2M V50M wind_speed_10m wind_speed_50m wind_speed_100m wind_speed_2m wind_direction_10m
-        wind_direction_50m wind_direction_100m wind_direction_2m temperature_2m relative_humidity_2m air_density
+        wind_direction_50m wind_direction_100m wind_direction_2m wind_speed_hub wind_direction_hub temperature_2m
+        relative_humidity_2m dew_point_2m wet_bulb_2m vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
-        water temperature, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
-        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
-        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
-        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
-        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
-        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, density, air density,
-        pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure,
-        sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause, ozone, o3, total
-        ozone, ozone column, total column ozone
+        water temperature, dew point celsius, dew point degc, wet bulb, wet bulb temperature, wetbulb,
+        wbt, tw, heat stress, wetbulb temperature, wbgt, wet bulb globe temperature, vpd, vapor pressure
+        deficit, saturation deficit, vapor deficit, humidity, moisture, relative humidity, rh, hurs, rh2m,
+        specific humidity, huss, mixing ratio, water vapor mixing ratio, water vapor, precipitable water,
+        pwv, pw, tpw, tcwv, iwv, total column water vapor, column water vapor, liquid water path, lwp,
+        cloud water, ice water path, iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface
+        wind, surface wind speed, breeze, wind direction, wd, wdir, hub height, hub height wind, hub height
+        wind speed, wind power, wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind,
+        10 m wind speed, 50 m wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind,
+        v10, density, air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric
+        pressure, station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, tropopause,
+        ozone, o3, total ozone, ozone column, total column ozone, ozone hole, ozone layer
   M2I1NXINT:
     description: 'MERRA-2 Vertically Integrated Diagnostics: hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -100,11 +103,13 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/QBZ6MG944HW0
-      variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V
+      variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   M2I3NVAER:
     description: 'MERRA-2 Aerosol Mixing Ratio: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -116,7 +121,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/LTVB4GPCOTK2
       variables: AIRDENS BCPHILIC BCPHOBIC DELP DMS DU001 DU002 DU003 DU004 DU005 LWI MSA OCPHILIC OCPHOBIC
-        PS RH SO2 SO4 SS001 SS002 SS003 SS004 SS005
+        PS RH SO2 SO4 SS001 SS002 SS003 SS004 SS005 so2_ppb so2_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp
   M2I3NVASM:
@@ -129,11 +134,13 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/WWQSXQ8IVFW8
-      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V
+      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   M2I3NVCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Mixing Ratio: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -144,9 +151,10 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/HO9OVZWF3KW2
-      variables: AIRDENS CO DELP O3 PS
+      variables: AIRDENS CO DELP O3 PS o3_ppb o3_ugm3 co_ppb co_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
-        pressure, sp, surface ozone, ground level ozone
+        pressure, sp, surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3,
+        ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   M2I3NVGAS:
     description: 'MERRA-2 Aerosol Mixing Ratio Analysis Increments: 3-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -179,10 +187,11 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/A7S6XP56VZWS
-      variables: H O3 PS QV SLP T U V
+      variables: H O3 PS QV SLP T U V o3_ppb o3_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
         pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, surface ozone, ground
-        level ozone
+        level ozone, ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone
+        pollution, ozone concentration, ozone air quality, mda8
   M2I6NVANA:
     description: 'MERRA-2 Analyzed Meteorological Fields: 6-hourly instants, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -193,9 +202,10 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/IUUF4WB9FT4W
-      variables: DELP O3 PS QV T U V
+      variables: DELP O3 PS QV T U V o3_ppb o3_ugm3
       words: pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure, station
-        pressure, sp, surface ozone, ground level ozone
+        pressure, sp, surface ozone, ground level ozone, ground ozone, near surface ozone, surface o3,
+        ozone forecast, o3 forecast, ozone pollution, ozone concentration, ozone air quality, mda8
   M2IMNPANA:
     description: 'MERRA-2 Analyzed Meteorological Fields: monthly means of 6-hourly instants, 42 pressure
       levels'
@@ -207,7 +217,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/V92O8XZ30XBI
-      variables: H O3 PS QV SLP T U V Var_H Var_O3 Var_PS Var_QV Var_SLP Var_T Var_U Var_V
+      variables: H O3 PS QV SLP T U V Var_H Var_O3 Var_PS Var_QV Var_SLP Var_T Var_U Var_V o3_ppb o3_ugm3
   M2IMNPASM:
     description: 'MERRA-2 Assimilated Meteorological Fields: monthly means of 3-hourly instants, 42 pressure
       levels'
@@ -220,7 +230,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/2E096JV59PK7
       variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V Var_EPV Var_H Var_O3 Var_OMEGA Var_PHIS
-        Var_PS Var_QI Var_QL Var_QV Var_RH Var_SLP Var_T Var_U Var_V
+        Var_PS Var_QI Var_QL Var_QV Var_RH Var_SLP Var_T Var_U Var_V o3_ppb o3_ugm3
   M2IMNXASM:
     description: 'MERRA-2 Single-Level Diagnostics: monthly means of hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -281,7 +291,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/TRD91YO9S6E7
-      variables: H O3 PS QV SLP T U V
+      variables: H O3 PS QV SLP T U V o3_ppb o3_ugm3
   M2IUNPASM:
     description: 'MERRA-2 Assimilated Meteorological Fields: monthly diurnal means of 3-hourly instants,
       42 pressure levels'
@@ -293,7 +303,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/6EGRBNEBMIYS
-      variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V
+      variables: EPV H O3 OMEGA PHIS PS QI QL QV RH SLP T U V o3_ppb o3_ugm3
   M2IUNXASM:
     description: 'MERRA-2 Single-Level Diagnostics: monthly diurnal means of hourly instants, single level'
     driver: xr_geos.catalog.GeosSource
@@ -402,13 +412,13 @@ sources:
         DUCMASS DUCMASS25 DUEXTT25 DUEXTTAU DUFLUXU DUFLUXV DUSCAT25 DUSCATAU DUSMASS DUSMASS25 OCANGSTR
         OCCMASS OCEXTTAU OCFLUXU OCFLUXV OCSCATAU OCSMASS SO2CMASS SO2SMASS SO4CMASS SO4SMASS SSANGSTR
         SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25 SUANGSTR
-        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25
+        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25 so2_ugm3
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze, aod, aerosol, aod550, aod 550, aod 550 nm,
-        optical depth, total aod, aerosol optical thickness, angstrom, angstrom exponent, dust, dust concentration,
-        sand, dust storm, dust aod, black carbon, soot, organic carbon, organic aerosol, organic matter,
-        smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt, seasalt, sea spray, sulfate,
-        so4, so2, sulfur dioxide
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index, aod, aerosol,
+        aod550, aod 550, aod 550 nm, optical depth, total aod, aerosol optical thickness, angstrom, angstrom
+        exponent, dust, dust concentration, sand, dust storm, dust aod, black carbon, soot, organic carbon,
+        organic aerosol, organic matter, smoke, wildfire, wildfire smoke, fire, biomass burning, sea salt,
+        seasalt, sea spray, sulfate, so4, so2, sulfur dioxide
   M2T1NXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -419,8 +429,9 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/3RQ5YS674DGQ
-      variables: COCL COEM COLS COPD COSC LWI TO3
-      words: co, carbon monoxide, ozone, o3, total ozone, ozone column, total column ozone
+      variables: COCL COEM COLS COPD COSC LWI TO3 co_ppb co_ugm3
+      words: co, carbon monoxide, ozone, o3, total ozone, ozone column, total column ozone, ozone hole,
+        ozone layer
   M2T1NXCSP:
     description: 'MERRA-2 COSP Satellite Simulator: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -447,14 +458,16 @@ sources:
       variables: BSTAR CDH CDM CDQ CN DISPH EFLUX EVAP FRCAN FRCCN FRCLS FRSEAICE GHTSKIN HFLUX HLML NIRDF
         NIRDR PBLH PGENTOT PRECANV PRECCON PRECLSC PRECSNO PRECTOT PRECTOTCORR PREVTOT QLML QSH QSTAR
         RHOA RISFC SPEED SPEEDMAX TAUGWX TAUGWY TAUX TAUY TCZPBL TLML TSH TSTAR ULML USTAR VLML Z0H Z0M
-        precipitation precipitation_corrected
+        precipitation precipitation_corrected snowfall evaporation
       words: precipitation, precip, rain, rainfall, rain rate, precipitation rate, total precipitation,
         pr, tp, prcp, ppt, corrected precipitation, bias corrected precipitation, observed precipitation,
-        snow, snowfall, snow fall, gust, wind gust, maximum wind, maximum wind speed, roughness, roughness
-        length, surface roughness, z0, friction velocity, wind stress, boundary layer, boundary layer
-        height, planetary boundary layer, pbl, pbl height, blh, mixing height, mixing layer height, sensible
-        heat, sensible heat flux, shf, latent heat, latent heat flux, lhf, evaporation, evapotranspiration,
-        et, aet, sea ice, sea ice concentration, sea ice fraction, ice cover
+        corrected rain, corrected rainfall, snow, snowfall, snow fall, prsn, gust, wind gust, maximum
+        wind, maximum wind speed, roughness, roughness length, surface roughness, z0, friction velocity,
+        wind stress, boundary layer, boundary layer height, planetary boundary layer, pbl, pbl height,
+        blh, mixing height, mixing layer height, sensible heat, sensible heat flux, shf, latent heat,
+        latent heat flux, lhf, evaporation, evapotranspiration, et, aet, evspsbl, pet, potential evaporation,
+        potential evapotranspiration, reference evapotranspiration, sea ice, sea ice concentration, sea
+        ice fraction, ice cover
   M2T1NXINT:
     description: 'MERRA-2 Vertically Integrated Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -473,8 +486,9 @@ sources:
         DQLDT_DYN DQLDT_FIL DQLDT_MST DQLDT_PHY DQVDT_ANA DQVDT_CHM DQVDT_DYN DQVDT_FIL DQVDT_MST DQVDT_PHY
         DQVDT_TRB DTHDT_ANA DTHDT_DYN DTHDT_PHY EVAP EVPCL EVPRN FRZCL FRZRN HFLUX LSCNVCI LSCNVCL LSCNVRN
         LWGNET LWTNET PRECCU PRECLS PRECSN QTFILL SDMCI SUBCI SUBSN SWNETSRF SWNETTOA UFLXCPT UFLXKE UFLXPHI
-        UFLXQI UFLXQL UFLXQV VFLXCPT VFLXKE VFLXPHI VFLXQI VFLXQL VFLXQV
-      words: sensible heat, sensible heat flux, shf, evaporation, evapotranspiration, et, aet
+        UFLXQI UFLXQL UFLXQV VFLXCPT VFLXKE VFLXPHI VFLXQI VFLXQL VFLXQV snowfall evaporation
+      words: snow, snowfall, snow fall, prsn, sensible heat, sensible heat flux, shf, evaporation, evapotranspiration,
+        et, aet, evspsbl, pet, potential evaporation, potential evapotranspiration, reference evapotranspiration
   M2T1NXLFO:
     description: 'MERRA-2 Land Surface Forcings: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -485,14 +499,20 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/L0T5GEG1NYFA
-      variables: LWGAB PARDF PARDR PRECCUCORR PRECLSCORR PRECSNOCORR SWGDN SWLAND
-      words: ghi, irradiance, solar irradiance, global horizontal irradiance, solar, solar radiation,
-        radiation, insolation, sunlight, sunshine, global radiation, solar energy, solar power, pv, photovoltaic,
-        incoming solar radiation, downward solar radiation, downwelling solar radiation, downward solar,
-        downwelling solar, surface solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance,
-        diffuse horizontal irradiance, longwave, longwave radiation, thermal radiation, infrared, downward
-        longwave, downwelling longwave, downward longwave radiation, rlds, par, photosynthetically active
-        radiation
+      variables: LWGAB PARDF PARDR PRECCUCORR PRECLSCORR PRECSNOCORR SWGDN SWLAND precipitation_corrected
+        snowfall dni dhi
+      words: corrected precipitation, bias corrected precipitation, observed precipitation, corrected
+        rain, corrected rainfall, snow, snowfall, snow fall, prsn, ghi, irradiance, solar irradiance,
+        global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight, global
+        radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation, downward solar
+        radiation, downwelling solar radiation, downward solar, downwelling solar, surface solar radiation,
+        rsds, ssrd, dswrf, sunshine, sunshine duration, sunshine hours, dni, direct normal irradiance,
+        direct irradiance, direct radiation, direct solar radiation, direct sunlight, beam irradiance,
+        beam radiation, dhi, diffuse horizontal irradiance, diffuse irradiance, diffuse radiation, diffuse
+        solar radiation, diffuse sunlight, longwave, longwave radiation, thermal radiation, infrared,
+        downward longwave, downwelling longwave, incoming longwave, downward longwave radiation, downwelling
+        longwave radiation, incoming longwave radiation, downward longwave flux, surface downward longwave,
+        downward thermal radiation, rlds, strd, dlwrf, lwdown, par, photosynthetically active radiation
   M2T1NXLND:
     description: 'MERRA-2 Land Surface Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -506,10 +526,14 @@ sources:
       variables: BASEFLOW ECHANGE EVLAND EVPINTR EVPSBLN EVPSOIL EVPTRNS FRSAT FRSNO FRUNST FRWLT GHLAND
         GRN GWETPROF GWETROOT GWETTOP LAI LHLAND LWLAND PARDFLAND PARDRLAND PRECSNOLAND PRECTOTLAND PRMC
         QINFIL RUNOFF RZMC SFMC SHLAND SMLAND SNODP SNOMAS SPLAND SPSNOW SPWATR SWLAND TELAND TPSNOW TSAT
-        TSOIL1 TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE
-      words: snow depth, snow water equivalent, swe, snowpack, snow mass, snow cover, snowmelt, snow melt,
-        soil temperature, transpiration, soil moisture, soil water, soil wetness, surface soil moisture,
-        sm, drought, root zone soil moisture, root zone, runoff, streamflow, surface runoff, water storage,
+        TSOIL1 TSOIL2 TSOIL3 TSOIL4 TSOIL5 TSOIL6 TSURF TUNST TWLAND TWLT WCHANGE precipitation_corrected
+        snowfall evaporation
+      words: corrected precipitation, bias corrected precipitation, observed precipitation, corrected
+        rain, corrected rainfall, snow, snowfall, snow fall, prsn, snow depth, snow water equivalent,
+        swe, snowpack, snow mass, snow cover, snowmelt, snow melt, soil temperature, evaporation, evapotranspiration,
+        et, aet, evspsbl, pet, potential evaporation, potential evapotranspiration, reference evapotranspiration,
+        transpiration, soil moisture, soil water, soil wetness, surface soil moisture, sm, drought, root
+        zone soil moisture, root zone, runoff, surface runoff, streamflow, river discharge, water storage,
         terrestrial water storage, tws, groundwater, leaf area index, vegetation, leaf area
   M2T1NXOCN:
     description: 'MERRA-2 Ocean Surface Diagnostics: hourly means, single level'
@@ -540,19 +564,25 @@ sources:
       variables: ALBEDO ALBNIRDF ALBNIRDR ALBVISDF ALBVISDR CLDHGH CLDLOW CLDMID CLDTOT EMIS LWGAB LWGABCLR
         LWGABCLRCLN LWGEM LWGNT LWGNTCLR LWGNTCLRCLN LWTUP LWTUPCLR LWTUPCLRCLN SWGDN SWGDNCLR SWGNT SWGNTCLN
         SWGNTCLR SWGNTCLRCLN SWTDN SWTNT SWTNTCLN SWTNTCLR SWTNTCLRCLN TAUHGH TAULOW TAUMID TAUTOT TS
+        dni dhi
       words: surface temperature, skin temperature, land surface temperature, lst, ground temperature,
         tskin, sst, sea surface temperature, ocean temperature, water temperature, ghi, irradiance, solar
         irradiance, global horizontal irradiance, solar, solar radiation, radiation, insolation, sunlight,
-        sunshine, global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation,
-        downward solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface
-        solar radiation, rsds, ssrd, dswrf, dni, dhi, direct normal irradiance, diffuse horizontal irradiance,
-        clear sky ghi, clear sky irradiance, clear sky solar, clear sky solar radiation, clearsky, net
-        solar, net solar radiation, net radiation, toa solar, extraterrestrial radiation, extraterrestrial
-        irradiance, top of atmosphere solar radiation, longwave, longwave radiation, thermal radiation,
-        infrared, downward longwave, downwelling longwave, downward longwave radiation, rlds, olr, outgoing
-        longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud cover, cloudiness,
-        cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud, low cloud cover,
-        high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod, cot
+        global radiation, solar energy, solar power, pv, photovoltaic, incoming solar radiation, downward
+        solar radiation, downwelling solar radiation, downward solar, downwelling solar, surface solar
+        radiation, rsds, ssrd, dswrf, sunshine, sunshine duration, sunshine hours, dni, direct normal
+        irradiance, direct irradiance, direct radiation, direct solar radiation, direct sunlight, beam
+        irradiance, beam radiation, dhi, diffuse horizontal irradiance, diffuse irradiance, diffuse radiation,
+        diffuse solar radiation, diffuse sunlight, clear sky ghi, clear sky irradiance, clear sky solar,
+        clear sky solar radiation, clearsky, net solar, net solar radiation, net radiation, toa solar,
+        extraterrestrial radiation, extraterrestrial irradiance, top of atmosphere solar radiation, longwave,
+        longwave radiation, thermal radiation, infrared, downward longwave, downwelling longwave, incoming
+        longwave, downward longwave radiation, downwelling longwave radiation, incoming longwave radiation,
+        downward longwave flux, surface downward longwave, downward thermal radiation, rlds, strd, dlwrf,
+        lwdown, olr, outgoing longwave, outgoing longwave radiation, albedo, surface albedo, cloud, cloud
+        cover, cloudiness, cloud fraction, total cloud cover, cloud amount, tcc, clt, sky cover, low cloud,
+        low cloud cover, high cloud, high cloud cover, cloud optical depth, cloud optical thickness, cod,
+        cot
   M2T1NXSLV:
     description: 'MERRA-2 Single-Level Diagnostics: hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -567,22 +597,25 @@ sources:
         SLP T10M T250 T2M T2MDEW T2MWET T500 T850 TO3 TOX TQI TQL TQV TROPPB TROPPT TROPPV TROPQ TROPT
         TS U10M U250 U2M U500 U50M U850 V10M V250 V2M V500 V50M V850 ZLCL wind_speed_10m wind_speed_50m
         wind_speed_100m wind_speed_2m wind_direction_10m wind_direction_50m wind_direction_100m wind_direction_2m
-        temperature_2m relative_humidity_2m air_density
+        wind_speed_hub wind_direction_hub temperature_2m relative_humidity_2m dew_point_2m wet_bulb_2m
+        vapor_pressure_deficit_2m air_density
       words: temperature, temp, air temperature, surface air temperature, near surface temperature, tas,
         heat, 2 m temperature, 2 m temp, 2 m air temperature, surface temperature, skin temperature, land
         surface temperature, lst, ground temperature, tskin, sst, sea surface temperature, ocean temperature,
-        water temperature, dew point, dew point temperature, td, d2m, wet bulb, wet bulb temperature,
-        wetbulb, wbt, humidity, moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss,
-        mixing ratio, water vapor mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv,
-        total column water vapor, column water vapor, liquid water path, lwp, cloud water, ice water path,
-        iwp, cloud ice, wind, wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed,
-        breeze, wind direction, wd, wdir, hub height, hub height wind, hub height wind speed, wind power,
-        wind energy, turbine, wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m
-        wind, 50 m wind speed, eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density,
-        air density, pressure, surface pressure, air pressure, atmospheric pressure, barometric pressure,
-        station pressure, sp, sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential
-        height, geopotential, z500, 500 hpa height, tropopause, cloud base, lcl, lifting condensation
-        level, ozone, o3, total ozone, ozone column, total column ozone
+        water temperature, dew point, dew point temperature, td, d2m, tdps, dew point celsius, dew point
+        degc, wet bulb, wet bulb temperature, wetbulb, wbt, tw, heat stress, wetbulb temperature, wbgt,
+        wet bulb globe temperature, vpd, vapor pressure deficit, saturation deficit, vapor deficit, humidity,
+        moisture, relative humidity, rh, hurs, rh2m, specific humidity, huss, mixing ratio, water vapor
+        mixing ratio, water vapor, precipitable water, pwv, pw, tpw, tcwv, iwv, total column water vapor,
+        column water vapor, liquid water path, lwp, cloud water, ice water path, iwp, cloud ice, wind,
+        wind speed, windspeed, ws, wspd, sfcwind, surface wind, surface wind speed, breeze, wind direction,
+        wd, wdir, hub height, hub height wind, hub height wind speed, wind power, wind energy, turbine,
+        wind turbine, wind farm, wind resource, 10 m wind, 10 m wind speed, 50 m wind, 50 m wind speed,
+        eastward wind, u wind, u10, northward wind, v wind, v10, jet stream, density, air density, pressure,
+        surface pressure, air pressure, atmospheric pressure, barometric pressure, station pressure, sp,
+        sea level pressure, mean sea level pressure, mslp, msl, psl, geopotential height, geopotential,
+        z500, 500 hpa height, tropopause, cloud base, lcl, lifting condensation level, ozone, o3, total
+        ozone, ozone column, total column ozone, ozone hole, ozone layer
   M2T3NEMST:
     description: 'MERRA-2 Moist Processes Diagnostics: 3-hourly means, 73 layer edges'
     driver: xr_geos.catalog.GeosSource
@@ -715,11 +748,13 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/SUOQESM06LPK
-      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V
+      variables: CLOUD DELP EPV H O3 OMEGA PHIS PL PS QI QL QV RH SLP T U V o3_ppb o3_ugm3
       words: vertical velocity, vertical wind, vertical motion, pressure, surface pressure, air pressure,
         atmospheric pressure, barometric pressure, station pressure, sp, sea level pressure, mean sea
         level pressure, mslp, msl, psl, elevation, altitude, terrain, topography, orography, terrain height,
-        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone
+        surface height, surface elevation, dem, surface geopotential, surface ozone, ground level ozone,
+        ground ozone, near surface ozone, surface o3, ozone forecast, o3 forecast, ozone pollution, ozone
+        concentration, ozone air quality, mda8
   M2T3NVCLD:
     description: 'MERRA-2 Cloud Diagnostics: 3-hourly means, 72 layers'
     driver: xr_geos.catalog.GeosSource
@@ -770,7 +805,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/9ETB4TT5J6US
       variables: ASNOW_GL RUNOFF SNICEALB SNOMAS_GL SNOWDP_GL WESNEXT WESNSC
-      words: runoff, streamflow, surface runoff
+      words: runoff, surface runoff, streamflow, river discharge
   M2TMNPCLD:
     description: 'MERRA-2 Cloud Diagnostics: monthly means of 3-hourly means, 42 pressure levels'
     driver: xr_geos.catalog.GeosSource
@@ -924,6 +959,7 @@ sources:
         Var_SO2CMASS Var_SO2SMASS Var_SO4CMASS Var_SO4SMASS Var_SSANGSTR Var_SSCMASS Var_SSCMASS25 Var_SSEXTT25
         Var_SSEXTTAU Var_SSFLUXU Var_SSFLUXV Var_SSSCAT25 Var_SSSCATAU Var_SSSMASS Var_SSSMASS25 Var_SUANGSTR
         Var_SUEXTTAU Var_SUFLUXU Var_SUFLUXV Var_SUSCATAU Var_TOTANGSTR Var_TOTEXTTAU Var_TOTSCATAU pm25
+        so2_ugm3
   M2TMNXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: monthly means of hourly means, single
       level'
@@ -936,7 +972,7 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/WMT31RKEXK8I
       variables: COCL COEM COLS COPD COSC LWI TO3 Var_COCL Var_COEM Var_COLS Var_COPD Var_COSC Var_LWI
-        Var_TO3
+        Var_TO3 co_ppb co_ugm3
   M2TMNXCSP:
     description: 'MERRA-2 COSP Satellite Simulator: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -971,6 +1007,7 @@ sources:
         Var_PRECCON Var_PRECLSC Var_PRECSNO Var_PRECTOT Var_PRECTOTCORR Var_PREVTOT Var_QLML Var_QSH Var_QSTAR
         Var_RHOA Var_RISFC Var_SPEED Var_SPEEDMAX Var_TAUGWX Var_TAUGWY Var_TAUX Var_TAUY Var_TCZPBL Var_TLML
         Var_TSH Var_TSTAR Var_ULML Var_USTAR Var_VLML Var_Z0H Var_Z0M precipitation precipitation_corrected
+        snowfall evaporation
   M2TMNXGLC:
     description: 'MERRA-2 Land Ice Surface Diagnostics: monthly means of 3-hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1014,7 +1051,7 @@ sources:
         Var_FRZRN Var_HFLUX Var_LSCNVCI Var_LSCNVCL Var_LSCNVRN Var_LWGNET Var_LWTNET Var_PRECCU Var_PRECLS
         Var_PRECSN Var_QTFILL Var_SDMCI Var_SUBCI Var_SUBSN Var_SWNETSRF Var_SWNETTOA Var_UFLXCPT Var_UFLXKE
         Var_UFLXPHI Var_UFLXQI Var_UFLXQL Var_UFLXQV Var_VFLXCPT Var_VFLXKE Var_VFLXPHI Var_VFLXQI Var_VFLXQL
-        Var_VFLXQV
+        Var_VFLXQV snowfall evaporation
   M2TMNXLFO:
     description: 'MERRA-2 Land Surface Forcings: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1026,7 +1063,8 @@ sources:
       start: '1980-01-01'
       doi: 10.5067/5V7K6LJD44SY
       variables: LWGAB PARDF PARDR PRECCUCORR PRECLSCORR PRECSNOCORR SWGDN SWLAND Var_LWGAB Var_PARDF
-        Var_PARDR Var_PRECCUCORR Var_PRECLSCORR Var_PRECSNOCORR Var_SWGDN Var_SWLAND
+        Var_PARDR Var_PRECCUCORR Var_PRECLSCORR Var_PRECSNOCORR Var_SWGDN Var_SWLAND precipitation_corrected
+        snowfall
   M2TMNXLND:
     description: 'MERRA-2 Land Surface Diagnostics: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1046,7 +1084,7 @@ sources:
         Var_PARDRLAND Var_PRECSNOLAND Var_PRECTOTLAND Var_PRMC Var_QINFIL Var_RUNOFF Var_RZMC Var_SFMC
         Var_SHLAND Var_SMLAND Var_SNODP Var_SNOMAS Var_SPLAND Var_SPSNOW Var_SPWATR Var_SWLAND Var_TELAND
         Var_TPSNOW Var_TSAT Var_TSOIL1 Var_TSOIL2 Var_TSOIL3 Var_TSOIL4 Var_TSOIL5 Var_TSOIL6 Var_TSURF
-        Var_TUNST Var_TWLAND Var_TWLT Var_WCHANGE
+        Var_TUNST Var_TWLAND Var_TWLT Var_WCHANGE precipitation_corrected snowfall evaporation
   M2TMNXOCN:
     description: 'MERRA-2 Ocean Surface Diagnostics: monthly means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource
@@ -1226,7 +1264,7 @@ sources:
         DUCMASS DUCMASS25 DUEXTT25 DUEXTTAU DUFLUXU DUFLUXV DUSCAT25 DUSCATAU DUSMASS DUSMASS25 OCANGSTR
         OCCMASS OCEXTTAU OCFLUXU OCFLUXV OCSCATAU OCSMASS SO2CMASS SO2SMASS SO4CMASS SO4SMASS SSANGSTR
         SSCMASS SSCMASS25 SSEXTT25 SSEXTTAU SSFLUXU SSFLUXV SSSCAT25 SSSCATAU SSSMASS SSSMASS25 SUANGSTR
-        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25
+        SUEXTTAU SUFLUXU SUFLUXV SUSCATAU TOTANGSTR TOTEXTTAU TOTSCATAU pm25 so2_ugm3
   M2TUNXCHM:
     description: 'MERRA-2 Carbon Monoxide and Ozone Diagnostics: monthly diurnal means of hourly means,
       single level'
@@ -1238,7 +1276,7 @@ sources:
       product: merra2
       start: '1980-01-01'
       doi: 10.5067/5KFZ6GXRHZKN
-      variables: COCL COEM COLS COPD COSC LWI TO3
+      variables: COCL COEM COLS COPD COSC LWI TO3 co_ppb co_ugm3
   M2TUNXCSP:
     description: 'MERRA-2 COSP Satellite Simulator: monthly diurnal means of hourly means, single level'
     driver: xr_geos.catalog.GeosSource

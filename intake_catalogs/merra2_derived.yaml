@@ -30,4 +30,4 @@ sources:
       doi: 10.5067/OCKK5HCFW5N3
       variables: MERRA2_CNN_Surface_PM25 QFLAG pm25
       words: pm2.5, pm, particulate matter, fine particulate matter, fine particles, particulates, air
-        quality, air pollution, pollution, aqi, smog, haze
+        quality, air pollution, pollution, smog, haze, surface pm2.5, aqi, air quality index

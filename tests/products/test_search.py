@@ -25,6 +25,17 @@ from xr_geos.products.tables import read_table
         ("sea salt surface PM2.5", "SSSMASS25"),
         ("wind speed at 120 m", "wind_speed_120m"),
         ("monthly rainfall", "precipitation"),
+        ("DNI", "dni"),
+        ("diffuse radiation", "dhi"),
+        ("wet bulb", "wet_bulb_2m"),
+        ("VPD", "vapor_pressure_deficit_2m"),
+        ("snowfall", "snowfall"),
+        ("evapotranspiration", "evaporation"),
+        ("ozone ppb", "o3_ppb"),
+        ("NO2 ug/m3", "no2_ugm3"),
+        ("monthly wind speed", "SPEED"),
+        ("heat wave", "HWN"),
+        ("ozone hole", "TO3"),
     ],
 )
 def test_the_variable_meant_comes_first(words, best):
@@ -80,10 +91,33 @@ def test_bad_requests_are_refused():
         ("winds", "M2T1NXSLV wind_speed_10m"),
         ("monthly soil moisture", "M2TMNXLND SFMC"),
         ("NO2", "aqc_tavg_1hr_glo_L1440x721_slv NO2"),
+        ("surface ozone", "aqc_tavg_1hr_glo_L1440x721_slv O3"),
+        ("ozone forecast", "aqc_tavg_1hr_glo_L1440x721_slv o3_ppb"),
+        ("temperature forecast", "DFPT1NXSLV T2M"),
     ],
 )
 def test_an_everyday_word_finds_the_usual_field(words, meant):
     assert meant.split() in search(words).iloc[:3, :2].values.tolist()
+
+
+@pytest.mark.parametrize(
+    ("words", "name", "note"),
+    [
+        ("downward longwave", "LWGAB", "not the downward flux"),
+        ("wind gust", "SPEEDMAX", "not a gust"),
+        ("PM10", "DUSMASS", "not PM10"),
+        ("surface ozone", "O3", "not a surface field"),
+    ],
+)
+def test_a_field_that_is_something_else_says_so(words, name, note):
+    found = search(words, "merra2")
+    descriptions = found["description"][found["variable"] == name].tolist()
+    assert descriptions
+    assert all(note in description for description in descriptions)
+
+
+def test_a_field_that_is_what_was_asked_for_has_no_note():
+    assert search("LWGAB").description[0] == "surface absorbed longwave radiation"
 
 
 def test_every_everyday_phrase_has_one_row_whose_variables_exist():
@@ -91,7 +125,9 @@ def test_every_everyday_phrase_has_one_row_whose_variables_exist():
         for name in row["variables"].split():
             assert name in ENTRIES or any(name in c.variables for c in collections_with(name))
         for phrase in row["phrases"].split("|"):
-            assert _everyday()[_words(phrase)] == row["variables"].split()
+            usual = _everyday()[_words(phrase)]
+            assert usual.names == row["variables"].split()
+            assert set(usual.notes) <= set(usual.names)
 
 
 def test_copies_come_after_the_other_variables():

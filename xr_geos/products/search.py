@@ -6,7 +6,7 @@ and cadence of its collection.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -26,6 +26,7 @@ _SortKey = tuple[object, ...]
 _COLUMNS = ["collection", "variable", "description", "units"]
 _FILLER = frozenset({"a", "an", "and", "at", "for", "from", "in", "of", "the", "to"})
 _VARIANCE_WORDS = frozenset({"var", "variance"})
+_SURFACE_WORDS = frozenset({"surface", "ground"})
 #: A shorter word must match a whole word, not only the start of one.
 _SHORTEST_PREFIX = 3
 #: Such as "80m", "80 m" or "80-metre".
@@ -39,6 +40,19 @@ class _SearchHit(NamedTuple):
     sort_key: _SortKey
     esdt: str
     variable: Variable
+    #: How the variable differs from what was asked for, if it does.
+    note: str = ""
+
+
+class _UsualFields(NamedTuple):
+    """What everyday.tsv gives for a phrase."""
+
+    #: The best first.
+    names: list[str]
+    #: For each variable that is not quite what the phrase means, how it differs.
+    notes: Mapping[str, str]
+    #: The key of the product that comes first, if that is not the usual one.
+    product: str
 
 
 class _Vocabulary(NamedTuple):
@@ -56,13 +70,14 @@ def search(words: str | Iterable[str], product: str | None = None) -> pd.DataFra
 
     The best match comes first: the usual field for a word such as "rainfall" or "GHI", and then
     others from current products, with hourly surface fields ahead. Each variable is listed once
-    before its copies in other collections are.
+    before its copies in other collections are. Where an everyday word leads to a field that is
+    not quite the same thing, the description says so.
 
     Parameters
     ----------
     words
         All must match, in any order and letter case. A word may also be the start of one, or
-        narrow down the collection, as "monthly" or a short name does.
+        narrow down the collection, as "monthly", "forecast" or a short name does.
     product
         Look only in this product, such as "merra2".
 
@@ -88,10 +103,7 @@ def search(words: str | Iterable[str], product: str | None = None) -> pd.DataFra
         hits += _search_collection(wanted, collection, derived.values())
     hits.sort(key=lambda hit: hit.sort_key)
 
-    rows = [
-        (esdt, variable.name, description_text(variable), variable.units)
-        for _, esdt, variable in hits
-    ]
+    rows = [(hit.esdt, hit.variable.name, _description(hit), hit.variable.units) for hit in hits]
     found = pd.DataFrame(rows, columns=_COLUMNS)
     is_copy = found["variable"].duplicated()
     return pd.concat([found[~is_copy], found[is_copy]], ignore_index=True)
@@ -105,6 +117,11 @@ def everyday_words(collection: Collection) -> list[str]:
         if row_of(collection, usual_name):
             phrases += row["phrases"].split("|")
     return phrases
+
+
+def _description(hit: _SearchHit) -> str:
+    description = description_text(hit.variable)
+    return f"{description} ({hit.note})" if hit.note else description
 
 
 def _winds_at_named_heights(text: str) -> dict[str, Derived]:
@@ -133,41 +150,58 @@ def _search_collection(
         # Every monthly mean has a variance beside it, which few people are looking for.
         variables = [variable for variable in variables if not variable.variance_of]
 
-    collection_words = _words(
-        f"{collection.esdt} {collection.name} {cadence_text(collection.cadence)}"
-    )
-    usual_names = _usual_names(wanted, collection_words)
+    collection_words = _collection_words(collection)
+    usual = _usual_fields(wanted, collection_words)
     # Words such as "monthly" describe the collection, so the variable need not have them.
     variable_words = wanted - collection_words
     hits = []
     for variable in variables:
-        if variable.name in usual_names:
-            key = _key_of_usual_field(usual_names.index(variable.name), collection)
+        if usual and variable.name in usual.names:
+            key = _key_of_usual_field(usual, variable, collection)
+            note = _note_on_usual_field(usual, wanted, variable, collection)
+            hits.append(_SearchHit(key, collection.esdt, variable, note))
         elif all(_occurs(word, _vocabulary(variable).everything) for word in variable_words):
             key = _key_of_other_match(wanted, variable_words, variable, collection)
-        else:
-            continue
-        hits.append(_SearchHit(key, collection.esdt, variable))
+            hits.append(_SearchHit(key, collection.esdt, variable))
     return hits
 
 
-def _usual_names(wanted: _Words, collection_words: _Words) -> list[str]:
-    """Return the variables of the longest everyday phrase in the query, the best first.
+def _collection_words(collection: Collection) -> _Words:
+    """Return the words by which a query can narrow itself down to this collection."""
+    text = f"{collection.esdt} {collection.name} {cadence_text(collection.cadence)}"
+    if collection.has_forecasts:
+        text += " forecast"
+    return _words(text)
+
+
+def _usual_fields(wanted: _Words, collection_words: _Words) -> _UsualFields | None:
+    """Return the variables of the longest everyday phrase in the query, if it has one.
 
     A phrase counts only if the rest of the query describes the collection: "monthly rainfall"
     asks for rainfall, and "rainfall evaporation" does not.
     """
     phrases = [phrase for phrase in _phrases_within(wanted) if wanted - phrase <= collection_words]
     if not phrases:
-        return []
+        return None
     return _everyday()[max(phrases, key=len)]
 
 
-def _key_of_usual_field(position: int, collection: Collection) -> _SortKey:
-    """Return the sort key of the variable at that position in a row of everyday.tsv."""
+def _note_on_usual_field(
+    usual: _UsualFields, wanted: _Words, variable: Variable, collection: Collection
+) -> str:
+    if collection.vertical is not None and not wanted.isdisjoint(_SURFACE_WORDS):
+        return "on levels through the atmosphere, not a surface field"
+    return usual.notes.get(variable.name, "")
+
+
+def _key_of_usual_field(
+    usual: _UsualFields, variable: Variable, collection: Collection
+) -> _SortKey:
+    """Return the sort key of a variable that a row of everyday.tsv names."""
     return (
         _USUAL_FIELD,
-        position,
+        usual.names.index(variable.name),
+        collection.product != usual.product,
         product_of(collection).rank,
         collection.cadence.sampling != "constant",
         _plain_surface_fields_first(collection),
@@ -236,13 +270,23 @@ def _phrases_within(wanted: _Words) -> list[_Words]:
 
 
 @cache
-def _everyday() -> dict[_Words, list[str]]:
-    """Return the names of the usual variables, by the words of each everyday phrase."""
-    return {
-        _words(phrase): row["variables"].split()
-        for row in _everyday_rows()
-        for phrase in row["phrases"].split("|")
-    }
+def _everyday() -> dict[_Words, _UsualFields]:
+    """Return the usual variables, by the words of each everyday phrase."""
+    by_phrase = {}
+    for row in _everyday_rows():
+        usual = _UsualFields(row["variables"].split(), _parse_notes(row["notes"]), row["product"])
+        for phrase in row["phrases"].split("|"):
+            by_phrase[_words(phrase)] = usual
+    return by_phrase
+
+
+def _parse_notes(cell: str) -> dict[str, str]:
+    """Return each variable's note, from a text such as "U V: a component|T: not at 2 m"."""
+    notes = {}
+    for part in cell.split("|"):
+        names, _, note = part.partition(": ")
+        notes.update(dict.fromkeys(names.split(), note))
+    return notes
 
 
 @cache
