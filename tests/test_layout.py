@@ -12,7 +12,10 @@ PRIVATE = {
     r"xarray\.(core|conventions|coding|namedarray|backends\.\w)|\._data\b|fastpath": [
         "common/xarray_internals.py"
     ],
-    r"dask\.(array\.core|utils|blockwise|highlevelgraph)|\._meta\b": ["series/dask_selections.py"],
+    r"dask\.(array\.core|utils|blockwise|highlevelgraph)|\._meta\b": [
+        "analysis/dask_tallies.py",
+        "series/dask_selections.py",
+    ],
     r"dask\.local|distributed\.worker": ["common/threads.py"],
     r"_call_s3": ["sources/filesystems.py"],
     r"_captured_init|intake\.(source|catalog)\.\w": ["catalog.py"],
