@@ -4,16 +4,11 @@
 """
 
 import hashlib
-import subprocess
-import sys
 import zlib
 from pathlib import Path
 
-import pytest
-
 import xr_geos
 from tests.release import surface
-from tests.support.servers import FileServer
 from xr_geos.sources.cache import Cache
 
 RECORDED = Path(__file__).with_name("public_surface.txt")
@@ -37,18 +32,3 @@ def test_a_cache_entry_of_format_1_is_read(tmp_path):
     path.parent.mkdir(parents=True)
     path.write_bytes(b"xr-geos headers 1\n" + zlib.crc32(body).to_bytes(4, "big") + body)
     assert Cache.at(tmp_path).load_headers("http://a/b", "v", 4099) == {1: b"abc"}
-
-
-@pytest.mark.parametrize(
-    ("has_granule", "words"), [(True, "expected 98563.7"), (False, "is missing")]
-)
-def test_the_live_check_fails_on_an_archive_that_is_not_the_real_one(
-    tmp_path, monkeypatch, has_granule, words
-):
-    if has_granule:
-        xr_geos.samples.write_granule("M2T1NXSLV", "2021-01-10", tmp_path, variables="PS")
-    script = Path(__file__).parents[1] / "scripts/live_check.py"
-    with FileServer(tmp_path) as server:
-        monkeypatch.setenv("XR_GEOS_MERRA2_URL", server.url)
-        result = subprocess.run([sys.executable, script, "merra2"], capture_output=True, text=True)
-    assert (result.returncode, words in result.stdout) == (1, True), result

@@ -1,0 +1,1 @@
+"""What `xr-geos doctor` finds out: about this installation, and about the real archives."""
