@@ -1,9 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
-BENCHMARKS ?= read series remote hdf4 analysis varanal giovanni
+BENCHMARKS ?= read series remote hdf4 analysis varanal giovanni cluster store
 
-.PHONY: demo test lint docs wheel-check benchmark stress generate clean
+.PHONY: demo test lint hooks docs wheel-check benchmark stress generate clean
 
 # `make demo FILE=path` shows a file of yours.
 demo: $(VENV)/.plot
@@ -17,6 +17,10 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict xr_geos
 	$(BIN)/lint-imports
+
+# Has git run the checks of .pre-commit-config.yaml before each commit.
+hooks: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/pre-commit install
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
