@@ -6,7 +6,8 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from xr_geos.cli.shared import Commands, print_fields, size_in_words
+from xr_geos.cli.shared import Commands, print_fields
+from xr_geos.common.words import size_in_words
 from xr_geos.errors import BadRequestError
 
 if TYPE_CHECKING:
