@@ -50,6 +50,11 @@ def colour_style(field: xr.DataArray, values: Array, look: Look) -> dict[str, An
     keywords = _smooth_scale(field, scaled, bool(look.log), look.style)
     if "norm" not in keywords:
         keywords = {"vmin": scaled.min(), "vmax": scaled.max(), **keywords}
+        if keywords["vmin"] > keywords["vmax"] and not np.ndim(look.levels):
+            raise BadRequestError(
+                f"The scale would run backwards, from {keywords['vmin']:g} to {keywords['vmax']:g}.",
+                advice=["Give both vmin and vmax."],
+            )
     if look.levels is None:
         return keywords
     return _with_levels(keywords, finite, look)

@@ -37,6 +37,15 @@ def robust_range(values: Array) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def check_figsize(look: Look, ax: object) -> None:
+    if look.figsize is None:
+        return
+    if ax is not None:
+        raise BadRequestError("figsize is for a new figure, so it cannot go with ax.")
+    if np.ndim(look.figsize) != 1 or len(look.figsize) < 2:
+        raise BadRequestError(f"figsize must be a width and a height, not {look.figsize!r}.")
+
+
 def check_for_lines(look: Look) -> None:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
@@ -74,7 +83,7 @@ def _refuse_unknown(style: dict[str, Any], known: set[str], picture: str) -> Non
         if keyword in known:
             continue
         advice = ["For anything else, change the axes that plot returns."]
-        close = difflib.get_close_matches(keyword, [*ours, *_OTHER_KEYWORDS, *known], 1, 0.75)
+        close = difflib.get_close_matches(keyword, [*ours, *_OTHER_KEYWORDS, *known], 1, 0.8)
         if close:
             advice = [f"Did you mean {close[0]}?"]
         raise BadRequestError(f"plot has no keyword {keyword!r} for {picture}.", advice=advice)

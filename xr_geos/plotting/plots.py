@@ -18,7 +18,7 @@ from xr_geos.plotting import labels
 from xr_geos.plotting.colours import colour_style
 from xr_geos.plotting.dimensions import PlotDimension, plot_dimensions
 from xr_geos.plotting.drawing import draw_lines, draw_mesh, matplotlib_module
-from xr_geos.plotting.keywords import Look, check_for_lines, check_for_mesh
+from xr_geos.plotting.keywords import Look, check_figsize, check_for_lines, check_for_mesh
 from xr_geos.plotting.slicing import only_variable, slice_to_draw
 from xr_geos.products.derived import find_derived
 
@@ -44,8 +44,7 @@ def plot(
 ) -> Axes:
     """Draw a variable at the `chosen` time, level, lat and lon. See `GeosAccessor.plot`."""
     matplotlib_module("figure")  # If it is not installed, say so before any values are read.
-    if ax is not None and look.figsize is not None:
-        raise BadRequestError("figsize is for a new figure, so it cannot go with ax.")
+    check_figsize(look, ax)
     if name is None:
         name = only_variable(ds)
     if find_name(ds.variables, name) is None and find_derived(name):
