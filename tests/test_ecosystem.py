@@ -61,6 +61,57 @@ def test_flox_resamples_a_dask_series(real):
     np.testing.assert_allclose(daily.squeeze(), expected, rtol=1e-6)
 
 
+@pytest.fixture(scope="module")
+def weather(tmp_path_factory):
+    """Four synthetic days at one place, which is the least that xclim takes."""
+    folder = tmp_path_factory.mktemp("weather")
+    for esdt, stored in {"M2T1NXSLV": ["T2M"], "M2T1NXFLX": ["PRECTOT", "PRECTOTCORR"]}.items():
+        samples.write_archive(esdt, "2020-06-01", "2020-06-04", folder, variables=stored)
+    names = ["T2M", "temperature_2m", "PRECTOT", "PRECTOTCORR", "precipitation"]
+    return xr_geos.open_variables(names, root=folder).geos.sample(lon=-6, lat=37).load()
+
+
+@pytest.fixture
+def xclim():
+    """xclim, set to raise where it would only warn of a name or of cell_methods."""
+    import xclim
+
+    with xclim.set_options(cf_compliance="raise", data_validation="raise"):
+        yield xclim
+
+
+@pytest.mark.parametrize("name", ["T2M", "temperature_2m"])
+def test_xclim_takes_stored_and_derived_temperatures(xclim, weather, name):
+    kelvin = weather.T2M.values.reshape(4, 24)
+    means = weather.geos.aggregate("1D")[name]
+    heating = xclim.atmos.heating_degree_days(means, thresh="310 K", freq="D")
+    np.testing.assert_allclose(heating, 310 - kelvin.mean(axis=1), atol=1e-3)
+    days = weather[[name]].geos.aggregate("1D", how=["min", "max"])
+    spread = xclim.atmos.daily_temperature_range(days[f"{name}_min"], days[f"{name}_max"], freq="D")
+    np.testing.assert_allclose(spread, np.ptp(kelvin, axis=1), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["PRECTOT", "PRECTOTCORR"])
+def test_xclim_takes_stored_rain(xclim, weather, name):
+    millimetres = xclim.atmos.precip_accumulation(weather.geos.aggregate("1D")[name], freq="D")
+    hourly = weather[name].values * 3600
+    np.testing.assert_allclose(millimetres, hourly.reshape(4, 24).sum(axis=1), rtol=1e-5)
+
+
+def test_xclim_turns_derived_rain_into_a_rate(xclim, weather):
+    days = weather.geos.aggregate("1D")
+    rate = xclim.core.units.convert_units_to(days.precipitation, "mm/d")
+    np.testing.assert_allclose(rate, days.PRECTOT * 86400, rtol=1e-5)
+    assert rate.standard_name == "lwe_precipitation_rate"
+
+
+def test_xclim_takes_a_real_file(xclim, real):
+    kelvin = geos(real / SURFACE).T2M
+    xclim.core.cfchecks.cfcheck_from_name("tas", kelvin, attrs=["standard_name"])
+    celsius = xclim.core.units.convert_units_to(kelvin, "degC")
+    np.testing.assert_allclose(celsius, kelvin - 273.15, atol=1e-4)
+
+
 def cf_findings(path):
     CheckSuite.load_all_available_checkers()
     report = path.with_suffix(".json")
