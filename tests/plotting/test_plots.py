@@ -216,7 +216,7 @@ def test_robust_limits_the_axis_of_a_line():
         ({"lat": 30, "shading": "flat"}, "no keyword 'shading' for lines"),
         ({"lat": 30, "levels": 5}, "only lines"),
         ({"levels": [850, 500]}, "values that increase.*level="),
-        ({"robust": True, "vmin": 299.9}, "run backwards"),
+        ({"robust": True, "vmin": 299.9}, "runs backwards"),
         ({"figsize": 5}, "a width and a height"),
         ({"figsize": (4, 3), "ax": Figure().subplots()}, "cannot go with ax"),
     ],

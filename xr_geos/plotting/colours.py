@@ -50,9 +50,9 @@ def colour_style(field: xr.DataArray, values: Array, look: Look) -> dict[str, An
     keywords = _smooth_scale(field, scaled, bool(look.log), look.style)
     if "norm" not in keywords:
         keywords = {"vmin": scaled.min(), "vmax": scaled.max(), **keywords}
-        if keywords["vmin"] > keywords["vmax"] and not np.ndim(look.levels):
+        if keywords["vmin"] > keywords["vmax"] and not _lists_levels(look):
             raise BadRequestError(
-                f"The scale would run backwards, from {keywords['vmin']:g} to {keywords['vmax']:g}.",
+                f"The scale runs backwards, from {keywords['vmin']:g} to {keywords['vmax']:g}.",
                 advice=["Give both vmin and vmax."],
             )
     if look.levels is None:
@@ -104,6 +104,11 @@ def _smooth_scale(
         if is_skewed and finite.min() >= -_NOISE * top:
             return _with_log_scale(keywords, finite, default_top=top)
     return keywords
+
+
+def _lists_levels(look: Look) -> bool:
+    """Tell whether the user gave the levels themselves, which then outrank vmin and vmax."""
+    return np.asarray(look.levels).ndim > 0
 
 
 def _with_levels(keywords: dict[str, Any], finite: Array, look: Look) -> dict[str, Any]:

@@ -43,27 +43,40 @@ def slice_to_draw(ds: xr.Dataset, name: str, chosen: dict[str, Any]) -> xr.Datas
 
     vertical = next((dim for dim in VERTICAL_DIMS if dim in field.dims), "lev")
     chosen = _single_choices(chosen)
-    is_cube = cube_maps.can_be_mapped(shown, field.name)
-    # The cubed sphere gets its lat and lon last, when the least remains to be read.
-    place = {dim: chosen.pop(dim) for dim in ("lat", "lon") if is_cube and dim in chosen}
+    if cube_maps.can_be_mapped(shown, field.name):
+        return _slice_of_cube(shown, field.name, chosen, vertical)
     shown = _at_chosen(shown, field.name, chosen, vertical)
-    single = [dim for dim, size in shown[field.name].sizes.items() if size == 1]
-    shown = shown.isel({dim: 0 for dim in single if not (is_cube and dim in CUBE_DIMS)})
+    dims = [dim for dim, size in shown[field.name].sizes.items() if size > 1]
+    shown = shown.isel({dim: 0 for dim in shown[field.name].dims if dim not in dims})
+    return _down_to_two(shown, field.name, dims, vertical)
 
-    dims = list(shown[field.name].dims)
-    if is_cube:
-        dims = [dim for dim in dims if dim not in CUBE_DIMS]
-        dims += [dim for dim in ("lat", "lon") if dim not in place]
+
+def _slice_of_cube(
+    ds: xr.Dataset, name: Hashable, chosen: dict[str, Any], vertical: str
+) -> xr.Dataset:
+    """Slice a field of the cubed sphere. It gets lat and lon last, when least is left to read."""
+    time_and_level = {key: value for key, value in chosen.items() if key not in ("lat", "lon")}
+    ds = _at_chosen(ds, name, time_and_level, vertical)
+    others = [dim for dim in ds[name].dims if dim not in CUBE_DIMS]
+    ds = ds.isel({dim: 0 for dim in others if ds.sizes[dim] == 1})
+
+    dims = [dim for dim in others if dim in ds.dims]
+    dims += [dim for dim in ("lat", "lon") if dim not in chosen]
+    ds = _down_to_two(ds, name, dims, vertical)
+    return cube_maps.on_map_grid(ds, name, chosen.get("lat"), chosen.get("lon"))
+
+
+def _down_to_two(ds: xr.Dataset, name: Hashable, dims: list[Hashable], vertical: str) -> xr.Dataset:
+    """Take the first time, and then the lowest level, until at most two of `dims` remain."""
+    dims = list(dims)
     if len(dims) > 2 and "time" in dims:
-        shown = shown.isel(time=0)
+        ds = ds.isel(time=0)
         dims.remove("time")
     if len(dims) > 2 and vertical in dims:
-        shown = shown.isel({vertical: _lowest_level(shown[field.name], shown[vertical])})
+        ds = ds.isel({vertical: _lowest_level(ds[name], ds[vertical])})
         dims.remove(vertical)
-    _check_dimensions(field.name, tuple(dims))
-    if is_cube:
-        return cube_maps.on_map_grid(shown, field.name, place.get("lat"), place.get("lon"))
-    return shown
+    _check_dimensions(name, tuple(dims))
+    return ds
 
 
 def _single_choices(chosen: dict[str, Any]) -> dict[str, Any]:
