@@ -185,13 +185,6 @@ def test_the_sun_is_placed_at_the_middle_of_a_step_and_gaps_stay_gaps(sunny):
     assert_array_equal(stamped_at_start.geos.derive("dni")["dni"], expected)
 
 
-def test_sunlight_on_a_local_clock_is_warned_of(sunny):
-    ds = open_variables("SWGDN", DAY, DAY, root=sunny).load()
-    shifted = ds.assign_coords(time=ds["time"] + np.timedelta64(8, "h"))
-    with pytest.warns(GeosWarning, match="daylight where it is night.*not in UTC"):
-        shifted.geos.derive("dni")
-
-
 def test_sunlight_that_cannot_be_split_is_refused(sunny, monkeypatch):
     ds = open_variables("SWGDN", DAY, DAY, root=sunny)
     with pytest.raises(BadRequestError, match="more than an hour"):

@@ -8,13 +8,7 @@ import numpy as np
 from xr_geos.common.arrays import Array, Times
 from xr_geos.common.extras import require
 from xr_geos.common.sun import cos_zenith
-from xr_geos.errors import warn
 from xr_geos.products.derived.model import LATITUDE, LONGITUDE, MIDDLE_TIME, Derived, Recipe
-
-#: In degrees. With the sun this low at the middle of an hour, it is down for all of it.
-_NIGHT_ZENITH = 105
-#: In W m-2.
-_DAYLIGHT = 50
 
 
 def _pvlib_irradiance() -> ModuleType:
@@ -25,22 +19,11 @@ def _split(part: str, total: Array, times: Times, lat: Array, lon: Array) -> Arr
     """Return the "dni" or the "dhi" of the `total` sunlight on level ground."""
     # pvlib's own solar position takes one place at a time, which is too slow for a grid.
     zenith = np.degrees(np.arccos(np.clip(cos_zenith(times, lat, lon), -1, 1)))
-    _warn_of_light_at_night(part, total, zenith)
     days_into_year = times.astype("M8[D]") - times.astype("M8[Y]")
     day_of_year = days_into_year / np.timedelta64(1, "D") + 1
     parts = _pvlib_irradiance().erbs(total, zenith, day_of_year)
     # At night pvlib gives a dni of zero, even for a missing value.
     return np.where(np.isnan(total), np.nan, parts[part])
-
-
-def _warn_of_light_at_night(part: str, total: Array, zenith: Array) -> None:
-    """Warn of the one sign that the times have been shifted to a local clock."""
-    if ((zenith > _NIGHT_ZENITH) & (total > _DAYLIGHT)).any():
-        warn(
-            f"SWGDN shows daylight where it is night by the dataset's times, so {part} is wrong. "
-            "The times are probably not in UTC.",
-            advice=[f"Derive {part} before you shift them."],
-        )
 
 
 def _part_of_sunlight(name: str, *, description: str, standard_name: str) -> Derived:
