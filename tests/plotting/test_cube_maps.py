@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 from numpy.testing import assert_array_equal
 
@@ -59,3 +60,13 @@ def test_a_faces_own_axes_are_never_degrees(c12):
     assert draw(c12.PHIS.isel(nf=2, Xdim=0)).get_xlabel() == "Ydim (index)"
     with pytest.raises(BadRequestError, match="cubed sphere"):
         draw(bare)
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate dimension names")
+@pytest.mark.parametrize("drop", [False, True])
+def test_a_file_of_one_face_gets_no_false_latitudes(real, tmp_path, drop):
+    with xr.open_dataset(real / "uxarray/test-c12.native.nc4", engine="netcdf4") as cube:
+        cube[["T", "lons", "lats"]].isel(nf=2, drop=drop).to_netcdf(tmp_path / "face.nc4")
+    face = geos(tmp_path / "face.nc4")
+    assert face["T"].dims[-2:] == ("Ydim", "Xdim")
+    assert draw(face["T"], level=500).get_ylim()[0] > 30  # The face over the North Pole.

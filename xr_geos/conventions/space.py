@@ -41,8 +41,7 @@ def find_axes(raw: RawFile) -> dict[str, str]:
     dims = raw.sizes
     scalars = [name for name, variable in raw.variables.items() if not variable.dims]
     axis_by_units = {}
-    # On the cubed sphere, Xdim and Ydim carry degrees that are not places.
-    if "nf" not in dims:
+    if not _is_of_cubed_sphere(raw):
         axis_by_units = {dim: _axis_of(raw.variables.get(dim)) for dim in dims}
 
     axes: dict[str, str] = {}
@@ -80,6 +79,14 @@ def require_gridded(raw: RawFile, axes: dict[str, str]) -> None:
             'If it is another kind of file, open it with engine="netcdf4".',
         ],
     )
+
+
+def _is_of_cubed_sphere(raw: RawFile) -> bool:
+    """Recognise a cube, or one face of it. Its Xdim and Ydim carry degrees that are not places."""
+    if "nf" in raw.sizes or "nf" in raw.variables:
+        return True
+    columns = raw.variables.get("Xdim")
+    return columns is not None and "Fake" in str(columns.attrs.get("long_name"))
 
 
 def _axis_of(variable: RawVariable | None) -> str | None:
