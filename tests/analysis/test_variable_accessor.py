@@ -96,3 +96,10 @@ def test_the_accessor_shows_the_collection_and_what_can_be_done(ds):
     assert "derive" not in ds.T2M.geos._repr_html_()
     assert "not known" in repr(xr.Dataset().geos)
     assert "not known" in repr(xr.DataArray([1]).geos)
+
+
+def test_several_statistics_give_a_dataset(ds):
+    extremes = ds.T2M.geos.aggregate("1D", ["min", "max"])
+    assert list(extremes) == ["T2M_min", "T2M_max"]
+    first_day = ds.T2M.values[:24]
+    assert (extremes["T2M_max"].values[0] == first_day.max(axis=0)).all()

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from numpy.typing import ArrayLike
 
-    from xr_geos.analysis.aggregate import How
+    from xr_geos.analysis.outputs import How
     from xr_geos.products.model import Collection
 
 _UNNAMED = "value"
@@ -78,12 +78,12 @@ class GeosVariableAccessor:
     def aggregate(
         self,
         every: str,
-        how: How | None = None,
+        how: How | Sequence[How] | None = None,
         tz: str | tzinfo | None = None,
         *,
         min_coverage: float = 1.0,
-    ) -> xr.DataArray:
-        """Daily, weekly, monthly or yearly values, in UTC or on a zone's clocks.
+    ) -> xr.DataArray | xr.Dataset:
+        """Values for hours, days, weeks, months, seasons or years, in UTC or on a zone's clocks.
 
         Parameters
         ----------
@@ -92,15 +92,18 @@ class GeosVariableAccessor:
 
         Returns
         -------
-        xarray.DataArray
-            One time step for each period.
+        xarray.DataArray or xarray.Dataset
+            One time step for each period. A list of statistics gives a dataset of them.
 
         Examples
         --------
         >>> ds.T2M.geos.aggregate("1D", "max").sizes["time"]
         1
         """
-        return self._taken_from(self._geos().aggregate(every, how, tz, min_coverage=min_coverage))
+        periods = self._geos().aggregate(every, how, tz, min_coverage=min_coverage)
+        if self._name not in periods:
+            return periods
+        return self._taken_from(periods)
 
     def area_mean(
         self,
