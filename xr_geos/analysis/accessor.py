@@ -324,9 +324,8 @@ class GeosAccessor:
         Parameters
         ----------
         names
-            "wind_speed_<h>m" or "wind_direction_<h>m" for a height up to 300 m, "temperature_2m",
-            "relative_humidity_2m", "air_density", "precipitation", "precipitation_corrected"
-            or "pm25".
+            Such as "wind_speed_100m", "temperature_2m", "precipitation", "dni", "pm25" or "o3_ppb".
+            The manual's page "Derived variables" has them all, and `xr_geos.search` finds them.
 
         Returns
         -------
