@@ -68,12 +68,12 @@ def _identity_attrs(collection: Collection) -> dict[str, str]:
 
 def _extent_attrs(series: xr.Dataset) -> dict[str, Any]:
     attrs: dict[str, Any] = {}
-    if "time" in series.dims and series["time"].dtype.kind == "M":
+    if "time" in series.dims and series["time"].dtype.kind == "M" and series["time"].size:
         covered = series["time_bnds" if "time_bnds" in series else "time"].values
         attrs["time_coverage_start"] = f"{covered.min().astype('M8[s]')}Z"
         attrs["time_coverage_end"] = f"{covered.max().astype('M8[s]')}Z"
     for axis in ("lat", "lon"):
-        if axis in series.coords:
+        if axis in series.coords and series[axis].size:
             attrs[f"geospatial_{axis}_min"] = float(series[axis].values.min())
             attrs[f"geospatial_{axis}_max"] = float(series[axis].values.max())
     return attrs
