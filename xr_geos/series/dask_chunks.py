@@ -10,6 +10,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from xr_geos.common.arrays import Array
+from xr_geos.common.threads import pass_on_dask_interrupts
 from xr_geos.conventions.dataset import DASK_CHUNK_BYTES
 from xr_geos.errors import BadRequestError
 from xr_geos.series.dask_plain import Chunks, plain_array
@@ -38,6 +39,7 @@ def with_dask(
     dataset: xr.Dataset, usual: ChunksByDim, request: Request, fingerprint: str
 ) -> xr.Dataset:
     """Back the fields with dask, in the `usual` chunks wherever the request gives no others."""
+    pass_on_dask_interrupts()
     if not request.is_part_of_join:
         require_chunks_fit(request, dataset.dims)
     fields = {name: dataset.variables[name] for name in dataset.data_vars}
