@@ -1,14 +1,11 @@
 """Many granules read as one array: a selection is split by granule, and read side by side."""
 
 import math
-import uuid
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from xr_geos.analysis.derived import Computed
 from xr_geos.common.arrays import (
     Array,
     CellKey,
@@ -21,7 +18,7 @@ from xr_geos.common.arrays import (
     with_positions,
 )
 from xr_geos.common.threads import run_each
-from xr_geos.common.xarray_internals import Readable, axis_key, readable_of
+from xr_geos.common.xarray_internals import Readable, axis_key
 from xr_geos.conventions.values import Field
 from xr_geos.errors import FileChangedError, MissingGranuleError
 from xr_geos.products.registry import find_collection
@@ -209,32 +206,3 @@ def read_cells_as_points(readable: Readable, key: CellKey, out: Array) -> None:
     values = np.empty(out.size, out.dtype)
     readable.read_points(key.as_points(readable.shape), values)
     out[...] = values.reshape(out.shape)
-
-
-def fingerprint(ds: xr.Dataset) -> str:
-    """Name the files behind a stretch of a lazy series, so that a change in them can be seen.
-
-    Data that are not a lazy series cannot be vouched for, so their text is new every time.
-    """
-    stored = _stored_arrays(ds)
-    fields = [each for each in stored if isinstance(each, SeriesField)]
-    if not fields or len(fields) < len(stored) or not ds["time"].size:
-        return uuid.uuid4().hex
-    stamps = ds["time"].values.astype("M8[s]")
-    ends = stamps.min(), stamps.max()
-    files = {field.fingerprint(*ends) for field in fields}
-    return f"{ends} {sorted(files)}"
-
-
-def _stored_arrays(ds: xr.Dataset) -> list[Readable | None]:
-    """List what the fields along time are read from. None stands for an array that is not ours."""
-    pending = [readable_of(field.variable) for field in ds.values() if "time" in field.dims]
-    stored = []
-    while pending:
-        readable = pending.pop()
-        if isinstance(readable, Computed):
-            # A derived variable is read from its inputs, which may be derived too.
-            pending += filter(None, map(readable_of, readable.inputs))
-        else:
-            stored.append(readable)
-    return stored
