@@ -371,3 +371,10 @@ def test_the_table_has_the_fields_that_the_real_service_lists(service, shared):
         ds = xr_geos.open_collection(esdt, "2020-01", "2020-01", via="giovanni", root=service.url)
         ours += [f"{esdt}_5_12_4_{name}" for name in ds]
     assert sorted(ours) == sorted(real)
+
+
+@pytest.mark.parametrize("name", ["T2M", "wind_speed_10m"])
+def test_two_places_do_not_ask_for_the_other_corners_of_their_box(service, name):
+    places = {"lat": xr.Variable("place", [47.5, 48]), "lon": xr.Variable("place", [8.75, 10])}
+    opened(service, name)[name].sel(places).load()
+    assert cells_asked(service) == {(47.5, 8.75), (48, 10)}

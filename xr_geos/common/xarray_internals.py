@@ -19,7 +19,8 @@ from xr_geos.common.arrays import Array, AxisKey, CellKey, Points, Selection, as
 class Readable(Protocol):
     """An array whose values are read on demand, into an `out` that the caller has made.
 
-    It may also have `take(key)`, which returns values that it has read already, or else None.
+    It may also have `take(key)`, which returns values that it has read already, or else None. One
+    that has `plan_points` pays for each cell, and is never asked for more than is wanted.
     """
 
     @property
@@ -217,17 +218,31 @@ class _LazyArray(BackendArray):
         box_size = math.prod(int(is_used.sum()) for is_used in used_masks)
         if box_size <= 2 * point_count:
             # The points nearly fill their own box, as after a transpose, and a box reads faster.
-            box = self._outer(tuple(np.flatnonzero(is_used) for is_used in used_masks))
+            box = tuple(np.flatnonzero(is_used) for is_used in used_masks)
             positions_in_box = tuple(
                 (np.cumsum(is_used) - 1)[along_axis]
                 for is_used, along_axis in zip(used_masks, positions, strict=True)
             )
-            return np.asarray(box[positions_in_box])
+            if not _pays_for_each_cell(self.readable) or _fill_box(positions_in_box, box):
+                return np.asarray(self._outer(box)[positions_in_box])
 
         points = tuple(np.broadcast_to(along_axis, shape).ravel() for along_axis in positions)
         out = np.empty(point_count, self.dtype)
         self.readable.read_points(points, out)
         return out.reshape(shape)
+
+
+def _pays_for_each_cell(readable: Readable | None) -> bool:
+    """Whether an array, or any that it is computed from, makes requests for single cells."""
+    inputs = map(readable_of, getattr(readable, "inputs", ()))
+    return hasattr(readable, "plan_points") or any(map(_pays_for_each_cell, inputs))
+
+
+def _fill_box(positions_in_box: tuple[Array, ...], box: tuple[Array, ...]) -> bool:
+    """Whether the points take every value of the box."""
+    is_taken = np.zeros(result_shape(box), bool)
+    is_taken[positions_in_box] = True
+    return bool(is_taken.all())
 
 
 def _keeps_axis(indexer: Any) -> bool:

@@ -65,7 +65,8 @@ class Giovanni(TimeMajorSource):
         self._product = product
         self._service = service
         self._fills_gaps = request.fills_gaps
-        self._fetcher = Fetcher(_AT_ONCE)
+        # `_slots` limits the requests. More threads let the next go out while an answer is parsed.
+        self._fetcher = Fetcher(2 * _AT_ONCE)
         # Where no variables are named, nothing shows that all of them are wanted.
         self._read_ahead = ReadAhead() if request.variables else None
         self._cells_asked: set[int] = set()
