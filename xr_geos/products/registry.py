@@ -18,6 +18,9 @@ from xr_geos.products.tables import load_collections, load_products
 
 #: A name with the archive's version after it, such as m2t1nxslv.5.12.4 or m2t1nxslv_v5_12_4.
 _VERSIONED = re.compile(r"(?P<name>\w+?)[._ -]v?(?P<version>\d+(?:[._]\d+)*)")
+_WORD = re.compile(r"[\w.]+")
+#: What people leave out of a product's name: "CF 2" is GEOS-CF v2, and "FP" is GEOS FP.
+_OPTIONAL_IN_PRODUCT = re.compile(r"^geos(?=[a-z])|(?:version|v)0?(?=\d$)")
 #: File names can come from a file's attributes, so a limit keeps the search for them quick.
 _LONGEST_NAME = 4096
 
@@ -36,9 +39,7 @@ def product_named(name: str) -> Product:
     """Return the product with that key or title: ``merra2`` and ``MERRA-2`` are the same."""
     found = _find_product(name)
     if found is None:
-        raise UnknownNameError(
-            f"There is no product {name!r}. The products are {', '.join(load_products())}."
-        )
+        raise _unknown_product_error(name)
     return found
 
 
@@ -75,7 +76,8 @@ def collection(name_or_esdt: str | Collection, product: str | None = None) -> Co
     Parameters
     ----------
     name_or_esdt
-        The short name, such as "M2T1NXSLV", or the name in its files' names. Case does not count.
+        The short name, such as "M2T1NXSLV", the name in its files' names, or a long name that
+        holds one of those and the product's. Case does not count.
     product
         The product, for a name that several of them use.
 
@@ -95,6 +97,7 @@ def collection(name_or_esdt: str | Collection, product: str | None = None) -> Co
     if isinstance(name_or_esdt, Collection):
         return name_or_esdt
     matches = _collections_called(name_or_esdt, product_key)
+    matches = matches or _collections_of_long_name(str(name_or_esdt), product_key)
     if len(matches) == 1:
         return matches[0]
     if matches:
@@ -192,6 +195,23 @@ def _collections_of_version(key: str) -> list[Collection]:
     return [found for found in named if product_of(found).version == version]
 
 
+def _collections_of_long_name(text: str, product: str | None) -> list[Collection]:
+    """Return the collections that a text such as "MERRA-2 tavg1_2d_slv_Nx: 2d, ..." names.
+
+    It must name the product too, since one that we lack may have a collection of the same name.
+    """
+    letters = _letters_and_digits(text)
+    mentioned = _collections_mentioned(text, product)
+    return [found for found in mentioned if _letters_and_digits(product_of(found).title) in letters]
+
+
+def _collections_mentioned(text: str, product: str | None) -> list[Collection]:
+    """Return the collections that every name of a collection among the words of `text` fits."""
+    called = [_collections_called(word, product) for word in _WORD.findall(text)]
+    first, *others = [matches for matches in called if matches] or [[]]
+    return [found for found in first if all(found in matches for matches in others)]
+
+
 @cache
 def _collections_by_key() -> dict[str, list[Collection]]:
     """Return an index of every collection, under the `_lookup_key` of each of its names."""
@@ -212,11 +232,15 @@ def _lookup_key(name: object) -> str:
 
 
 def _find_product(name: str) -> Product | None:
-    wanted = _letters_and_digits(name)
+    wanted = _product_spelling(name)
     for product in products():
-        if wanted in (_letters_and_digits(product.key), _letters_and_digits(product.title)):
+        if wanted in (_product_spelling(product.key), _product_spelling(product.title)):
             return product
     return None
+
+
+def _product_spelling(name: str) -> str:
+    return _OPTIONAL_IN_PRODUCT.sub("", _letters_and_digits(name))
 
 
 def _letters_and_digits(text: str) -> str:
@@ -334,6 +358,25 @@ def _where_else_to_look(name: str, asked: Collection | None) -> str:
     return f"{name} is in {listing([other.esdt for other in others], 'and')}."
 
 
+def _unknown_product_error(name: str) -> UnknownNameError:
+    """Describe the products whose names begin with `name`, or else suggest the nearest."""
+    wanted = _product_spelling(name)
+    begun = [each for each in products() if _product_spelling(each.key).startswith(wanted)]
+    begun.sort(key=lambda each: each.key)
+    keys = list(load_products())
+    if wanted and begun:
+        described = [f"{each.key} is {each.description}." for each in begun]
+        return UnknownNameError(
+            " ".join([f"{name!r} is only part of a product's name.", *described]),
+            advice=[f"Name {listing([each.key for each in begun], 'or')}."],
+        )
+    nearest = _nearest_names(name, keys)
+    return UnknownNameError(
+        f"There is no product {name!r}. The products are {', '.join(keys)}.",
+        advice=[f"Did you mean {listing(nearest, 'or')}?"] if nearest else [],
+    )
+
+
 def _unknown_collection_error(name: object, product: str | None) -> UnknownNameError:
     problem = f"There is no collection {name!r}."
     advice = []
@@ -341,6 +384,8 @@ def _unknown_collection_error(name: object, product: str | None) -> UnknownNameE
     holders = [found.esdt for found in candidates if find_variable(found, str(name))]
     if holders:
         problem += f" It is a variable, in {listing(holders, 'and')}."
+    elif described := _collections_mentioned(str(name), product) or _titled(str(name), candidates):
+        advice.append(f"Did you mean {_with_products(described)}?")
     else:
         known = [each for found in candidates for each in _names_of(found)]
         nearest = _nearest_names(str(name), known)
@@ -348,6 +393,23 @@ def _unknown_collection_error(name: object, product: str | None) -> UnknownNameE
             advice.append(f"Did you mean {listing(nearest, 'or')}?")
     advice.append("`xr-geos list` or xr_geos.collections() shows them all.")
     return UnknownNameError(problem, advice=advice)
+
+
+def _titled(text: str, candidates: list[Collection]) -> list[Collection]:
+    """Return the collections whose titles have the most of the words of `text`, if that is most."""
+    wanted = _words_of(text)
+    shared = {
+        found: len(wanted & _words_of(f"{product_of(found).title} {found.title}"))
+        for found in candidates
+    }
+    most = max(shared.values(), default=0)
+    if not most or most < _LEAST_LIKENESS * len(wanted):
+        return []
+    return [found for found in candidates if shared[found] == most]
+
+
+def _words_of(text: str) -> set[str]:
+    return set(re.findall(r"\w+", folded(text)))
 
 
 def _nearest_names(name: str, known: Iterable[str]) -> list[str]:
