@@ -25,9 +25,11 @@ from xr_geos.series.folders import may_be_data
 from xr_geos.sources.access import Access
 from xr_geos.sources.bad_files import NotStagedError
 from xr_geos.sources.locations import Location, Opened, open_url
+from xr_geos.sources.remote import require_data_at
 from xr_geos.sources.web.addresses import public_root
 from xr_geos.sources.web.http import HttpTransport
 from xr_geos.sources.web.logins import ForbiddenError
+from xr_geos.sources.web.opendap import is_opendap
 from xr_geos.sources.web.transport import asking_again
 
 T = TypeVar("T")
@@ -57,8 +59,15 @@ class Archive:
 
     def has(self, start: np.datetime64, access: Access) -> bool:
         """Whether a granule exists. It is asked for only once, as a 404 is to be expected here."""
+
+        def ask_for_first_bytes(url: str) -> None:
+            if is_opendap(url):
+                open_url(url, access)
+            else:
+                require_data_at(url, access)
+
         try:
-            self._search(start, partial(open_url, access=access))
+            self._search(start, ask_for_first_bytes)
         except MissingGranuleError:
             return False
         return True

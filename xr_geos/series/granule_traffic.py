@@ -22,6 +22,7 @@ from xr_geos.sources.files import Source
 from xr_geos.sources.locations import AlreadyOpen, Opened
 from xr_geos.sources.remote import RemoteFile
 from xr_geos.sources.traffic import MeteredFile, Traffic
+from xr_geos.sources.web.http import usual_redirects
 from xr_geos.sources.web.opendap import DapDataset
 
 #: An OPeNDAP answer describes its array before the values, in about this many bytes.
@@ -90,11 +91,9 @@ def _opening_traffic(
         # Nothing is kept of an OPeNDAP dataset's description, so ask for it again, and count.
         reopened = trial.field_of(number, variables[0]).file
         return reopened.traffic if isinstance(reopened, DapDataset) else Traffic()
-    redirects = Traffic()
-    if isinstance(file, RemoteFile):
-        redirects = Traffic(requests=file.redirects)
-        if file.comes_whole:
-            return Traffic(file.size, 1) + redirects
+    redirects = Traffic(requests=usual_redirects(file.name))
+    if isinstance(file, RemoteFile) and file.comes_whole:
+        return Traffic(file.size, 1) + redirects
 
     # Go through the real steps on a copy of the series. The first time round decodes the header,
     # so that the second reads it as a twin, as most granules will be read.

@@ -33,8 +33,8 @@ _USUAL_LATENCY_DAYS = 2
 _FEWEST_MONTHS_SEARCHED = 4
 
 
-def find_by_date(collection: Collection, request: Request) -> Inventory:
-    """List the granules of the span. The server is asked only to settle an end that is open."""
+def archive_of(collection: Collection, request: Request) -> Archive:
+    """Return the collection under the request's root, or else in its product's public archive."""
     product = product_of(collection)
     root = request.root or public_root(product)
     if not root:
@@ -45,7 +45,12 @@ def find_by_date(collection: Collection, request: Request) -> Inventory:
                 "XR_GEOS_ROOT."
             ],
         )
-    archive = Archive(collection.esdt, set_aside(root), request.init)
+    return Archive(collection.esdt, set_aside(root), request.init)
+
+
+def find_by_date(collection: Collection, request: Request) -> Inventory:
+    """List the granules of the span. The server is asked only to settle an end that is open."""
+    archive = archive_of(collection, request)
     if not collection.has_dated_files:
         start = only_campaign(collection, campaign_starts(collection, request.first, request.last))
         return Inventory.of_one_file(ServerGranule(archive, start, request.access))

@@ -74,6 +74,17 @@ def checked_content(name: str, reply: Reply) -> Iterator[bytes]:
     return itertools.chain([head], reply.content)
 
 
+def require_data_at(url: str, access: Access) -> None:
+    """Ask for a file's first bytes alone, and raise if it is missing or is a web page."""
+    transport = transport_for(url, access)
+
+    def attempt() -> None:
+        with transport.request(0, HEAD_BYTES) as reply:
+            checked_content(url, reply)
+
+    with_retries(url, attempt)
+
+
 class RemoteFile(BlockSource):
     """One version of a file on a server. What is fetched of it is kept in the cache."""
 
@@ -100,11 +111,6 @@ class RemoteFile(BlockSource):
     def comes_whole(self) -> bool:
         """Whether its server ignores ranges, and so sent all of it when it was opened."""
         return self._reads_from_copy
-
-    @property
-    def redirects(self) -> int:
-        """How many redirects lead to the file. They are followed once, when it is opened."""
-        return self._transport.redirects if isinstance(self._transport, HttpTransport) else 0
 
     def read_ranges(self, ranges: Sequence[ByteRange]) -> Sequence[Buffer]:
         if self._reads_from_copy:

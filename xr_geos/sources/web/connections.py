@@ -62,6 +62,8 @@ class Host:
             raise PassingFault("it was redirected to an address that is not HTTP")
         #: Held by the one thread that is logging in.
         self.logging_in = threading.Lock()
+        #: How many redirects led from it to the last answer. Estimates of cost count them.
+        self.redirects = 0
         self._cookies = CookieJar()
         self._pools: _Pools | None = None
         self._making_pools = threading.Lock()

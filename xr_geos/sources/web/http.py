@@ -43,8 +43,6 @@ class HttpTransport:
         self.url = url
         self._send = partial(send, keeps_brackets=keeps_brackets)
         self._shortcut: _Shortcut | None = None
-        #: How many redirects led to the last answer that was asked for afresh.
-        self.redirects = 0
         #: The size of each version of the file, for an answer that does not state it.
         self._sizes: dict[str | None, int] = {}
 
@@ -167,7 +165,7 @@ class HttpTransport:
                     raise PassingFault("it was redirected to the answer to another request")
 
                 self._shortcut = _Shortcut(url, login_headers, is_signed)
-                self.redirects = redirects
+                host_of(first_url).redirects = redirects
                 closer.enter_context(this_request.pop_all())
                 return response
         raise refusals.endless_redirects(self.url)
@@ -224,6 +222,11 @@ class HttpTransport:
         if status == 404 and _last_name(url) != _last_name(self.url):
             return PassingFault("it was redirected to another page, which was not found")
         return refusals.error_for_status(self.url, status, text, at_login=False)
+
+
+def usual_redirects(url: str) -> int:
+    """Return how many redirects the last request to this URL's server took. None is made."""
+    return host_of(url).redirects if url.lower().startswith(("http://", "https://")) else 0
 
 
 class TokenTransport(HttpTransport):

@@ -7,7 +7,7 @@ from xr_geos.products.registry import parse_name
 from xr_geos.sources.bad_files import HEAD_BYTES
 from xr_geos.sources.traffic import Traffic
 from xr_geos.sources.web.addresses import http_address
-from xr_geos.sources.web.http import HttpTransport
+from xr_geos.sources.web.http import HttpTransport, usual_redirects
 from xr_geos.sources.web.refusals import check_not_a_page
 
 _SERVICE = re.compile(r"https?://(?:opendap\.|[^?]*/(?:opendap|dods|dodsC)/)", re.IGNORECASE)
@@ -62,9 +62,8 @@ class DapDataset:
     def ask(self, suffix: str, *, keeps_brackets: bool = False) -> bytes:
         """Fetch the answer at the dataset's address plus `suffix`, such as ".das"."""
         url = self.name + suffix
-        transport = HttpTransport(url, keeps_brackets=keeps_brackets)
-        answer = transport.get()
-        self.traffic += Traffic(len(answer), 1 + transport.redirects)
+        answer = HttpTransport(url, keeps_brackets=keeps_brackets).get()
+        self.traffic += Traffic(len(answer), 1 + usual_redirects(url))
         if b"<html" in answer[:256].lower():
             check_not_a_page(url, answer[:HEAD_BYTES])
         return answer
