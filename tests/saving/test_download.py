@@ -174,7 +174,8 @@ def test_a_dry_run_meets_a_gap(days, arguments, cli):
 
 
 def test_the_command_and_its_dry_run(server, days, dest, arguments, cli):
-    size = sum(day.stat().st_size for day in days)
+    # Each file's first 8 kB are fetched twice.
+    size = sum(day.stat().st_size + 8192 for day in days)
     code, output, _ = cli(*arguments, "--dry-run")
     assert (code, dest.exists()) == (0, False)
     assert f"4 of 4 granules into {dest}: about {size / 1e6:.1f} MB" in output
@@ -206,7 +207,7 @@ def test_a_cut_file_under_a_granules_name_does_not_pass_for_whole(tmp_path, dest
 def test_a_dry_run_counts_bad_files_and_other_selections_as_still_to_come(tree, dest):
     def needed(variable):
         (job,) = plan_downloads(SPAN[0], dest, "raise", *SPAN[1:], variables=variable, root=tree)
-        return job.estimate(False)[0]
+        return len(job.still_needed(overwrite=False))
 
     paths = xr_geos.download(*SPAN, dest, root=tree, variables="T2M")
     assert (needed("T2M"), needed("PS")) == (0, 4)

@@ -12,11 +12,12 @@ from xr_geos.cli.shared import (
     print_json,
     print_table,
     series_keywords,
-    size_in_words,
 )
+from xr_geos.common.words import counted, size_in_words
 
 if TYPE_CHECKING:
     from xr_geos.check import Audit
+    from xr_geos.saving.download import Download
 
 
 def add_parser(commands: Commands) -> None:
@@ -79,27 +80,43 @@ def _add_download(commands: Commands) -> None:
     parser.add_argument("-o", "--dest", default="data", metavar="FOLDER", help="default: data")
     parser.add_argument("--workers", type=int, default=4, help="granules at once (default: 4)")
     parser.add_argument("--overwrite", action="store_true", help="fetch and replace every file")
-    parser.add_argument("--dry-run", action="store_true", help="only estimate the size")
+    parser.add_argument("--dry-run", action="store_true", help="only say what it would fetch")
     parser.set_defaults(run=_download)
 
 
 def _download(args: argparse.Namespace) -> int:
-    from xr_geos.saving.download import plan_downloads
+    from xr_geos.saving.download import cost_of, plan_downloads
 
-    for job in plan_downloads(args.esdt, dest=args.dest, **series_keywords(args)):
-        folder = job.destination.folder
-        if args.dry_run:
-            count, size = job.estimate(args.overwrite)
-            amount = "before compression" if job.destination.subset else "in all"
-            print(
-                f"Would fetch {count} of {len(job.granules)} granules into {folder}: "
-                f"about {size_in_words(size)} {amount}."
-            )
-        else:
-            paths = job.run(overwrite=args.overwrite, workers=args.workers, progress=None)
-            size = sum(path.stat().st_size for path in paths)
-            print(f"{len(paths)} granules, {size_in_words(size)}, are in {folder}.")
+    jobs = plan_downloads(args.esdt, dest=args.dest, **series_keywords(args))
+    if args.dry_run:
+        for job in jobs:
+            _print_dry_run(job, args.overwrite)
+        return 0
+    cost_of(jobs, overwrite=args.overwrite).say(vars(args))
+    for job in jobs:
+        paths = job.run(overwrite=args.overwrite, workers=args.workers, progress=None)
+        size = size_in_words(sum(path.stat().st_size for path in paths))
+        print(f"{len(paths)} granules{_of_run(job)}, {size}, are in {job.destination.folder}.")
     return 0
+
+
+def _print_dry_run(job: "Download", overwrite: bool) -> None:
+    from xr_geos.saving.download import cost_of
+
+    needed = job.still_needed(overwrite)
+    cost = cost_of([job], overwrite=overwrite, is_dry_run=True)
+    if any(location.is_remote for location in needed):
+        amount = f"{size_in_words(cost.bytes)} in {counted(cost.requests, 'request')}"
+    else:
+        measure = "before compression" if job.destination.subset else "in all"
+        amount = f"{size_in_words(job.local_size(needed))} {measure}"
+    granules = f"{len(needed)} of {len(job.granules)} granules{_of_run(job)}"
+    print(f"Would fetch {granules} into {job.destination.folder}: about {amount}.")
+
+
+def _of_run(job: "Download") -> str:
+    init = job.destination.init
+    return "" if init is None else f" of the {init.astype('M8[m]')} run"
 
 
 def _add_export(commands: Commands) -> None:
@@ -112,18 +129,38 @@ def _add_export(commands: Commands) -> None:
         default="native",
         help="order of the levels (default: as stored)",
     )
+    parser.add_argument(
+        "--pressures",
+        nargs="+",
+        action="extend",
+        type=float,
+        metavar="HPA",
+        help="interpolate model layers to these pressures",
+    )
+    parser.add_argument(
+        "--via", metavar="SERVICE", help="read giovanni (MERRA-2) or zarr (GEOS-CF), not granules"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
     parser.set_defaults(run=_export)
 
 
 def _export(args: argparse.Namespace) -> int:
-    from xr_geos.opening import open_collection
     from xr_geos.saving.export import export_with_progress, with_grid_mapping
+    from xr_geos.saving.pressure_export import open_for_export
+    from xr_geos.time_major.reading_cost import reading_cost
 
-    with open_collection(args.esdt, vertical=args.vertical, **series_keywords(args)) as dataset:
-        export_with_progress(with_grid_mapping(dataset), args.output, overwrite=args.overwrite)
-    shape = ", ".join(f"{dim} {length}" for dim, length in dataset.sizes.items() if dim != "bnds")
-    print(f"Wrote {args.output}: {len(dataset.data_vars)} variables on {shape}.")
+    keywords = series_keywords(args) | {"via": args.via, "vertical": args.vertical}
+    dataset, interpolation = open_for_export(args.esdt, args.pressures, **keywords)
+    with dataset:
+        reading_cost(dataset).say(vars(args))
+        written = export_with_progress(
+            with_grid_mapping(dataset), args.output, args.overwrite, interpolation
+        )
+    shape = ", ".join(f"{dim} {length}" for dim, length in written.sizes.items() if dim != "bnds")
+    print(f"Wrote {args.output}: {len(written.data_vars)} variables on {shape}.")
+    if "forecast_reference_time" in written.coords:
+        init = written["forecast_reference_time"].values.astype("M8[m]")
+        print(f"It is of the {init} run.")
     return 0
 
 
@@ -155,6 +192,7 @@ def _cache(args: argparse.Namespace) -> int:
             "Chunk indexes": held["headers"],
             "Values": held["chunks"],
             "Whole files": held["files"],
+            "Answers of services": held["answers"],
             "Limit": f"{size_in_words(size_limit())} (XR_GEOS_CACHE_SIZE)",
         }
     )

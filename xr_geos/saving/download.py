@@ -1,5 +1,6 @@
 """Saves the granules of a span, whole or as subsets."""
 
+import itertools
 import json
 import math
 import os
@@ -7,7 +8,7 @@ import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -34,11 +35,22 @@ from xr_geos.products.calendar import campaign_starts, only_campaign
 from xr_geos.products.model import Collection
 from xr_geos.saving import transfer
 from xr_geos.saving.destination import SUBSET_ATTR, Destination, Start, read_header
+from xr_geos.saving.download_cost import subset_traffic, whole_traffic
 from xr_geos.saving.export import export
 from xr_geos.series import gaps
+from xr_geos.series.cost import Cost
 from xr_geos.series.finding import find_granules
 from xr_geos.series.request import Request, parse_request
-from xr_geos.sources.locations import Location, Root, Url, absolute_path, file_name
+from xr_geos.sources.locations import (
+    LocalPath,
+    Location,
+    Root,
+    Url,
+    absolute_path,
+    any_remote,
+    file_name,
+)
+from xr_geos.sources.traffic import Traffic
 
 # How many granules a dry run asks about; the rest are taken to be of their average size.
 _MOST_SAMPLED = 10
@@ -62,11 +74,13 @@ def download(
     progress: bool | None = None,
     cache_dir: Root = None,
     storage_options: Mapping[str, Any] | None = None,
-) -> list[Path]:
+    dry_run: bool = False,
+) -> Any:
     """Save a collection's files for a span of dates, whole or in part.
 
     Files that are already good are skipped, and an interrupted one resumes. With `variables`,
     `bbox` or `levels`, only that part of each granule is fetched, and is saved as ``*.SUB.nc``.
+    Before it reads from a server, it prints what that will cost to standard error.
 
     Parameters
     ----------
@@ -82,12 +96,14 @@ def download(
     workers
         How many granules are fetched at once.
     progress
-        Show a progress bar. Default: only on a terminal.
+        Show a progress bar. Default: only on a terminal. False also leaves the cost unsaid.
+    dry_run
+        Save nothing, and return the cost: an object with `bytes` and `requests`.
 
     Returns
     -------
     list of pathlib.Path
-        The files, in time order.
+        The files, in time order; or with `dry_run`, the cost.
 
     Examples
     --------
@@ -112,6 +128,10 @@ def download(
         cache_dir=cache_dir,
         storage_options=storage_options,
     )
+    if dry_run:
+        return cost_of(jobs, overwrite=overwrite, is_dry_run=True)
+    if progress is not False:
+        cost_of(jobs, overwrite=overwrite).say()
     paths = []
     for job in jobs:
         paths += job.run(overwrite=overwrite, workers=workers, progress=progress)
@@ -154,6 +174,19 @@ def plan_downloads(
         destination = Destination(folder, each, request.init, _subset_text(request))
         jobs.append(Download(request, granules, destination, skips_missing=missing == "skip"))
     return jobs
+
+
+def cost_of(jobs: Sequence["Download"], *, overwrite: bool, is_dry_run: bool = False) -> Cost:
+    """Estimate what the downloads fetch from a server.
+
+    A dry run asks about several granules, and fails as the download would if one is missing.
+    """
+    total = Traffic()
+    for job in jobs:
+        if any_remote(location for _, location in job.granules):
+            with _no_advice_to_fill():
+                total += job.traffic(overwrite=overwrite, is_dry_run=is_dry_run)
+    return Cost(round(total.bytes), round(total.requests))
 
 
 def _subset_text(request: Request) -> str | None:
@@ -216,6 +249,8 @@ class Download:
     granules: list[tuple[Start, Location | None]]
     destination: Destination
     skips_missing: bool
+    #: What the estimate has learned of granules, by the `id` of their locations, for use again.
+    _asked_about: dict[int, transfer.Original] = field(default_factory=dict)
 
     def run(self, *, overwrite: bool, workers: int, progress: bool | None) -> list[Path]:
         """Save every granule that the archive has, then report any that it lacks."""
@@ -304,7 +339,7 @@ class Download:
         self, start: Start, location: Location, overwrite: bool, shared: _DownloadProgress
     ) -> Path:
         """Ask the archive about a granule, and save it unless the folder has just that file."""
-        original = _ask_about(location)
+        original = self._asked_about.pop(id(location), None) or _ask_about(location)
         target = self.destination.path_for(file_name(original.url))
         # The name is looked at first, so that a file which appears meanwhile is never replaced.
         is_taken = os.path.lexists(target)
@@ -386,38 +421,56 @@ class Download:
             raise MissingGranuleError(problem, advice=[*advice, _SKIP_ADVICE])
         warn(problem)
 
-    def estimate(self, overwrite: bool) -> tuple[int, int]:
-        """Return how many granules are still to be fetched, and about how many bytes they are."""
+    def still_needed(self, overwrite: bool) -> list[Location]:
+        """List the granules that the folder lacks."""
         existing = {} if overwrite else self.destination.existing_files()
         needed = []
         for start, location in self.granules:
             is_saved = start in existing and self.destination.has_selection(existing[start])
             if location and not is_saved:
                 needed.append(location)
-        if not needed:
-            return 0, 0
+        return needed
 
-        stride = math.ceil(len(needed) / _MOST_SAMPLED)
+    def traffic(self, *, overwrite: bool, is_dry_run: bool) -> Traffic:
+        """Estimate what is fetched for the granules that are still needed, from a server."""
+        needed = self.still_needed(overwrite)
+        found = self._sampled(needed, raises_at_gap=is_dry_run and not self.skips_missing)
+        # The download itself starts as soon as one granule has given a size.
+        sampled = list(itertools.islice(found, None if is_dry_run else 1))
+        if not sampled:
+            return Traffic()
+        if self.destination.subset:
+            return subset_traffic(sampled[0], len(needed), self._open_subset)
+        return whole_traffic(sampled, len(needed))
+
+    def local_size(self, needed: list[Location]) -> int:
+        """Estimate the bytes of these local granules, or of their subsets before compression."""
         sizes = []
+        with _no_advice_to_fill():
+            for original in self._sampled(needed, raises_at_gap=True):
+                if self.destination.subset:
+                    subset = self._open_subset(LocalPath(original.url))
+                    sizes.append(sum(each.nbytes for each in subset.values()))
+                else:
+                    sizes.append(original.size or 0)
+        return round(len(needed) * sum(sizes) / len(sizes)) if sizes else 0
+
+    def _sampled(
+        self, needed: list[Location], *, raises_at_gap: bool
+    ) -> Iterator[transfer.Original]:
+        """Ask about a few of the granules, spread over the span."""
+        stride = max(math.ceil(len(needed) / _MOST_SAMPLED), 1)
         for location in needed[::stride]:
             try:
-                with _no_advice_to_fill():
-                    sizes.append(self._size_of(location))
+                self._asked_about[id(location)] = _ask_about(location)
             except MissingGranuleError as error:
-                if self.skips_missing:
+                if not raises_at_gap:
                     continue
                 if location.is_known_to_exist:  # The download itself would not skip it.
                     raise
-                advice = [*error.advice, _SKIP_ADVICE]
+                advice = [*_advice_for_download(error), _SKIP_ADVICE]
                 raise MissingGranuleError(error.problem, advice=advice) from None
-        mean_size = sum(sizes) / len(sizes) if sizes else 0
-        return len(needed), round(mean_size * len(needed))
-
-    def _size_of(self, location: Location) -> int:
-        """Return the bytes of a whole granule, or those of its subset before compression."""
-        if self.destination.subset:
-            return sum(field.nbytes for field in self._open_subset(location).values())
-        return _ask_about(location).size or 0
+            yield self._asked_about[id(location)]
 
 
 def _ask_about(location: Location) -> transfer.Original:

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from xr_geos.common.extras import require
 from xr_geos.common.netcdf import netcdf_call, netcdf_file, write_netcdf
 from xr_geos.common.output import atomic_output
 from xr_geos.errors import BadRequestError
+from xr_geos.saving.pressure_export import Interpolation
 
 Block = tuple[slice, ...]
 #: Writes values into a block of the field with that name.
@@ -45,8 +47,12 @@ def export(
     *,
     overwrite: bool = False,
     on_written: Callable[[int], object] = lambda count: None,
+    read_steps: Callable[[slice], xr.Dataset] | None = None,
 ) -> None:
-    """Write `dataset` in the format that the target's suffix names, reporting bytes written."""
+    """Write `dataset` in the format that the target's suffix names, reporting bytes written.
+
+    If `read_steps` is given, it supplies the values of the fields of floats, for a slice of time.
+    """
     suffix = Path(target).suffix.lower()
     if suffix not in (".zarr", ".nc", ".nc4"):
         raise BadRequestError(
@@ -63,19 +69,33 @@ def export(
         atomic_output(target, overwrite=overwrite) as scratch,
         open_writer(dataset, streamed, steps, scratch) as write,
     ):
-        for name, block in _blocks(streamed, dataset.sizes.get("time", 1), steps):
-            values = streamed[name][block].values
-            write(name, block, values)
-            on_written(values.nbytes)
+        for stretch in _stretches(dataset.sizes.get("time", 1), steps):
+            if read_steps:
+                piece = read_steps(stretch)
+            else:
+                piece = dataset.isel(time=stretch, missing_dims="ignore")
+            for name, block in _blocks(streamed, stretch):
+                values = piece.variables[name].values
+                write(name, block, values)
+                on_written(values.nbytes)
 
 
 def export_with_progress(
-    dataset: xr.Dataset, target: str | os.PathLike[str], *, overwrite: bool
-) -> None:
-    """Export `dataset`, with a progress bar if there is a terminal to show it."""
-    total = sum(field.nbytes for field in _streamed_fields(dataset).values())
+    dataset: xr.Dataset,
+    target: str | os.PathLike[str],
+    overwrite: bool,
+    interpolation: Interpolation | None = None,
+) -> xr.Dataset:
+    """Export `dataset`, with a progress bar on a terminal. Return the outline that was written."""
+    outline = dataset
+    read_steps = None
+    if interpolation:
+        outline = interpolation.outline(dataset)
+        read_steps = partial(interpolation.of_steps, dataset)
+    total = sum(field.nbytes for field in _streamed_fields(outline).values())
     with tqdm(total=total, unit="B", unit_scale=True, disable=None) as bar:
-        export(dataset, target, overwrite=overwrite, on_written=bar.update)
+        export(outline, target, overwrite=overwrite, on_written=bar.update, read_steps=read_steps)
+    return outline
 
 
 def with_grid_mapping(dataset: xr.Dataset) -> xr.Dataset:
@@ -112,16 +132,17 @@ def _step_bytes(field: xr.Variable) -> int:
     return field.nbytes // field.sizes.get("time", 1)
 
 
-def _blocks(
-    fields: dict[str, xr.Variable], step_count: int, steps_per_block: int
-) -> Iterator[tuple[str, Block]]:
-    """Yield each block of each field, with the field's name. One without time is a single block."""
-    # Time is the outer loop, so that all of a remote granule is read while it is still cached.
+def _stretches(step_count: int, steps_per_block: int) -> Iterator[slice]:
+    """Divide time. It is the outer loop, so that a remote granule is read while it is cached."""
     for start in range(0, step_count, steps_per_block):
-        steps = slice(start, min(start + steps_per_block, step_count))
-        for name, field in fields.items():
-            if "time" in field.dims or start == 0:
-                yield name, tuple(steps if dim == "time" else slice(None) for dim in field.dims)
+        yield slice(start, min(start + steps_per_block, step_count))
+
+
+def _blocks(fields: dict[str, xr.Variable], steps: slice) -> Iterator[tuple[str, Block]]:
+    """Yield each field's name and its block at these steps. One without time is a single block."""
+    for name, field in fields.items():
+        if "time" in field.dims or steps.start == 0:
+            yield name, tuple(steps if dim == "time" else slice(None) for dim in field.dims)
 
 
 @contextmanager
