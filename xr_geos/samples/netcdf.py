@@ -52,14 +52,20 @@ def write_netcdf(granule: SampleGranule, path: Path) -> None:
         _write_times(file, granule)
         for name, variable in granule.variables.items():
             _define_field(file, granule, name, variable)
-        file.set_auto_maskandscale(False)
-        for step, name, values in granule.fields():
-            field = file[name]
-            stored = np.where(np.isnan(values), _FILL, values)
-            if field.dimensions[0] == "time":
-                field[step] = stored.reshape(field.shape[1:])
-            else:
-                field[...] = stored.reshape(field.shape)
+        _write_fields(file, granule)
+
+
+def _write_fields(file: netCDF4.Dataset, granule: SampleGranule) -> None:
+    file.set_auto_maskandscale(False)
+    # Asked once, since the library looks at every variable to find the length of time.
+    shapes = {name: file[name].shape for name in granule.variables}
+    timed = {name for name in granule.variables if file[name].dimensions[0] == "time"}
+    for step, name, values in granule.fields():
+        stored = np.where(np.isnan(values), _FILL, values)
+        if name in timed:
+            file[name][step] = stored.reshape(shapes[name][1:])
+        else:
+            file[name][...] = stored.reshape(shapes[name])
 
 
 def _write_axis(file: netCDF4.Dataset, name: str, values: Any, dtype: str, **attrs: Any) -> None:
