@@ -1,3 +1,4 @@
+import gc
 import os
 import uuid
 from pathlib import Path
@@ -8,7 +9,7 @@ from hypothesis import HealthCheck, settings
 from tests.support.startup import sitecustomize
 from xr_geos.cli.main import main
 
-pytest_plugins = ["tests.support.archives"]
+pytest_plugins = ["tests.support.archives", "tests.support.written_samples"]
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -37,6 +38,18 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector from going through the imported modules again and again."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(5000)
+        gc.enable()
 
 
 @pytest.fixture(scope="session")
