@@ -1,5 +1,7 @@
 """Other tools take our datasets with no preparation."""
 
+import copy
+import functools
 import json
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import pint_xarray
 import pytest
 import xarray as xr
 from cf_xarray.units import units as cf_registry
+from compliance_checker.cf import util as checker_lookups
 from compliance_checker.runner import CheckSuite, ComplianceChecker
 
 import xr_geos
@@ -112,8 +115,24 @@ def test_xclim_takes_a_real_file(xclim, real):
     np.testing.assert_allclose(celsius, kelvin - 273.15, atol=1e-4)
 
 
-def cf_findings(path):
+def remembering(lookup):
+    """Wrap a function of an open file, so that it is worked out once. Callers get copies."""
+    cached = functools.cache(lookup)
+    return lambda file: copy.copy(cached(file))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_checker():
+    """The checker searches all of a file's variables for its coordinates, thousands of times."""
     CheckSuite.load_all_available_checkers()
+    with pytest.MonkeyPatch.context() as patch:
+        for kind in ("auxiliary_coordinate", "axis", "latitude", "longitude", "time", "z"):
+            name = f"get_{kind}_variables"
+            patch.setattr(checker_lookups, name, remembering(getattr(checker_lookups, name)))
+        yield
+
+
+def cf_findings(path):
     report = path.with_suffix(".json")
     _, crashed = ComplianceChecker.run_checker(
         str(path), ["cf:1.9"], 0, "normal", output_filename=str(report), output_format="json"

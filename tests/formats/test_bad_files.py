@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import json
 import struct
 import subprocess
 import sys
@@ -109,6 +110,7 @@ def test_random_damage_gives_our_error_and_never_a_crash(tmp_path, format):
     path = write(tmp_path / "a.nc", format=format, lev=[1, 2], ShortName="M2T3NVASM")
     script = """
         import sys, warnings, numpy as np, xarray as xr, xr_geos
+        from xr_geos.backend import GeosBackend  # By name, xarray would import every other engine.
         warnings.simplefilter("ignore")
         good, random, refused = open(sys.argv[1], "rb").read(), np.random.default_rng(0), 0
         used = np.flatnonzero(np.convolve(np.frombuffer(good, "u1") > 0, np.ones(5), "same"))
@@ -116,7 +118,7 @@ def test_random_damage_gives_our_error_and_never_a_crash(tmp_path, format):
             content = bytearray(good)
             content[random.choice(used)] = random.integers(256)
             try:
-                xr.open_dataset(bytes(content), engine="geos").load()
+                xr.open_dataset(bytes(content), engine=GeosBackend).load()
             except xr_geos.GeosError:
                 refused += 1
         print(refused)
@@ -175,30 +177,43 @@ def oversized(case):
     return buffer.getvalue()
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        "dimension length",
-        "number of values",
-        "chunk size",
-        "chunk count",
-        "attribute length",
-        "length",
-    ],
-)
-def test_what_exceeds_a_limit_is_refused_under_a_memory_cap(tmp_path, case):
+LIMITS = [
+    "dimension length",
+    "number of values",
+    "chunk size",
+    "chunk count",
+    "attribute length",
+    "length",
+]
+
+
+@pytest.fixture(scope="module")
+def errors_under_a_memory_cap(tmp_path_factory):
+    """What one process with little memory says of each oversized file, by its case."""
     pytest.importorskip("resource", reason="memory caps need POSIX")
-    (tmp_path / "a.nc4").write_bytes(oversized(case))
+    folder = tmp_path_factory.mktemp("oversized")
+    paths = [folder / f"{number}.nc4" for number in range(len(LIMITS))]
+    for path, case in zip(paths, LIMITS, strict=True):
+        path.write_bytes(oversized(case))
     script = """
-        import resource, sys, psutil, xarray as xr, xr_geos, h5py
+        import json, resource, sys, psutil, xarray as xr, xr_geos, h5py
+        from xr_geos.backend import GeosBackend
         cap = psutil.Process().memory_info().vms + 500_000_000
         resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
-        try:
-            xr.open_dataset(sys.argv[1], engine="geos")["a"][:1, :1].load()
-        except xr_geos.BadFileError as error:
-            print(error)
+        for path in sys.argv[1:]:
+            try:
+                xr.open_dataset(path, engine=GeosBackend)["a"][:1, :1].load()
+                print(json.dumps("no error"))
+            except xr_geos.BadFileError as error:
+                print(json.dumps(str(error)))
     """
-    command = [sys.executable, "-c", textwrap.dedent(script), tmp_path / "a.nc4"]
+    command = [sys.executable, "-c", textwrap.dedent(script), *paths]
     result = subprocess.run(command, capture_output=True, text=True, timeout=60)
-    assert case in result.stdout, result.stderr
-    assert "over the limit" in result.stdout
+    assert result.returncode == 0, result.stderr
+    return dict(zip(LIMITS, map(json.loads, result.stdout.splitlines()), strict=True))
+
+
+@pytest.mark.parametrize("case", LIMITS)
+def test_what_exceeds_a_limit_is_refused_under_a_memory_cap(errors_under_a_memory_cap, case):
+    assert case in errors_under_a_memory_cap[case]
+    assert "over the limit" in errors_under_a_memory_cap[case]

@@ -17,6 +17,7 @@ import pytest
 import xarray as xr
 
 from xr_geos import samples
+from xr_geos.backend import GeosBackend
 from xr_geos.conventions.hdf_eos import ecs_identity
 from xr_geos.errors import BadFileError, GeosError
 from xr_geos.formats.hdf4 import elements, library
@@ -56,10 +57,12 @@ def outcomes(path, kind, seed, count):
     """What came of opening each variant. Any error that is not ours ends the program."""
     warnings.simplefilter("ignore")
     library.PATIENCE_SECONDS = 2
-    whole, tally = xr.open_dataset(path, engine="geos").load(), Counter()
+    # Given the engine's name, xarray would spend seconds on importing every other engine.
+    whole = xr.open_dataset(path, engine=GeosBackend).load()
+    tally = Counter()
     for content in variants(path, kind, seed, count):
         try:
-            ds = xr.open_dataset(content, engine="geos").load()
+            ds = xr.open_dataset(content, engine=GeosBackend).load()
         except GeosError as error:
             causes = ("crashed", "truncated", "empty", "damaged")
             tally[next((cause for cause in causes if cause in str(error)), "refused")] += 1
