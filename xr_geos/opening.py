@@ -143,7 +143,8 @@ def open_collection(
         Pressures in hPa, or layer or edge numbers.
     root
         A folder or URL, flat or in the archive's tree. Default: `$XR_GEOS_ROOT`, and then
-        the product's public archive. With `via`, it is the address of that service or bucket.
+        the product's public archive. It may also be a store that `build_store` wrote. With `via`,
+        it is the address of that service or bucket.
     via
         Read a service that holds long series place by place, and not the granules: "giovanni"
         for MERRA-2, whose values have six digits, or "zarr" for GEOS-CF. Each has only some fields.
@@ -180,7 +181,7 @@ def open_collection(
     source = time_major_source(collection.product, request)
     if source is not None:
         return time_major_dataset(source, collection, request)
-    return _collection_dataset(collection, request)
+    return granules_dataset(collection, request)
 
 
 def open_variables(
@@ -242,10 +243,10 @@ def open_variables(
     if source is not None:
         keep_served(candidates, source)
         return variables_dataset(candidates, request, partial(time_major_dataset, source))
-    return variables_dataset(candidates, request, _collection_dataset)
+    return variables_dataset(candidates, request, granules_dataset)
 
 
-def _collection_dataset(collection: Collection, request: Request) -> xr.Dataset:
+def granules_dataset(collection: Collection, request: Request) -> xr.Dataset:
     """Find the granules, work out their time axis, and build the lazy dataset."""
     if collection.members:
         return ensemble_dataset(collection, request)

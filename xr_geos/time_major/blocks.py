@@ -50,18 +50,26 @@ class Fetch:
     #: About how many bytes the answer has.
     size: int
     run: Callable[[], Block] = field(compare=False, repr=False)
+    #: The number of its stretch of the record, if the source wants whole stretches kept.
+    stretch: int = field(default=0, compare=False)
 
 
 class Fetcher:
-    """Makes the requests of one source, and remembers the blocks that were used last."""
+    """Makes the requests of one source, and remembers the blocks that were used last.
 
-    def __init__(self, at_once: int) -> None:
+    A reader that goes through time in pieces comes back to every block of a stretch. So those of
+    the latest stretches are kept beyond the usual limit, up to `most_bytes`.
+    """
+
+    def __init__(self, at_once: int, most_bytes: int = 0) -> None:
         self._at_once = at_once
+        self._most_bytes = most_bytes
+        self._stretches: dict[str, int] = {}
         self._blocks: OrderedDict[str, Block] = OrderedDict()
         self._bytes = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fetcher, (self._at_once,)
+        return Fetcher, (self._at_once, self._most_bytes)
 
     def has(self, fetch: Fetch) -> bool:
         return fetch.address in self._blocks
@@ -75,7 +83,7 @@ class Fetcher:
                     self._blocks.move_to_end(fetch.address)
                     return self._blocks[fetch.address]
             block = fetch.run()
-            self._remember(fetch.address, block)
+            self._remember(fetch, block)
             return block
 
     def side_by_side(self, work: Callable[[T], object], tasks: Sequence[T]) -> None:
@@ -98,13 +106,19 @@ class Fetcher:
 
         run_each(work_through, range(min(self._at_once, len(tasks))), network=True)
 
-    def _remember(self, address: str, block: Block) -> None:
+    def _remember(self, fetch: Fetch, block: Block) -> None:
         with _MEMORY_LOCK:
-            self._blocks[address] = block
+            self._blocks[fetch.address] = block
+            self._stretches[fetch.address] = fetch.stretch
             self._bytes += block.values.nbytes
             while self._bytes > _MEMORY_BYTES:
-                _, oldest = self._blocks.popitem(last=False)
-                self._bytes -= oldest.values.nbytes
+                oldest = next(iter(self._blocks))
+                # A piece may reach across two stretches.
+                is_in_use = abs(self._stretches[oldest] - fetch.stretch) <= 1
+                if is_in_use and self._bytes <= self._most_bytes:
+                    return
+                del self._stretches[oldest]
+                self._bytes -= self._blocks.pop(oldest).values.nbytes
 
 
 def cached_block(

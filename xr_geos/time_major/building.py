@@ -9,6 +9,7 @@ import xarray as xr
 from xr_geos.analysis.vertical.surface_layer import mark_surface_layer
 from xr_geos.common.arrays import Array, Times
 from xr_geos.common.constants import UNDEFINED
+from xr_geos.common.selection import level_indexer
 from xr_geos.common.words import listing
 from xr_geos.common.xarray_internals import lazy_variable
 from xr_geos.conventions.attributes import describe_field, flag_attrs
@@ -94,10 +95,10 @@ def _refuse_known_gaps(
     if absent is None or not absent.size:
         return
     error = gaps.missing_steps_error(collection, absent, source.title)
-    if np.array_equal(absent, np.asarray(axes.stamps)):
-        raise type(error)(error.problem, advice=gaps.advice_without_filling(error))
-    if not request.fills_gaps:
-        raise error
+    has_only_gaps = np.array_equal(absent, np.asarray(axes.stamps))
+    if has_only_gaps or not request.fills_gaps:
+        advice = gaps.advice_without_filling(error) if has_only_gaps else error.advice
+        raise type(error)(error.problem, advice=[*source.advice_on_gaps, *advice])
 
 
 def _lazy_field(field: SourceField, name: str, collection: Collection) -> xr.Variable:
@@ -164,6 +165,8 @@ def _chunked(
 
     usual = {}
     for dim, numbers in axes.chunk_numbers.items():
+        if dim not in dataset.dims:
+            continue
         kept = numbers[_positions_kept(dataset, axes, dim)]
         breaks = np.flatnonzero(np.diff(kept)) + 1
         usual[dim] = tuple(np.diff([0, *breaks, len(kept)]).tolist())
@@ -172,9 +175,11 @@ def _chunked(
 
 
 def _positions_kept(dataset: xr.Dataset, axes: Axes, dim: Hashable) -> Array | slice:
-    """Find the dataset's points along time, lat or lon among the source's, after any box."""
+    """Find the dataset's points along a dimension among the source's, after any box or levels."""
     if dim == "time":
         return slice(None)
+    if axes.levels is not None and dim == axes.levels.dim:
+        return level_indexer(axes.levels.values, dataset[dim].values)
     whole = axes.lat if dim == "lat" else axes.lon
     # A box may have moved longitudes by whole turns.
     apart = (dataset[dim].values[:, None] - whole + 180) % 360 - 180

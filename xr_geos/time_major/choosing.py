@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from xr_geos.common.extras import require
 from xr_geos.common.words import listing
 from xr_geos.errors import Advice, BadRequestError, Option, UnknownNameError
 from xr_geos.products import registry
@@ -11,6 +12,7 @@ from xr_geos.products.model import Collection, Product
 from xr_geos.series.candidates import Candidates
 from xr_geos.series.request import Request
 from xr_geos.time_major.source import READ_GRANULES, TimeMajorSource
+from xr_geos.time_major.store_root import is_zarr_store
 
 _MOST_FIELDS_LISTED = 20
 
@@ -18,7 +20,7 @@ _MOST_FIELDS_LISTED = 20
 def time_major_source(product_key: str, request: Request) -> TimeMajorSource | None:
     """Return the source that the request names, or None if it is for granules."""
     if request.via is None:
-        return None
+        return _own_store(request)
     product = registry.product_named(product_key)
     if not isinstance(request.via, str) or request.via not in product.services:
         raise _no_such_service_error(product, request.via)
@@ -38,6 +40,15 @@ def time_major_source(product_key: str, request: Request) -> TimeMajorSource | N
     source_class = {"giovanni": Giovanni, "zarr": PublicZarr}[request.via]
     source: TimeMajorSource = source_class(product, service, address.rstrip("/"), request)
     return source
+
+
+def _own_store(request: Request) -> TimeMajorSource | None:
+    if request.root is None or not is_zarr_store(request.root, request.access):
+        return None
+    require("zarr", extra="zarr", purpose="Reading a store")
+    from xr_geos.time_major.store import OwnStore
+
+    return OwnStore(request.root, request)
 
 
 def _no_such_service_error(product: Product, via: object) -> BadRequestError:
@@ -60,6 +71,8 @@ def keep_served(candidates: Candidates, source: TimeMajorSource) -> None:
 
 def lacking_fields(source: TimeMajorSource, collection: Collection, name: str) -> list[str]:
     """List the fields behind a variable that the collection has and the source does not."""
+    if source.was_made_for(collection, name):
+        return []
     served = source.field_names(collection)
     stored = registry.find_variable(collection, name)
     formula = find_derived(name)

@@ -1,7 +1,7 @@
 """What a time-major source provides: which fields it has, their axes, and lazy arrays of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -54,10 +54,16 @@ class TimeMajorSource(ABC):
     attrs: Mapping[str, str] = {}
     #: How to get a field that it lacks.
     way_to_other_fields = READ_GRANULES
+    #: What to add to the usual advice about steps that it is known to lack.
+    advice_on_gaps: Sequence[Advice] = ()
 
     @abstractmethod
     def field_names(self, collection: Collection) -> list[str]:
         """List the collection's fields that it has, as the tables spell them."""
+
+    def was_made_for(self, collection: Collection, name: str) -> bool:
+        """Whether it is known to give a variable, though perhaps not from the usual inputs."""
+        return False
 
     def substitutes(self, collection: Collection) -> dict[str, Collection]:
         """Return the inputs of derived variables that it takes from monthly means, and whose."""
