@@ -31,6 +31,7 @@ nav:
       - Log in and read the archives: archives.md
       - Extract a table: extract.md
       - Decades at a place: long-series.md
+      - A store of your own: store.md
       - Download and export: downloads.md
       - Use the Intake catalogs: catalogs.md
   - Work with data:

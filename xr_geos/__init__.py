@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from xr_geos.products.registry import collection, collections
     from xr_geos.products.search import search
     from xr_geos.saving.download import download
+    from xr_geos.saving.store.interface import build_store
 
 __all__ = [
     "BadFileError",
@@ -51,6 +52,7 @@ __all__ = [
     "NetworkError",
     "OutputExistsError",
     "UnknownNameError",
+    "build_store",
     "catalog_path",
     "collection",
     "collections",
@@ -68,6 +70,7 @@ __all__ = [
 #: The module that each lazily loaded name is in.
 _MODULE_OF = {
     "Collection": "products.model",
+    "build_store": "saving.store.interface",
     "catalog_path": "catalog",
     "collection": "products.registry",
     "collections": "products.registry",

@@ -1,0 +1,1 @@
+from tests.support.stores import five_days, granules, short_blocks  # noqa: F401

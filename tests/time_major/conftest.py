@@ -1,0 +1,1 @@
+from tests.support.stores import five_days  # noqa: F401
