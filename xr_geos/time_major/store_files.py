@@ -19,7 +19,7 @@ from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 from xr_geos.common.arrays import Array
 from xr_geos.common.output import atomic_output
-from xr_geos.errors import FileAccessError, GeosError, LoginError, NetworkError
+from xr_geos.errors import BadFileError, FileAccessError, GeosError, LoginError, NetworkError
 from xr_geos.sources.access import Access
 from xr_geos.sources.filesystems import _open_filesystem
 from xr_geos.sources.locations import is_url
@@ -62,6 +62,13 @@ class StoreFiles:
 
     def read(self, name: str, metadata: ArrayMetadata, region: Region) -> Array:
         """Read a region of an array. A shard that is lost or damaged is an error."""
+        try:
+            return self._read_once(name, metadata, region)
+        except BadFileError:
+            # A writer may have replaced the shard between the reads of its index and its chunk.
+            return self._read_once(name, metadata, region)
+
+    def _read_once(self, name: str, metadata: ArrayMetadata, region: Region) -> Array:
         store = _WithoutLosses(self._store(), self)
         try:
             return np.asarray(_array(store, name, metadata)[region])

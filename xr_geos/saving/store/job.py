@@ -163,9 +163,9 @@ class StoreJob:
     def _begin(self) -> None:
         """Mark the folder as a store, and write what does not change with time."""
         self.root = replace(self.root, record=self._with_source(self.root.record))
-        # First, so that a rerun after a kill knows the folder for its own.
-        self.files.write_metadata(replace(self.root, arrays={}).as_json())
         self._remove_earlier_attempt()
+        # Before any array, so that a rerun after a kill knows the folder for its own.
+        self.files.write_metadata(replace(self.root, arrays={}).as_json())
         for name, variable in self.timeless.items():
             metadata = self.root.arrays[name]
             self.files.write(name, metadata, whole(metadata), variable.values)
