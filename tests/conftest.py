@@ -76,7 +76,7 @@ def cache_dir(tmp_path_factory, monkeypatch):
 @pytest.fixture(autouse=True)
 def no_timed_progress(monkeypatch):
     """What a command prints must not depend on how busy the machine is."""
-    monkeypatch.setattr("xr_geos.extraction.pieces._FIRST_REPORT_SECONDS", float("inf"))
+    monkeypatch.setattr("xr_geos.extraction.progress._FIRST_REPORT_SECONDS", float("inf"))
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import pytest
 from tests.support.files import rewrite
 from tests.support.servers import FileServer
 from xr_geos import samples
-from xr_geos.extraction import pieces
+from xr_geos.extraction import progress
 from xr_geos.sources.locations import LocalPath
 
 JOB = "extract M2T1NXSLV --start 2020-01-01 --end 2020-01-10 --variables T2M --lat 47 --lon 8"
@@ -113,8 +113,8 @@ def test_a_kept_pieces_warning_is_repeated(days, extract):
 
 
 def test_progress_and_the_time_left(days, extract, monkeypatch):
-    monkeypatch.setattr(pieces, "_FIRST_REPORT_SECONDS", 0)
-    monkeypatch.setattr(pieces, "_LOG_REPORT_SECONDS", 0)
+    monkeypatch.setattr(progress, "_FIRST_REPORT_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LOG_REPORT_SECONDS", 0)
     assert re.search(r" 20%.* 48 of 240 steps read, \d\d:\d\d left", extract()[2])
     assert extract("--quiet", "--overwrite")[1:] == ("", "")
 

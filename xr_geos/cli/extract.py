@@ -2,14 +2,24 @@
 
 import argparse
 import os
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xr_geos
-from xr_geos.cli.shared import CommaList, Commands, add_series_arguments, looks_like_file
+from xr_geos.cli.shared import (
+    CommaList,
+    Commands,
+    add_series_arguments,
+    add_via_argument,
+    looks_like_file,
+)
 from xr_geos.errors import BadRequestError
 from xr_geos.products.registry import find_collection
+
+#: In `T2M=min,max,PS=mean`, the comma that begins another variable's ways.
+_BEFORE_NAME = re.compile(r",(?=[^,=]*=)")
 
 
 def add_parser(commands: Commands) -> None:
@@ -26,6 +36,15 @@ def add_parser(commands: Commands) -> None:
         ),
     )
     add_series_arguments(parser, without=("esdt", "bbox"))
+    add_via_argument(parser)
+    parser.add_argument(
+        "--pressures",
+        nargs="+",
+        action="extend",
+        type=float,
+        metavar="HPA",
+        help="interpolate model layers to these pressures",
+    )
     _add_finding_arguments(parser)
     _add_place_arguments(parser)
     _add_time_arguments(parser)
@@ -36,11 +55,12 @@ def add_parser(commands: Commands) -> None:
         default="linear",
         help="blend the four surrounding grid points (default), or take the nearest",
     )
-    parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="FILE", help=".csv, .parquet or .nc"
-    )
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=".csv, .parquet or .nc")
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
-    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no cost and no progress")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="only say the bytes, requests and rows"
+    )
 
     parser.set_defaults(run=partial(_run, parser))
     parser.takes_strays = "esdt"
@@ -66,12 +86,15 @@ def _add_place_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         action="append",
         metavar="FILE",
-        help="table of name, lat and lon: text, .xlsx or GeoJSON",
+        help="table of name, lat and lon: text, .xlsx, GeoJSON, shapefile, GeoPackage or KML",
     )
     places.add_argument("--lat", type=float, action="append", help="degrees north of a place")
     places.add_argument("--lon", type=float, action="append", help="degrees east of a place")
     places.add_argument(
-        "--regions", type=Path, metavar="FILE", help="GeoJSON of polygons to average over"
+        "--regions",
+        type=Path,
+        metavar="FILE",
+        help="polygons to average over: GeoJSON, shapefile (zipped or not), GeoPackage or KML",
     )
     places.add_argument(
         "--allow-partial",
@@ -83,16 +106,18 @@ def _add_place_arguments(parser: argparse.ArgumentParser) -> None:
 def _add_time_arguments(parser: argparse.ArgumentParser) -> None:
     periods = parser.add_argument_group("times")
     periods.add_argument(
-        "--every", metavar="PERIOD", help="give days, weeks, months or years: 1D, 1W, 1M, 1Y"
+        "--every",
+        metavar="PERIOD",
+        help="give periods: 6h, 1D, 1W, 1M, 1Y, QS-DEC (seasons), YS-OCT (water years)",
     )
     periods.add_argument(
         "--how",
         nargs="+",
-        action=CommaList,
+        action="extend",
         metavar="WAY",
         help=(
-            "mean, sum, min or max, or NAME=max for one variable (default: sum amounts, average "
-            "the rest)"
+            "mean, sum, min, max or mda8; NAME=max for one variable; NAME=min,max for NAME_min "
+            "and NAME_max (default: sum amounts, average the rest)"
         ),
     )
     periods.add_argument(
@@ -129,11 +154,23 @@ def _add_table_arguments(parser: argparse.ArgumentParser) -> None:
             "period that holds it; twice for a date and a clock"
         ),
     )
+    table.add_argument(
+        "--tz-column", metavar="TITLE", help="the column that gives each place its own --tz"
+    )
+    table.add_argument(
+        "--hub-height-column",
+        metavar="TITLE",
+        help="the column of heights in metres, for wind_speed_hub and wind_direction_hub",
+    )
 
 
 def _run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
+    from xr_geos.extraction.cost import COMMAND_KEYWORDS
     from xr_geos.extraction.request import OptionsError
+    from xr_geos.series.cost import Cost
 
+    if args.output is None and not args.dry_run:
+        parser.error("the following arguments are required: -o/--output")
     # Each flag is a keyword of the same name.
     keywords = dict(vars(args))
     del keywords["run"]
@@ -143,10 +180,18 @@ def _run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
         keywords["collection"] = words[0]
     elif words:
         keywords["files"] = words
+    # A dry run's cost is its result, and is printed below.
+    keywords["quiet"] = args.quiet or args.dry_run
+
+    token = COMMAND_KEYWORDS.set(vars(args))
     try:
-        xr_geos.extract(**keywords)
+        result = xr_geos.extract(**keywords)
     except OptionsError as error:
         parser.error(error.advice[0].in_command)
+    finally:
+        COMMAND_KEYWORDS.reset(token)
+    if isinstance(result, Cost):
+        print(result.in_command(vars(args)))
     return 0
 
 
@@ -159,20 +204,23 @@ def _names_collection(words: list[str]) -> bool:
 
 
 def _parse_how(words: list[str] | None) -> Any:
-    """Turn words such as `mean T2M=max` into the `how` of `xr_geos.extract`."""
+    """Turn words such as `mean T2M=min,max` into the `how` of `xr_geos.extract`."""
     from xr_geos.extraction.request import HowWithExceptions
 
     if words is None:
         return None
     by_name: dict[str, Any] = {}
     for word in words:
-        # A word without "=" has the empty name, and is for all the other variables.
-        name, _, statistic = word.rpartition("=")
-        if name.lower() in map(str.lower, by_name):
-            raise BadRequestError(
-                "--how takes one way for all, and one NAME=way for each exception."
-            )
-        by_name[name] = statistic
+        for group in _BEFORE_NAME.split(word):
+            # A group without "=" has the empty name, and is for all the other variables.
+            name, _, listed = group.strip().rpartition("=")
+            if name.lower() in map(str.lower, by_name):
+                raise BadRequestError(
+                    "--how takes one way for all, and one NAME=way for each exception.",
+                    advice=["Join several ways with commas, as in T2M=min,max."],
+                )
+            ways = [way.strip() for way in listed.strip(",").split(",")]
+            by_name[name] = ways if len(ways) > 1 else ways[0]
     usual = by_name.pop("", None)
     if usual:
         return HowWithExceptions(usual, by_name)

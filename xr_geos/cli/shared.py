@@ -14,7 +14,7 @@ import numpy as np
 
 Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
 
-_FLAGS_OF_NUMBERS = ("--bbox", "--levels")
+_FLAGS_OF_NUMBERS = ("--bbox", "--levels", "--pressures")
 _NUMBERS = re.compile(r"[-+\d., e]+")
 _NEGATIVE_OFFSET = re.compile(r"-\d[\d:]*")
 _SIZE_UNITS = ("B", "kB", "MB", "GB", "TB")
@@ -153,9 +153,18 @@ def add_series_arguments(parser: argparse.ArgumentParser, *, without: tuple[str,
             parser.add_argument(f"--{name.replace('_', '-')}", **settings)
 
 
+def add_via_argument(parser: argparse.ArgumentParser) -> None:
+    """Add `--via`. It is no flag of every series, since a service has no granules to download."""
+    parser.add_argument(
+        "--via",
+        metavar="SERVICE",
+        help="read long series from giovanni (MERRA-2) or zarr (GEOS-CF), and not from granules",
+    )
+
+
 def series_keywords(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the keywords for `open_collection` that `add_series_arguments` collected."""
-    return {name: getattr(args, name) for name in _SERIES_FLAGS if hasattr(args, name)}
+    """Return the keywords for `open_collection` that the two functions above collected."""
+    return {name: getattr(args, name) for name in (*_SERIES_FLAGS, "via") if hasattr(args, name)}
 
 
 def looks_like_file(word: str) -> bool:

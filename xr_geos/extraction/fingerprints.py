@@ -117,6 +117,9 @@ class _OriginFinder(pickle.Pickler):
 
     def persistent_id(self, obj: Any) -> str | None:
         """Note an object that pickle has come to. Any result but None keeps pickle out of it."""
+        if isinstance(obj, np.ndarray):
+            # Pickle would copy it, and one that is broadcast over a long series is huge.
+            return "values"
         if isinstance(obj, Source | DapDataset):
             self.files[id(obj)] = obj
         elif hasattr(type(obj), "fingerprint") and hasattr(obj, "shape"):

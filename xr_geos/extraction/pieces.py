@@ -1,87 +1,45 @@
-"""Reads an extract a piece at a time, so that memory stays bounded, and shows the progress."""
+"""Reads an extract a piece at a time, so that memory stays bounded."""
 
-import sys
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import xarray as xr
-from tqdm import tqdm
 
 from xr_geos.analysis.aggregate import Aggregation
 from xr_geos.errors import GeosWarning, warn
 from xr_geos.extraction.fingerprints import Fingerprints
 from xr_geos.extraction.periods import Periods
 from xr_geos.extraction.piece_files import Piece, Reading
+from xr_geos.extraction.prefetching import Prefetcher
+from xr_geos.extraction.progress import ReadingProgress
 from xr_geos.extraction.resuming import KeptPieces
+from xr_geos.extraction.rows import time_count_of
 from xr_geos.extraction.samplers import Sampler
+from xr_geos.extraction.zoned_periods import ZonedAggregation, ZonedPeriods
 
 # Stretches start small, so that progress shows at once. They grow while they are quick, since a
 # server is read fastest with many granules under way, and shrink if a kill would lose too much.
 _FIRST_LENGTH = 48
 _QUICK_SECONDS = 1.5
 _SLOW_SECONDS = 60.0
-#: A job that is done sooner than this shows no progress.
-_FIRST_REPORT_SECONDS = 2.0
-#: The least time between two reports, where they go to a log and not to a terminal.
-_LOG_REPORT_SECONDS = 30.0
-
-
-class ReadingProgress:
-    """A progress bar that starts at the first piece to be read.
-
-    The pieces that an earlier run kept take no time, and would spoil the estimate of the time left.
-    """
-
-    def __init__(self, sampler: Sampler, quiet: bool) -> None:
-        self._sampler = sampler
-        self._quiet = quiet
-        self._bar: tqdm[Any] | None = None
-        self._is_showing = False
-
-    def start(self, done: int) -> None:
-        """Start the clock, unless it is running."""
-        if self._bar is not None or self._quiet:
-            return
-        is_terminal = sys.stderr.isatty()
-        self._bar = tqdm(
-            total=self._sampler.total,
-            initial=done,
-            unit=self._sampler.unit,
-            bar_format="{l_bar}{bar}| {n:,} of {total:,} {unit} read, {remaining} left",
-            delay=_FIRST_REPORT_SECONDS,
-            mininterval=0 if is_terminal else _LOG_REPORT_SECONDS,
-            miniters=1,
-            smoothing=0,  # Pieces differ in length, so the mean pace is the best guide.
-            leave=not is_terminal,  # A log's line cannot be rubbed out, and must be ended.
-        )
-
-    def advance_to(self, done: int) -> None:
-        if self._bar is not None and self._bar.update(max(done - self._bar.n, 0)):
-            self._is_showing = True
-
-    def clear(self) -> None:
-        """Free the line for a warning. The bar comes back with the next piece."""
-        if self._bar is not None and self._is_showing:
-            self._bar.clear()
-            self._is_showing = False
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
 
 class StretchReader:
     """Makes pieces of the steps or the rows, by reading one stretch for each."""
 
     def __init__(
-        self, sampler: Sampler, fingerprints: Fingerprints | None, progress: ReadingProgress
+        self,
+        sampler: Sampler,
+        fingerprints: Fingerprints | None,
+        prefetcher: Prefetcher | None,
+        progress: ReadingProgress,
     ) -> None:
-        """`fingerprints` is None if no piece will be kept."""
+        """`fingerprints` is None if no piece will be kept. `prefetcher` is for a service."""
         self.total = sampler.total
         self._sampler = sampler
         self._fingerprints = fingerprints
+        self._prefetcher = prefetcher
         self._progress = progress
         self._length = min(_FIRST_LENGTH, sampler.longest_piece)
         self._warnings_given: set[str] = set()
@@ -91,6 +49,8 @@ class StretchReader:
         sampler = self._sampler
         stop = sampler.next_cut(min(start + self._length, limit, self.total))
         self._progress.start(done=start)
+        if self._prefetcher:
+            self._prefetcher.prepare(slice(start, stop))
         began = time.monotonic()
         # After the last stretch there is nothing to resume.
         fingerprint = self._fingerprint(start, stop) if stop < self.total else ""
@@ -146,11 +106,11 @@ class PeriodReader:
     The steps are dropped once they are aggregated. So a job resumes at the start of a period.
     """
 
-    def __init__(self, stretches: StretchReader, periods: Periods) -> None:
+    def __init__(self, stretches: StretchReader, periods: Periods | ZonedPeriods) -> None:
         self.total = periods.count
         self._stretches = stretches
         self._periods = periods
-        self._aggregation: Aggregation | None = None
+        self._aggregation: Aggregation | ZonedAggregation | None = None
         self._next_period = 0
         self._next_step = 0
         #: Those that have a part in the unfinished period.
@@ -174,7 +134,7 @@ class PeriodReader:
             self._readings += stretch.readings
             values = self._aggregation.add(stretch.values)
 
-        stop = start + values.sizes["time"]
+        stop = start + time_count_of(values)
         piece = Piece(
             start, stop, values, self._readings, periods.describe(start, stop, self._next_step)
         )

@@ -1,15 +1,17 @@
 """The arguments of `extract`, and the checks of which of them go together."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from xr_geos.analysis.aggregate import How
+from xr_geos.analysis.horizontal.brackets import Method
+from xr_geos.analysis.outputs import How, Hows, statistics_named
 from xr_geos.errors import Advice, BadRequestError, Option, Term
+from xr_geos.extraction.hub_winds import is_hub_wind
 
 #: These choose among collections, so they have no use once a collection or files are named.
 FINDING_OPTIONS = ("product", "cadence", "collections")
-_TABLE_OPTIONS = ("lat_column", "lon_column", "time_column")
+_TABLE_OPTIONS = ("lat_column", "lon_column", "time_column", "tz_column", "hub_height_column")
 _TABLE_OR_REGIONS_OPTIONS = ("encoding", "name_column")
 #: These may change between a job that stopped and the one that resumes it. Each piece is checked
 #: against the data that it was read from.
@@ -27,8 +29,8 @@ class OptionsError(BadRequestError):
 class HowWithExceptions:
     """`--how max precipitation=sum`, from a command that cannot yet know the other variables."""
 
-    usual: How
-    exceptions: Mapping[str, How]
+    usual: How | Sequence[How]
+    exceptions: Mapping[str, How | Sequence[How]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +46,9 @@ class ExtractRequest:
     cadence: str | None
     collections: list[Any] | None
     levels: list[float] | None
+    pressures: list[float] | None
     root: Any
+    via: str | None
     init: Any
     missing: str
     cache_dir: Any
@@ -53,21 +57,36 @@ class ExtractRequest:
     lon: list[float] | None
     regions: Any
     allow_partial: bool
-    method: str
+    method: Method
     encoding: str | None
     lat_column: str | None
     lon_column: str | None
     name_column: str | None
     time_column: list[str] | None
+    tz_column: str | None
+    hub_height_column: str | None
     every: str | None
-    how: How | Mapping[str, How] | HowWithExceptions | None
+    how: Hows | HowWithExceptions | None
     min_coverage: float | None
     tz: Any
+
+    @property
+    def statistics(self) -> list[How]:
+        """All that `how` names, for whichever variables."""
+        if isinstance(self.how, HowWithExceptions):
+            return statistics_named(self.how.usual) + statistics_named(self.how.exceptions)
+        return statistics_named(self.how)
+
+    @property
+    def takes_dates_from_rows(self) -> bool:
+        """Whether only the rows' own times say which steps to open."""
+        return bool(self.time_column) and not (self.start or self.end or self.files is not None)
 
     def check(self) -> None:
         """Refuse options that contradict each other, or that would be ignored."""
         self._check_places()
         self._check_data()
+        self._check_hub_heights()
         if not self.every:
             self._refuse(("how", "min_coverage"), " needs ", Option("every"))
         if self.regions is None:
@@ -78,6 +97,10 @@ class ExtractRequest:
             self._refuse(_TABLE_OPTIONS, *of_points)
         if self.points is None and self.regions is None:
             self._refuse(_TABLE_OR_REGIONS_OPTIONS, *of_points, " or ", Option("regions"))
+        if self.tz_column:
+            self._refuse(("tz",), " does not go with ", Option("tz_column"))
+        if self.pressures is not None:
+            self._refuse(("levels",), " does not go with ", Option("pressures"))
         if self.files is not None and (self.root or self.init):
             raise BadRequestError(
                 "The files are already named.",
@@ -114,10 +137,22 @@ class ExtractRequest:
         files = Term(in_python="files=", in_command="files")
         if self.collection is not None and self.files is not None:
             raise _options_error("give ", collection, " or ", files, ", not both")
+        if self.files is not None:
+            self._refuse(("via",), " does not go with ", files)
         if self.collection is not None or self.files is not None:
             self._refuse(FINDING_OPTIONS, " does not go with ", collection, " or ", files)
         elif not self.variables:
             raise _options_error("give ", Option("variables"), ", or ", collection, ", or ", files)
+
+    def _check_hub_heights(self) -> None:
+        hub_winds = [name for name in self.variables or () if is_hub_wind(name)]
+        if not hub_winds:
+            needed = " needs wind_speed_hub or wind_direction_hub among "
+            self._refuse(("hub_height_column",), needed, Option("variables"))
+        elif not self.hub_height_column:
+            raise _options_error(
+                f"{hub_winds[0]} needs ", Option("points"), " and ", Option("hub_height_column")
+            )
 
     def _refuse(self, options: tuple[str, ...], *reason: str | Option | Term) -> None:
         """Raise an error if one of `options` was given. `reason` follows its name."""

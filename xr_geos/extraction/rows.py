@@ -10,6 +10,7 @@ from xr_geos.common.intervals import START_AND_END_NAMES
 from xr_geos.common.selection import VERTICAL_DIMS
 from xr_geos.common.units import units_of
 from xr_geos.errors import Advice, BadRequestError, Option
+from xr_geos.extraction.zoned_periods import PERIOD
 
 
 class RowCollector:
@@ -39,12 +40,25 @@ def place_dim(piece: xr.Dataset) -> str:
     return "region" if "region" in piece.dims else "station"
 
 
+def time_dim(piece: xr.Dataset) -> str:
+    """Return the dimension along which pieces follow one another, if they have it."""
+    return PERIOD if PERIOD in piece.dims else "time"
+
+
+def time_count_of(piece: xr.Dataset) -> int:
+    return piece.sizes.get(time_dim(piece), 1)
+
+
 def as_rows(piece: xr.Dataset, zone: str | None) -> pd.DataFrame:
-    """Return a row for each time, place and level, with times in `zone` or else in plain UTC."""
+    """Return a row for each time, place and level, with times in `zone` or else in plain UTC.
+
+    If each station has a zone of its own, the times are marked as UTC, beside a plain `local_time`.
+    """
     dims = _row_dims(piece)
     columns = _place_and_time_columns(piece)
     for dim in dims:
-        columns[_title_of_dim(piece, dim)] = piece[dim].variable
+        if dim != PERIOD:
+            columns[_title_of_dim(piece, dim)] = piece[dim].variable
     for name, field in piece.data_vars.items():
         columns[str(name)] = field.variable
 
@@ -53,15 +67,21 @@ def as_rows(piece: xr.Dataset, zone: str | None) -> pd.DataFrame:
     prefixed = xr.Dataset({f"_{title}": values for title, values in columns.items()})
     table = prefixed.to_dataframe(dims).reset_index(drop=True)
     table = table.rename(columns={f"_{title}": title for title in columns})
+    if "local_time" in table:
+        # The others are outside the station's own dates.
+        table = table[table["local_time"].notna()].reset_index(drop=True)
+        zone = "UTC"
     if zone:
-        for title in table.select_dtypes("datetime"):
+        for title in table.select_dtypes("datetime").columns.difference(["local_time"]):
             table[title] = table[title].dt.tz_localize("UTC").dt.tz_convert(zone)
     return table
 
 
 def _row_dims(piece: xr.Dataset) -> list[Hashable]:
     """List the dimensions in the order that the rows are sorted by: time, place, and the rest."""
-    outer_dims: list[Hashable] = [dim for dim in ("time", place_dim(piece)) if dim in piece.dims]
+    outer_dims: list[Hashable] = [
+        dim for dim in (time_dim(piece), place_dim(piece)) if dim in piece.dims
+    ]
     inner_dims = {
         str(name): [dim for dim in field.dims if dim not in outer_dims]
         for name, field in piece.data_vars.items()
@@ -92,7 +112,7 @@ def _unlike_levels_error(piece: xr.Dataset, first: str, second: str) -> BadReque
 
 def _place_and_time_columns(piece: xr.Dataset) -> dict[str, xr.Variable]:
     columns = {}
-    for name in (place_dim(piece), "lat", "lon", "time"):
+    for name in (place_dim(piece), "lat", "lon", "hub_height", "tz", "local_time", "time"):
         if name in piece.coords:
             columns[name] = piece.variables[name]
     if "time" not in piece.dims and set(START_AND_END_NAMES).issubset(piece.coords):

@@ -4,23 +4,27 @@ A sampler knows how to read any one stretch of its extract. `pieces` decides whi
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xr_geos.analysis.batches import joined
 from xr_geos.analysis.horizontal.area_means import RegionMeans
-from xr_geos.common.arrays import Times, group_by
+from xr_geos.common.arrays import Array, Times, group_by
 from xr_geos.extraction.empty_stations import EmptyStations, empty_stations_of
+from xr_geos.extraction.local_dates import step_limits
 from xr_geos.extraction.periods import Periods
-from xr_geos.extraction.source import step_limits
+from xr_geos.extraction.values import TableValues, cells_of_regions
 from xr_geos.places.stations import Station
+from xr_geos.series.footprints import Cells
 
 # A piece is small enough to hold as a table.
 _ROWS_PER_PIECE = 200_000
-_MOST_STEPS_PER_PIECE = 4096
+_MOST_STEPS_PER_PIECE = 2**15
+#: To plan the reading of periods, each row is paired with each of its steps, up to this many.
+_MOST_ROW_STEPS_LISTED = 500_000
 #: How far past a period's end the steps that decide its value may lie.
 _PAST_PERIOD = np.timedelta64(1, "D")
 
@@ -45,6 +49,10 @@ class Sampler(ABC):
     def read(self, stretch: slice) -> xr.Dataset:
         """Read one piece into memory."""
 
+    @abstractmethod
+    def cells_of(self, stretch: slice) -> tuple[xr.Dataset, Cells]:
+        """Return the lazy data that a stretch is read from, and the cells of them that it needs."""
+
     def next_cut(self, position: int) -> int:
         """Return the first position, from this one on, at which a piece may end."""
         return position
@@ -65,9 +73,9 @@ class _SeriesSampler(Sampler):
 
     unit = "steps"
 
-    def __init__(self, ds: xr.Dataset, place_count: int, variables: list[str] | None) -> None:
+    def __init__(self, ds: xr.Dataset, place_count: int, values: TableValues) -> None:
         self._ds = ds
-        self._variables = variables
+        self._values = values
         self.place_count = place_count
         # Constants have no time, and make one piece.
         self.time_count = ds.sizes.get("time", 1)
@@ -81,16 +89,16 @@ class _SeriesSampler(Sampler):
 class StationSampler(_SeriesSampler):
     """A series at each station."""
 
-    def __init__(
-        self, ds: xr.Dataset, stations: list[Station], variables: list[str] | None, method: str
-    ) -> None:
-        super().__init__(ds, len(stations), variables)
+    def __init__(self, ds: xr.Dataset, stations: list[Station], values: TableValues) -> None:
+        super().__init__(ds, len(stations), values)
         self._stations = stations
-        self._method = method
-        self._empty = EmptyStations(ds, stations, method)
+        self._empty = EmptyStations(ds, stations, values.method)
 
     def read(self, stretch: slice) -> xr.Dataset:
-        return _sample(self.source_of(stretch), self._stations, self._variables, self._method)
+        return self._values.at_stations(self.source_of(stretch), self._stations)
+
+    def cells_of(self, stretch: slice) -> tuple[xr.Dataset, Cells]:
+        return self.source_of(stretch), self._values.cells_of_stations(self._ds, self._stations)
 
     def empty_places(self, piece: xr.Dataset) -> dict[str, list[int]]:
         return empty_stations_of(piece)
@@ -105,15 +113,18 @@ class StationSampler(_SeriesSampler):
 class RegionSampler(_SeriesSampler):
     """A series of each region's mean."""
 
-    def __init__(self, ds: xr.Dataset, means: RegionMeans, variables: list[str] | None) -> None:
-        super().__init__(ds, len(means.names), variables)
+    def __init__(self, ds: xr.Dataset, means: RegionMeans, values: TableValues) -> None:
+        super().__init__(ds, len(means.names), values)
         self._means = means
 
     def read(self, stretch: slice) -> xr.Dataset:
-        means = self._means.of(self.source_of(stretch), self._variables)
+        means = self._values.over_regions(self.source_of(stretch), self._means)
         # Regions may be numbered, but the table's column of names is always text.
         names = np.array([str(name) for name in self._means.names], object)
         return means.assign_coords(region=names).load()
+
+    def cells_of(self, stretch: slice) -> tuple[xr.Dataset, Cells]:
+        return self.source_of(stretch), cells_of_regions(self._means)
 
 
 class TimedRowSampler(Sampler):
@@ -124,14 +135,11 @@ class TimedRowSampler(Sampler):
 
     unit = "places"
 
-    def __init__(
-        self, ds: xr.Dataset, stations: list[Station], variables: list[str] | None, method: str
-    ) -> None:
+    def __init__(self, ds: xr.Dataset, stations: list[Station], values: TableValues) -> None:
         self._ds = ds
         self._stations = stations
-        self._variables = variables
-        self._method = method
-        self._empty = EmptyStations(ds, stations, method)
+        self._values = values
+        self._empty = EmptyStations(ds, stations, values.method)
         self._times = np.array([station.time for station in stations], "M8[s]")
         self._time_order = np.argsort(self._times, kind="stable")
         self.place_count = len(stations)
@@ -152,8 +160,13 @@ class TimedRowSampler(Sampler):
         return self._ds.isel(time=np.unique(steps_in_order[both_sides]))
 
     def read(self, stretch: slice) -> xr.Dataset:
-        stations = [self._stations[row] for row in self._time_order[stretch]]
-        return _sample(self._ds, stations, self._variables, self._method)
+        return self._values.at_stations(self._ds, self._rows_of(stretch))
+
+    def cells_of(self, stretch: slice) -> tuple[xr.Dataset, Cells]:
+        return self._ds, self._values.cells_of_stations(self._ds, self._rows_of(stretch))
+
+    def _rows_of(self, stretch: slice) -> list[Station]:
+        return [self._stations[row] for row in self._time_order[stretch]]
 
     def in_table_order(self, pieces: Iterable[xr.Dataset]) -> xr.Dataset:
         """Join all the pieces, and put the rows back in the order in which the user gave them."""
@@ -170,61 +183,109 @@ class PeriodRowSampler(TimedRowSampler):
     """One value for each row of the table of stations: that of the period which holds its time."""
 
     def __init__(
-        self,
-        ds: xr.Dataset,
-        stations: list[Station],
-        variables: list[str] | None,
-        method: str,
-        periods: Periods,
+        self, ds: xr.Dataset, stations: list[Station], values: TableValues, by_zone: list[Periods]
     ) -> None:
-        super().__init__(ds, stations, variables, method)
-        self._periods = periods
-        #: The period of each row, with the rows in time order.
-        self.row_periods = periods.holding(self._times[self._time_order])
+        super().__init__(ds, stations, values)
+        #: The periods that hold rows, in the order of their starts.
+        self._periods: list[_RowPeriod] = []
+        for periods in by_zone:
+            members = periods.zone.members
+            numbers = periods.holding(self._times[members])
+            periods.warn_of_uncovered(numbers)
+            for number, positions in group_by(numbers):
+                self._periods.append(_RowPeriod(periods, number, members[positions]))
+        self._periods.sort(key=lambda period: period.edges[0])
+
+        self._time_order = np.concatenate([period.rows for period in self._periods])
+        #: Where each period's rows stop, in that order.
+        self._stops = np.cumsum([len(period.rows) for period in self._periods])
 
     def next_cut(self, position: int) -> int:
         # A period that was cut in two would be read twice.
-        last_period = self.row_periods[position - 1]
-        return int(np.searchsorted(self.row_periods, last_period, side="right"))
+        return int(self._stops[np.searchsorted(self._stops, position)])
 
     def source_of(self, stretch: slice) -> xr.Dataset:
-        steps = [np.r_[self._steps_for(period)] for period in np.unique(self.row_periods[stretch])]
+        steps = [np.r_[period.steps_at_most] for period in self._periods_of(stretch)]
         return self._ds.isel(time=np.unique(np.concatenate(steps)))
 
     def read(self, stretch: slice) -> xr.Dataset:
-        rows = self._time_order[stretch]
         results = []
-        for period, positions in group_by(self.row_periods[stretch]):
-            stations = [self._stations[row] for row in rows[positions]]
-            aggregated = self._aggregated(period, stations)
-            edges = self._periods.edges[period : period + 2]
-            results.append(_as_timed_rows(aggregated, stations, edges))
+        for period in self._periods_of(stretch):
+            stations = [self._stations[row] for row in period.rows]
+            results.append(_as_timed_rows(self._aggregated(period), stations, period.edges))
         return joined(results, "station")
 
-    def _steps_for(self, period: int) -> slice:
-        """Return the steps that a period may need: one at least, even if it lies in a gap."""
-        first, stop = self._periods.edges[period : period + 2]
-        start = self._periods.first_step(period)
-        steps = self._periods.steps_between(first, stop + _PAST_PERIOD)
-        return slice(start, max(steps.stop, start + 1))
+    def cells_of(self, stretch: slice) -> tuple[xr.Dataset, Cells]:
+        periods = self._periods_of(stretch)
+        steps = [np.r_[period.steps] for period in periods]
+        pairs = list(zip(periods, steps, strict=True))
+        if sum(len(period.rows) * len(own) for period, own in pairs) > _MOST_ROW_STEPS_LISTED:
+            # So many rows are mostly the same places again, so take every place at every step.
+            places = [place for period in periods for place in self._places_of(period)]
+            source = self._ds.isel(time=np.unique(np.concatenate(steps)))
+            return source, self._values.cells_of_stations(source, places)
 
-    def _aggregated(self, period: int, stations: list[Station]) -> xr.Dataset:
-        """Read one period's steps at the stations, and aggregate them."""
-        aggregation = self._periods.aggregation(period, period + 1)
-        places = [replace(station, time=None) for station in stations]
+        listed: dict[Hashable, list[Array]] = {}
+        for period, own_steps in pairs:
+            cells = self._values.cells_of_stations(self._ds, self._places_of(period))
+            for dim, positions in cells.items():
+                listed.setdefault(dim, []).append(np.repeat(positions, len(own_steps)))
+            cell_count = np.size(next(iter(cells.values())))
+            listed.setdefault("time", []).append(np.tile(own_steps, cell_count))
+        return self._ds, {dim: np.concatenate(parts) for dim, parts in listed.items()}
+
+    def _periods_of(self, stretch: slice) -> list["_RowPeriod"]:
+        first = np.searchsorted(self._stops, stretch.start, side="right")
+        last = np.searchsorted(self._stops, stretch.stop)
+        return self._periods[first : last + 1]
+
+    def _places_of(self, period: "_RowPeriod") -> list[Station]:
+        return [replace(self._stations[row], time=None) for row in period.rows]
+
+    def _aggregated(self, period: "_RowPeriod") -> xr.Dataset:
+        """Read one period's steps at its rows' places, and aggregate them."""
+        aggregation = period.periods.aggregation(period.number, period.number + 1)
+        places = self._places_of(period)
         length = _steps_that_fit(self._ds, len(places))
-        period_stop = self._periods.steps_of(period, period + 1).stop
 
-        start = self._periods.first_step(period)
+        steps = period.steps
+        start = steps.start
         result = None
         while result is None:
             # The steps past the period are read only if it turns out to need them.
-            limit = period_stop if start < period_stop else start + 1
+            limit = steps.stop if start < steps.stop else start + 1
             stop = min(start + length, limit)
             source = self._ds.isel(time=slice(start, stop))
-            result = aggregation.add(_sample(source, places, self._variables, self._method))
+            result = aggregation.add(self._values.at_stations(source, places))
             start = stop
         return result
+
+
+@dataclass(frozen=True, eq=False)
+class _RowPeriod:
+    """One of a zone's periods, and the numbers of the rows whose times it holds."""
+
+    periods: Periods
+    number: int
+    rows: Array
+
+    @property
+    def edges(self) -> Times:
+        return self.periods.edges[self.number : self.number + 2]
+
+    @property
+    def steps(self) -> slice:
+        """The steps that count for it: one at least, even if it lies in a gap."""
+        start = self.periods.first_step(self.number)
+        stop = self.periods.steps_of(self.number, self.number + 1).stop
+        return slice(start, max(stop, start + 1))
+
+    @property
+    def steps_at_most(self) -> slice:
+        """Those steps, and the later ones that may be read to show that it is complete."""
+        first, last = self.edges
+        stop = self.periods.steps_between(first, last + _PAST_PERIOD).stop
+        return slice(self.steps.start, max(stop, self.steps.stop))
 
 
 def _as_timed_rows(aggregated: xr.Dataset, stations: list[Station], edges: Times) -> xr.Dataset:
@@ -244,19 +305,3 @@ def _steps_that_fit(ds: xr.Dataset, place_count: int) -> int:
     level_count = ds.sizes.get("lev", ds.sizes.get("lev_edge", 1))
     steps = _ROWS_PER_PIECE // (place_count * level_count)
     return min(max(steps, 1), _MOST_STEPS_PER_PIECE)
-
-
-def _sample(
-    ds: xr.Dataset, stations: list[Station], variables: list[str] | None, method: str
-) -> xr.Dataset:
-    """Read the values at the stations, along a dimension `station` that has their names."""
-    names = np.array([station.name for station in stations], object)
-    lon = xr.DataArray([station.lon for station in stations], {"station": names})
-    lat = xr.DataArray([station.lat for station in stations], {"station": names})
-    times = None
-    if stations[0].time is not None:
-        times = [station.time for station in stations]
-    sampled: xr.Dataset = ds.geos.sample(
-        lon=lon, lat=lat, time=times, method=method, variables=variables
-    )
-    return sampled.load()

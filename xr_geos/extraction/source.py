@@ -1,22 +1,24 @@
 """Opens the data of an extract: a lazy dataset that reaches just far enough in time."""
 
+import inspect
 import itertools
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_geos import opening
-from xr_geos.analysis.periods import Calendar
-from xr_geos.analysis.times import intervals, stamps
+from xr_geos.analysis.origins import collections_of
+from xr_geos.analysis.times import stamps
 from xr_geos.common.arrays import Times, as_slice
-from xr_geos.common.dates import names_zone, parse_span
-from xr_geos.common.intervals import to_local, to_utc
-from xr_geos.errors import BadRequestError, MissingGranuleError, warn
+from xr_geos.errors import BadRequestError, MissingGranuleError
+from xr_geos.extraction.local_dates import LocalDates
+from xr_geos.extraction.pressures import fields_for_pressure, names_on_levels, require_levels
 from xr_geos.extraction.request import FINDING_OPTIONS, ExtractRequest
-from xr_geos.places.stations import Station
+from xr_geos.extraction.zones import Zone
 from xr_geos.products import registry
 from xr_geos.products.calendar import DAY_MINUTES
 from xr_geos.products.model import Cadence
@@ -24,41 +26,58 @@ from xr_geos.series.candidates import find_candidates, is_timeless
 
 #: How far from the end of a local day the stamp of a step that straddles it can be.
 _STRADDLE = np.timedelta64(3, "h")
-_SECOND = np.timedelta64(1, "s")
 
 
-class UtcSpan(NamedTuple):
-    """The first and last moment that the table is to cover. None leaves that to the data."""
+def open_source(request: ExtractRequest, zones: list[Zone]) -> xr.Dataset:
+    """Open one dataset for the dates of all the zones. It may reach a little beyond them."""
+    if request.takes_dates_from_rows and not request.every:
+        ends = [moment for zone in zones for moment in zone.span]
+        return _open_around_times(request, np.array(ends, "M8[s]"))
+    dates = [zone.dates for zone in zones]
+    if any(each.zone or each.reach for each in dates):
+        return _open_local_dates(request, dates)
+    return _open(request, dates[0].start, dates[0].end)
 
-    first: np.datetime64 | None = None
-    last: np.datetime64 | None = None
 
-
-def open_source(
-    request: ExtractRequest, stations: list[Station], zone: str | None, calendar: Calendar | None
-) -> tuple[xr.Dataset, UtcSpan]:
-    """Open the dataset. Also return the span asked for, if local dates or rows' times give one.
-
-    The dataset may reach beyond such a span, by the steps that straddle its ends.
-    """
-    if not request.time_column:
-        return _open_dates(request, zone)
-
-    times = np.array([station.time for station in stations], "M8[s]")
-    span = UtcSpan(times.min(), times.max())
-    if request.start or request.end or request.files is not None:
-        ds, _ = _open_dates(request, zone)
-    elif calendar:
-        ds = _open_periods_of_times(request, times, calendar)
+def open_with_pressure_fields(
+    request: ExtractRequest, zones: list[Zone], ds: xr.Dataset
+) -> xr.Dataset:
+    """Open a dataset again, with the fields that give the pressure of its levels."""
+    require_levels(ds)
+    variables = request.variables
+    if not variables:
+        return ds
+    if request.files is None and request.collection is None:
+        # The added fields must not draw the others to another collection.
+        request = replace(request, collections=collections_of(ds))
+        on_levels = collections_of(ds[names_on_levels(ds)])[0]
+        offered = _open_whole_step(replace(request, collection=on_levels), ds)
     else:
-        ds = _open_around_times(request, times)
-    return ds, span
+        offered = _open_whole_step(request, ds)
+
+    lacking = [name for name in fields_for_pressure(ds, offered) if name not in ds]
+    if not lacking:
+        return ds
+    return open_source(replace(request, variables=[*variables, *lacking]), zones)
 
 
-def _open_dates(request: ExtractRequest, zone: str | None) -> tuple[xr.Dataset, UtcSpan]:
-    if zone:
-        return _open_local_dates(request, zone)
-    return _open(request, request.start, request.end), UtcSpan()
+def within_dates(ds: xr.Dataset, zones: list[Zone], *, is_aggregated: bool) -> xr.Dataset:
+    """Drop the steps that no zone wants."""
+    dates = [zone.dates for zone in zones if zone.dates.zone or zone.dates.reach]
+    if not dates or "time" not in ds.dims:
+        return ds
+    # Aggregation shares out a step that straddles an end, and gives its own warning of a shortfall.
+    wanted = [each.steps_in(ds, with_straddling=is_aggregated) for each in dates]
+    if not is_aggregated:
+        for each in dates:
+            each.warn_if_short(ds)
+    return ds.isel(time=as_slice(np.unique(np.concatenate(wanted))))
+
+
+def _open_whole_step(request: ExtractRequest, ds: xr.Dataset) -> xr.Dataset:
+    """Open every variable that the files have, at the last of the dataset's steps."""
+    last = stamps(ds).max() if "time" in ds.dims else None
+    return _open(replace(request, variables=None), last, last)
 
 
 def _open(request: ExtractRequest, start: Any, end: Any) -> xr.Dataset:
@@ -74,6 +93,7 @@ def _open(request: ExtractRequest, start: Any, end: Any) -> xr.Dataset:
     if request.files is not None:
         return opening.open_granules(request.files, **options)
     options["root"] = request.root
+    options["via"] = request.via
     options["init"] = request.init
     if request.collection is not None:
         return opening.open_collection(request.collection, **options)
@@ -90,14 +110,6 @@ def _open_first_available(request: ExtractRequest, spans: list[tuple[Any, Any]])
             return _open(request, start, end)
     start, end = spans[-1]
     return _open(request, start, end)
-
-
-def _open_periods_of_times(request: ExtractRequest, times: Times, calendar: Calendar) -> xr.Dataset:
-    """Open the whole of the periods from that of the first of the rows' times to the last's."""
-    edges = to_local(calendar.edges(times.min(), times.max()), calendar.zone)
-    whole_periods = replace(request, start=edges[0], end=edges[-1] - _SECOND)
-    ds, _ = _open_dates(whole_periods, calendar.zone)
-    return ds
 
 
 def _open_around_times(request: ExtractRequest, times: Times) -> xr.Dataset:
@@ -129,12 +141,13 @@ def _longest_cadence(request: ExtractRequest) -> Cadence | None:
     if request.collection is not None:
         collections = [registry.collection(request.collection)]
     else:
+        defaults = inspect.signature(opening.open_variables).parameters
         candidates = find_candidates(
             request.variables or [],
-            request.product or "merra2",
-            request.cadence or "hourly",
+            request.product or defaults["product"].default,
+            request.cadence or defaults["cadence"].default,
             request.collections,
-            has_own_root=bool(request.root),
+            has_own_root=bool(request.root) and request.via is None,
         )
         collections = list(itertools.chain.from_iterable(candidates.by_name.values()))
     cadences = [collection.cadence for collection in collections if not is_timeless(collection)]
@@ -149,91 +162,24 @@ def _month_before(time: np.datetime64) -> Any:
     return month if middle <= time else month - 1
 
 
-def _open_local_dates(request: ExtractRequest, zone: str) -> tuple[xr.Dataset, UtcSpan]:
-    """Open the steps from `start` to `end` on the clocks of `zone`."""
-    written_start, written_end = parse_span(request.start, request.end)
-    span = UtcSpan(
-        first=_in_utc(written_start, request.start, zone),
-        last=_in_utc(written_end, request.end, zone),
-    )
-    # A local day reaches into a granule beyond the dates named. If that one is absent, fall back
-    # on the dates as written: the data then stop short, and the user is warned.
-    starts = [written_start]
-    if span.first is not None and written_start is not None:
-        starts.insert(0, min(span.first - _STRADDLE, written_start))
-    ends = [written_end]
-    if span.last is not None and written_end is not None:
-        ends.insert(0, max(span.last + _STRADDLE, written_end))
-    ds = _open_first_available(request, list(itertools.product(starts, ends)))
-    if "time" not in ds.dims:
-        return ds, span
+def _open_local_dates(request: ExtractRequest, dates: list[LocalDates]) -> xr.Dataset:
+    """Open the steps from the earliest start to the latest end.
 
-    # Aggregation shares out a step that straddles an end, and gives its own warning of a shortfall.
-    is_aggregated = bool(request.every)
-    wanted = _steps_within(ds, span, with_straddling=is_aggregated)
-    if not wanted.size:
-        raise BadRequestError(
-            f"No time step lies from {request.start} to {request.end} in {zone}.",
-            advice=["Widen the span."],
-        )
-    if not is_aggregated:
-        _warn_if_short(ds, span, zone)
-    return ds.isel(time=as_slice(wanted)), span
+    A local day reaches into a granule beyond the dates named. If that one is absent, fall back on
+    the dates as written: the data then stop short, and the user is warned.
+    """
+    starts: list[Any] = [None]
+    if written_starts := _known(each.as_written.first for each in dates):
+        local_starts = _known(each.span.first for each in dates)
+        widest = min([*written_starts, *(start - _STRADDLE for start in local_starts)])
+        starts = [widest, min(written_starts)]
+    ends: list[Any] = [None]
+    if written_ends := _known(each.as_written.last for each in dates):
+        local_ends = _known(each.span_to_read.last for each in dates)
+        widest = max([*written_ends, *(end + _STRADDLE for end in local_ends)])
+        ends = [widest, max(written_ends)]
+    return _open_first_available(request, list(itertools.product(starts, ends)))
 
 
-def _in_utc(time: np.datetime64 | None, given: Any, zone: str) -> np.datetime64 | None:
-    """Take `time` as local, unless it was `given` with a zone of its own and so is UTC already."""
-    if time is None or _has_own_zone(given):
-        return time
-    converted: np.datetime64 = to_utc(np.array([time]), zone)[0]
-    return converted
-
-
-def _has_own_zone(date: Any) -> bool:
-    if isinstance(date, str):
-        return names_zone(date)
-    return getattr(date, "tzinfo", None) is not None
-
-
-def step_limits(ds: xr.Dataset) -> tuple[Any, Any]:
-    """Return when each step begins and when it ends. For instants the two are the same."""
-    bounds = intervals(ds)
-    if bounds is None:
-        return stamps(ds), stamps(ds)
-    return bounds[:, 0], bounds[:, 1]
-
-
-def _steps_within(ds: xr.Dataset, span: UtcSpan, with_straddling: bool) -> Any:
-    """Return the numbers of the steps whose middle is in `span`, or of all that overlap it."""
-    begins, ends = step_limits(ds)
-    middles = begins + (ends - begins) // 2
-    is_wanted = np.ones(len(begins), bool)
-    if span.first is not None:
-        is_late_enough = middles >= span.first
-        if with_straddling:
-            is_late_enough |= ends > span.first
-        is_wanted &= is_late_enough
-    if span.last is not None:
-        is_early_enough = middles <= span.last
-        if with_straddling:
-            is_early_enough |= begins <= span.last
-        is_wanted &= is_early_enough
-    return np.flatnonzero(is_wanted)
-
-
-def _warn_if_short(ds: xr.Dataset, span: UtcSpan, zone: str) -> None:
-    begins, ends = step_limits(ds)
-    earliest = begins.min()
-    latest = ends.max()
-    # Instants fall short only if there is room for another one.
-    slack = np.timedelta64(0, "s")
-    if intervals(ds) is None and len(begins) > 1:
-        slack = np.diff(begins).min()
-    starts_late = span.first is not None and earliest - slack > span.first
-    ends_early = span.last is not None and latest + slack < span.last
-    if starts_late or ends_early:
-        warn(
-            f"The data run from {earliest.astype('M8[m]')} to {latest.astype('M8[m]')} UTC, "
-            f"which is not all of those dates in {zone}.",
-            advice=["Add the neighbouring days' files."],
-        )
+def _known(moments: Iterable[np.datetime64 | None]) -> list[Any]:
+    return [moment for moment in moments if moment is not None]

@@ -15,7 +15,7 @@ from xr_geos.common.extras import require
 from xr_geos.common.netcdf import netcdf_call, netcdf_file, write_netcdf
 from xr_geos.common.units import units_of
 from xr_geos.errors import Advice, BadRequestError, Option, warn
-from xr_geos.extraction.rows import as_rows, place_dim
+from xr_geos.extraction.rows import as_rows, place_dim, time_count_of, time_dim
 
 #: The units of times and of durations in netCDF, by numpy's kind. They must suit every piece.
 _NETCDF_TIME_UNITS = {"M": "seconds since 1970-01-01", "m": "seconds"}
@@ -90,13 +90,18 @@ class CsvWriter(TableWriter):
             next_column = list(table.columns).index(str(name)) + 1
             table.insert(next_column, f"{name}_units", units_of(field))
         for title in table.select_dtypes(["datetime", "datetimetz"]):
-            # Formatting is slow, and every station has the same times, so each is formatted once.
-            which, moments = table[title].factorize()
-            texts = pd.Index([moment.isoformat(" ", "seconds") for moment in moments])
-            table[title] = texts[which]
+            if "tz" in table and title != "local_time":
+                table[title] = _texts_in_own_zones(table[title], table["tz"])
+            else:
+                table[title] = _texts_of_times(table[title])
+        if "tz" in table:
+            # An offset such as -05:00 would be taken for a formula.
+            table["tz"] = table["tz"].map(
+                {zone: spreadsheet_text(zone) for zone in piece["tz"].values}
+            )
         table.to_csv(self._file, header=is_first, index=False)
         if is_first:
-            rows_per_time = len(table) // piece.sizes.get("time", 1)
+            rows_per_time = len(table) // time_count_of(piece)
             _warn_if_too_long_for_excel(rows_per_time * self._time_count)
 
 
@@ -129,7 +134,7 @@ class NetcdfWriter(TableWriter):
             self._append(piece)
         else:
             self._create(piece)
-        self._steps_written += piece.sizes.get("time", 0)
+        self._steps_written += piece.sizes.get(time_dim(piece), 0)
 
     def _create(self, piece: xr.Dataset) -> None:
         """Have xarray write the first piece, with a time dimension that can grow."""
@@ -137,7 +142,8 @@ class NetcdfWriter(TableWriter):
         first.attrs = {
             name: piece.attrs[name] for name in _NETCDF_FILE_ATTRS if name in piece.attrs
         }
-        if "time" not in first.dims:
+        along = time_dim(piece)
+        if along not in first.dims:
             # Constants, and rows with their own times, come as one piece.
             write_netcdf(first, self._path)
             return
@@ -145,23 +151,23 @@ class NetcdfWriter(TableWriter):
             has_levels = "lev" in first.dims
             first.attrs["featureType"] = "timeSeriesProfile" if has_levels else "timeSeries"
             first["station"].attrs["cf_role"] = "timeseries_id"
-        self._growing = [name for name, each in first.variables.items() if "time" in each.dims]
+        self._growing = [name for name, each in first.variables.items() if along in each.dims]
         for name in self._growing:
             variable = first.variables[name]
-            variable.encoding = _growing_encoding(variable, self._time_count)
-        write_netcdf(first, self._path, unlimited=("time",))
+            variable.encoding = _growing_encoding(variable, along, self._time_count)
+        write_netcdf(first, self._path, unlimited=(along,))
         self._file = self._to_close.enter_context(netcdf_file(self._path, "a"))
 
     def _append(self, piece: xr.Dataset) -> None:
         """Write a later piece with the netCDF library, since xarray cannot extend a dimension."""
-        steps = slice(self._steps_written, self._steps_written + piece.sizes["time"])
+        steps = slice(self._steps_written, self._steps_written + time_count_of(piece))
         for name in self._growing:
             variable = piece.variables[name]
             values = variable.values
             kind = variable.dtype.kind
             if kind in _NETCDF_TIME_UNITS:
                 values = values.astype(f"{kind}8[s]").astype("i8")
-            block = tuple(steps if dim == "time" else slice(None) for dim in variable.dims)
+            block = tuple(steps if dim == time_dim(piece) else slice(None) for dim in variable.dims)
             with netcdf_call():
                 # Nothing is read back, so a cache of chunks would only hold memory.
                 self._file[name].set_var_chunk_cache(size=0)
@@ -196,6 +202,21 @@ def spreadsheet_text(name: str) -> str:
     return name
 
 
+def _texts_of_times(times: "pd.Series[Any]") -> "pd.Series[str]":
+    # Formatting is slow, and the stations share their times, so each is formatted once.
+    which, moments = times.factorize()
+    texts = pd.Index([moment.isoformat(" ", "seconds") for moment in moments])
+    return pd.Series(texts[which], times.index)
+
+
+def _texts_in_own_zones(times: "pd.Series[Any]", zones: "pd.Series[str]") -> "pd.Series[str]":
+    """Write each time on the clocks of its row's zone, with the offset from UTC."""
+    texts = pd.Series("", times.index)
+    for zone, in_zone in times.groupby(zones):
+        texts[in_zone.index] = _texts_of_times(in_zone.dt.tz_convert(str(zone)))
+    return texts
+
+
 def _warn_if_too_long_for_excel(row_count: int) -> None:
     most_rows = _MOST_ROWS_IN_EXCEL - 1
     if row_count > most_rows:
@@ -208,14 +229,17 @@ def _warn_if_too_long_for_excel(row_count: int) -> None:
         )
 
 
-def _growing_encoding(variable: xr.Variable, time_count: int) -> dict[str, Any]:
+def _growing_encoding(variable: xr.Variable, along: str, time_count: int) -> dict[str, Any]:
     """Return an encoding for a variable along time that suits the later pieces too."""
     chunk_sizes = dict(variable.sizes)
     # The last chunk is stored whole, so the steps are shared out evenly, to leave it nearly full.
     chunk_count = math.ceil(time_count / _MOST_STEPS_PER_CHUNK)
-    chunk_sizes["time"] = math.ceil(time_count / chunk_count)
+    chunk_sizes[along] = math.ceil(time_count / chunk_count)
     encoding: dict[str, Any] = {"chunksizes": tuple(chunk_sizes.values())}
     if variable.dtype.kind in _NETCDF_TIME_UNITS:
         encoding["units"] = _NETCDF_TIME_UNITS[variable.dtype.kind]
         encoding["dtype"] = "i8"
+        if "station" in variable.dims:
+            # This is NaT, which marks the times that are outside a station's own dates.
+            encoding["_FillValue"] = np.iinfo("i8").min
     return encoding
