@@ -1,8 +1,6 @@
 import pytest
 
 from tests.support.servers import Server
-from xr_geos.cli import doctor as command
-from xr_geos.cli.shared import Parser
 from xr_geos.products.registry import products
 
 
@@ -22,13 +20,11 @@ def empty_server(monkeypatch):
 
 
 @pytest.fixture
-def doctor(capsys):
+def doctor(cli):
     """Runs the command, and gives its exit code and all that it printed."""
 
     def run(*arguments):
-        parser = Parser()
-        command.add_parser(parser.add_subparsers())
-        args = parser.parse_args(["doctor", *arguments])
-        return args.run(args), "".join(capsys.readouterr())
+        code, output, errors = cli("doctor", *arguments)
+        return code, output + errors
 
     return run

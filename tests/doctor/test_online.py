@@ -8,7 +8,6 @@ import netCDF4
 import numpy as np
 import pytest
 
-import xr_geos
 from tests.support import pydap_server
 from tests.support.servers import Earthdata, FileServer, Server, free_port, running
 from tests.support.services import Giovanni, true_values, write_gmao_store
@@ -66,8 +65,9 @@ def test_the_usual_routes_follow_from_the_products(doctor, archive, monkeypatch)
 
 
 def test_a_named_route_must_exist_and_must_be_tried(doctor):
-    with pytest.raises(xr_geos.BadRequestError, match=r"Choose from merra2, .*varanal3d"):
-        doctor("--online", "nowhere")
+    code, message = doctor("--online", "nowhere")
+    assert code == 1
+    assert re.fullmatch(r".* no route called nowhere. Choose from merra2, .*varanal3d.\n", message)
     code, report = doctor("--online", "varanal3d")
     assert (code, outcomes(report)) == (1, {"varanal3d": "skipped: No ARM login was found."})
 

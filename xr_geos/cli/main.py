@@ -8,12 +8,12 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from xr_geos.cli import browse, demo, extract, files, info, plot, store, varanal
+from xr_geos.cli import browse, demo, doctor, extract, files, info, plot, store, varanal
 from xr_geos.cli.shared import Parser
 from xr_geos.errors import GeosError, Message
 
 # Each has `add_parser(commands)`, which sets `run(args) -> exit code` as a default.
-_COMMAND_MODULES = (browse, info, demo, files, extract, store, plot, varanal)
+_COMMAND_MODULES = (browse, info, demo, files, extract, store, plot, varanal, doctor)
 _INTERRUPTED = 130
 
 
