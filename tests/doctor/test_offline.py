@@ -48,7 +48,7 @@ def test_packages_that_are_absent_or_too_old(doctor, monkeypatch):
 )
 def test_the_slow_paths_are_named(doctor, monkeypatch, has_loop, functions, words):
     monkeypatch.setattr(chunks, "HAS_COMPILED_LOOP", has_loop)
-    monkeypatch.setattr(chunks, "_libdeflate", lambda: functions)
+    monkeypatch.setattr(chunks, "libdeflate_functions", lambda: functions)
     monkeypatch.setattr(checksum, "lookup3", checksum.lookup3_in_python)
     _, report = doctor()
     assert words in field(report, "libdeflate")

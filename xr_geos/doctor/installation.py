@@ -61,7 +61,7 @@ def fast_paths() -> dict[str, str]:
     slow_way = "called from Python for each chunk, so threads gain less"
     if not chunks.HAS_COMPILED_LOOP:
         libdeflate = f"{slow_way}: the compiled loop is absent"
-    elif not chunks._libdeflate():
+    elif not chunks.libdeflate_functions():
         libdeflate = f"{slow_way}: this build of deflate hides its C functions, as on Windows"
     else:
         libdeflate = "in use, from the compiled loop"

@@ -93,7 +93,7 @@ def _is_in_netrc(url: str | None) -> bool:
 
 def _netrc_entries() -> dict[str, tuple[str | None, ...]] | None:
     """Return the entries of the user's netrc file by host, or None if it cannot be read."""
-    path = logins._netrc_path()
+    path = logins.netrc_path()
     if path is None:
         return {}
     try:

@@ -235,8 +235,8 @@ def _covering_range(group: list[ByteRange]) -> ByteRange:
 def _inflated(index: ChunkIndex, stored: list[Buffer]) -> Buffer | None:
     """Return the chunks end to end, or None if any cannot be inflated or is of the wrong size."""
     size = index.chunk_bytes
-    if index.deflated and HAS_COMPILED_LOOP and _libdeflate():
-        return inflate_all(stored, size, _libdeflate())
+    if index.deflated and HAS_COMPILED_LOOP and libdeflate_functions():
+        return inflate_all(stored, size, libdeflate_functions())
     chunks = stored
     if index.deflated:
         try:
@@ -249,7 +249,7 @@ def _inflated(index: ChunkIndex, stored: list[Buffer]) -> Buffer | None:
 
 
 @cache
-def _libdeflate() -> tuple[int, ...]:
+def libdeflate_functions() -> tuple[int, ...]:
     """Find the addresses of the C functions inside the `deflate` package, if it exports them.
 
     Its Python function gives up and retakes the interpreter's lock for each chunk. A small chunk

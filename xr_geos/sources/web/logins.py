@@ -177,7 +177,7 @@ def _basic_header(login: Login | None) -> str | None:
 
 def _from_netrc(url: str) -> Login | None:
     """Return the login that the user's netrc file has for the host of `url`."""
-    path = _netrc_path()
+    path = netrc_path()
     if path is None:
         return None
     try:
@@ -200,7 +200,7 @@ def _from_netrc(url: str) -> Login | None:
     return Login(user, password or "")
 
 
-def _netrc_path() -> str | None:
+def netrc_path() -> str | None:
     chosen = os.environ.get("NETRC")
     names = [chosen] if chosen else ["~/.netrc", "~/_netrc"]
     for name in names:
