@@ -18,6 +18,7 @@ plugins:
             docstring_options: { warn_unknown_params: true, warn_missing_types: false }
             heading_level: 3
             separate_signature: true
+            line_length: 80
             show_root_heading: true
             show_source: false
             members_order: source
@@ -34,6 +35,7 @@ nav:
       - A store of your own: store.md
       - Download and export: downloads.md
       - Use the Intake catalogs: catalogs.md
+      - Check your installation: doctor.md
   - Work with data:
       - Stations, tracks and regions: places.md
       - Days, months and seasons: periods.md
