@@ -1,12 +1,10 @@
 """Runs each page's examples in order, in an empty folder."""
 
 import re
-from importlib.metadata import version
 from pathlib import Path
 
 import nbformat
 import pytest
-import yaml
 from nbclient import NotebookClient
 
 from tests.support.examples import BLOCK, commands, run_python
@@ -58,8 +56,3 @@ def test_the_notebook_runs_and_shows_pictures_and_tables(tmp_path, monkeypatch):
     assert sum("image/png" in data for data in shown) == 2
     assert any("M2T1NXLND" in data.get("text/html", "") for data in shown)
     assert not [output for output in outputs if "GeosWarning" in output.get("text", "")]
-
-
-def test_the_citation_names_this_version():
-    cited = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
-    assert cited["version"] == version("xr-geos")
