@@ -21,8 +21,14 @@ _OPENINGS_FOR_SUBSET = 3
 def whole_traffic(sampled: Sequence[Original], count: int) -> Traffic:
     """Estimate the copying of `count` granules, which are like the `sampled` ones."""
     mean_size = sum(original.size or 0 for original in sampled) / len(sampled)
-    requests = 1 + usual_redirects(sampled[0].url)
+    url = sampled[0].url
+    requests = 1 + usual_redirects(url)
     asking_about = Traffic(HEAD_BYTES, requests)
+    if not url.lower().startswith("http"):
+        # Importing fsspec is slow, and a web server does without it.
+        from xr_geos.sources.filesystems import requests_for_file
+
+        requests = requests_for_file(mean_size)
     return (asking_about + Traffic(mean_size, requests)) * count
 
 

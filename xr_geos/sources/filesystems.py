@@ -1,5 +1,6 @@
 """S3 and every other kind of URL that fsspec knows."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, TypeVar
@@ -148,6 +149,11 @@ def transport_on_fsspec(url: str, access: Access) -> Transport:
     if url.startswith("s3://") and names_a_key:
         return S3Transport(url, access)
     return FsspecTransport(url, access)
+
+
+def requests_for_file(size: float) -> int:
+    """Count the requests in which a whole file of that size is fetched."""
+    return math.ceil(size / _REQUEST_BYTES)
 
 
 def can_be_listed(url: str) -> bool:
