@@ -4,6 +4,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+from functools import partial
 from unittest import mock
 
 import boto3
@@ -20,6 +21,7 @@ from xr_geos.formats import dap
 from xr_geos.sources import filesystems
 from xr_geos.sources.access import Access
 from xr_geos.sources.web.transport import PassingFault
+from xr_geos.time_major.reading_cost import reading_cost
 
 SPAN = ("M2T1NXSLV", "2020-08-30", "2020-09-02")
 BUCKET = "gesdisc-cumulus-prod-protected"
@@ -86,6 +88,28 @@ def test_an_s3_mirror(s3, tree, days, tmp_path, monkeypatch, has_keys):
         SPAN[0], SPAN[2], SPAN[2], tmp_path / "saved", root="s3://mirror/MERRA2"
     )
     assert saved.read_bytes() == days[-1].read_bytes()
+
+
+def test_the_cost_of_reading_from_s3(s3, tmp_path, monkeypatch):
+    fetched = []
+    get_range = filesystems._get_s3_range
+
+    async def counted(*arguments):
+        state, data = await get_range(*arguments)
+        fetched.append(len(data))
+        return state, data
+
+    def assert_estimated(cost, job):
+        fetched.clear()
+        job()
+        assert (cost.bytes, cost.requests) == pytest.approx((sum(fetched), len(fetched)), rel=0.2)
+
+    monkeypatch.setattr(filesystems, "_get_s3_range", counted)
+    dataset = xr_geos.open_collection(*SPAN, root="s3://mirror", bbox=(0, 50, 5, 52))
+    assert_estimated(reading_cost(dataset), dataset.load)
+    monkeypatch.setattr(filesystems, "_REQUEST_BYTES", 200_000)
+    download = partial(xr_geos.download, *SPAN, tmp_path / "saved", root="s3://mirror")
+    assert_estimated(download(dry_run=True), download)
 
 
 def test_an_s3_object_that_is_replaced(s3, days, monkeypatch):

@@ -8,6 +8,7 @@ from xr_geos.cli.shared import (
     Commands,
     add_json_argument,
     add_series_arguments,
+    add_via_argument,
     print_fields,
     print_json,
     print_table,
@@ -137,9 +138,7 @@ def _add_export(commands: Commands) -> None:
         metavar="HPA",
         help="interpolate model layers to these pressures",
     )
-    parser.add_argument(
-        "--via", metavar="SERVICE", help="read giovanni (MERRA-2) or zarr (GEOS-CF), not granules"
-    )
+    add_via_argument(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
     parser.set_defaults(run=_export)
 
@@ -149,7 +148,7 @@ def _export(args: argparse.Namespace) -> int:
     from xr_geos.saving.pressure_export import open_for_export
     from xr_geos.time_major.reading_cost import reading_cost
 
-    keywords = series_keywords(args) | {"via": args.via, "vertical": args.vertical}
+    keywords = series_keywords(args) | {"vertical": args.vertical}
     dataset, interpolation = open_for_export(args.esdt, args.pressures, **keywords)
     with dataset:
         reading_cost(dataset).say(vars(args))
