@@ -163,6 +163,15 @@ def test_a_hub_gets_what_the_wind_at_its_height_gives(steps_read, options):
         assert_array_equal(own[["wind_speed_hub", "wind_direction_hub"]], expected[fixed])
 
 
+def test_a_hub_outside_the_data_is_empty():
+    farms = FARMS.assign(lat=[40.5, 40.2, 10, 41])
+    with pytest.warns(xr_geos.GeosWarning, match="c is outside the data"):
+        table = xr_geos.extract(
+            "wind_speed_hub", "2020-03-28", "2020-03-28", points=farms, hub_height_column="hub"
+        )
+    assert table.wind_speed_hub.isna().tolist() == [False, False, True, False] * 24
+
+
 @pytest.mark.parametrize(
     ("names", "options", "error", "message"),
     [

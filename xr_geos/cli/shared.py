@@ -17,7 +17,6 @@ Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
 _FLAGS_OF_NUMBERS = ("--bbox", "--levels", "--pressures")
 _NUMBERS = re.compile(r"[-+\d., e]+")
 _NEGATIVE_OFFSET = re.compile(r"-\d[\d:]*")
-_SIZE_UNITS = ("B", "kB", "MB", "GB", "TB")
 _FILE_LIKE = re.compile(r"[/\\*?]|\.(?:nc4?|hdf|cdf|txt)$")
 
 
@@ -197,15 +196,6 @@ def print_fields(fields: Mapping[str, object]) -> None:
 def print_json(value: object) -> None:
     """Print strict JSON: dates become ISO 8601 text, and NaN becomes null."""
     print(json.dumps(_for_json(value), indent=2, allow_nan=False))
-
-
-def size_in_words(size: int) -> str:
-    """Write a number of bytes in decimal units, such as "512 B" or "1.5 GB"."""
-    digits = len(str(size))
-    power = min((digits - 1) // 3, len(_SIZE_UNITS) - 1)
-    if power == 0:
-        return f"{size:.0f} B"
-    return f"{size / 1000**power:.1f} {_SIZE_UNITS[power]}"
 
 
 def _text(value: object) -> str:

@@ -18,6 +18,7 @@ from xr_geos.common.names import folded
 from xr_geos.common.xarray_internals import lazy_variable, readable_of
 from xr_geos.extraction.place_cells import PlaceCells
 from xr_geos.places.stations import Station
+from xr_geos.products.derived.model import HUB_HEIGHT
 from xr_geos.products.derived.wind import HUB_WINDS, hub_wind_for, name_at_height
 
 #: Reads the named variables of a dataset at stations.
@@ -116,10 +117,16 @@ class HubWinds:
         return [name_at_height(hub_wind, height) for height in self._heights]
 
     def _attrs(self, hub_wind: str, ds: xr.Dataset) -> dict[Any, Any]:
-        """Describe a hub wind. What the lowest fixed wind says of its origin holds for all."""
-        attrs = dict(ds[self._fixed_winds(hub_wind)[0]].attrs)
+        """Describe a hub wind. It keeps what any of the fixed winds says of its origin."""
+        attrs: dict[Any, Any] = {}
+        used = {HUB_HEIGHT}
+        for name in self._fixed_winds(hub_wind):
+            attrs |= ds[name].attrs
+            if name in self._computed:
+                used.update(self._computed[name].formula.input_names)
         entry = hub_wind_for(hub_wind, self._heights)
-        recipe = entry.recipes[0]
+        fitting = [each for each in entry.recipes if used.issuperset(each.stored)]
+        recipe = fitting[0] if fitting else entry.recipes[-1]
         attrs["long_name"] = entry.description
         attrs["formula"] = recipe.formula
         attrs["source"] = recipe.source

@@ -83,9 +83,10 @@ class Periods:
         local_starts = to_local(self.edges[uncovered], self._calendar.zone)
         starts = np.datetime_as_string(local_starts, "m" if self._calendar.hours else "D").tolist()
         periods = "period" if len(starts) == 1 else "periods"
+        in_zone = f" in {self._calendar.zone}" if self._calendar.zone else ""
         warn(
-            f"The data do not cover the {periods} from {listing(starts, most=3)}, so those rows "
-            "are empty.",
+            f"The data do not cover the {periods} from {listing(starts, most=3)}{in_zone}, so "
+            "those rows are empty.",
             advice=[
                 Advice(
                     "Widen ",

@@ -55,7 +55,10 @@ class PlaceCells:
 
 @dataclass(frozen=True, eq=False)
 class _HeldCells:
-    """A field on the whole grid, of which only some cells are held."""
+    """A field on the whole grid, of which only some cells are held.
+
+    The others are NaN. One of them may be asked for on behalf of a place outside the data.
+    """
 
     #: Its last axis is that of `cells`.
     values: Array
@@ -66,14 +69,16 @@ class _HeldCells:
     def read(self, key: Selection, out: Array) -> None:
         assert isinstance(key, CellKey), "samplers read cells, not boxes"
         leading = [np.asarray(positions) for positions in key.leading]
-        out[...] = self.values[np.ix_(*leading, self._columns_of(key.cells))]
+        columns, is_held = self._find(key.cells)
+        out[...] = np.where(is_held, self.values[np.ix_(*leading, columns)], np.nan)
 
     def read_points(self, points: Points, out: Array) -> None:
         leading_count = self.values.ndim - 1
         cells = np.ravel_multi_index(points[leading_count:], self.shape[leading_count:])
-        out[...] = self.values[(*points[:leading_count], self._columns_of(cells))]
+        columns, is_held = self._find(cells)
+        out[...] = np.where(is_held, self.values[(*points[:leading_count], columns)], np.nan)
 
-    def _columns_of(self, cells: Any) -> Array:
-        columns: Array = np.searchsorted(self.cells, cells)
-        assert np.array_equal(self.cells[columns], cells), "a cell was not read"
-        return columns
+    def _find(self, cells: Any) -> tuple[Array, Array]:
+        """Return the column of `values` for each cell, and whether it really is that cell's."""
+        columns = np.searchsorted(self.cells, cells).clip(max=len(self.cells) - 1)
+        return columns, self.cells[columns] == cells

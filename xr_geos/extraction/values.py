@@ -6,7 +6,6 @@ import xarray as xr
 from xr_geos.analysis import fields
 from xr_geos.analysis.batches import in_time_batches
 from xr_geos.analysis.horizontal.area_means import RegionMeans
-from xr_geos.analysis.horizontal.brackets import Method
 from xr_geos.analysis.horizontal.cube import is_cube
 from xr_geos.analysis.vertical.interpolation import MODEL_PRESSURES
 from xr_geos.common.arrays import Times
@@ -15,6 +14,7 @@ from xr_geos.common.selection import HORIZONTAL_DIMS, VERTICAL_DIMS, require_gri
 from xr_geos.extraction.hub_winds import HubWinds
 from xr_geos.extraction.place_cells import PlaceCells
 from xr_geos.extraction.pressures import on_pressures
+from xr_geos.extraction.request import ExtractRequest
 from xr_geos.places.stations import Station
 from xr_geos.series.footprints import Cells, cells_around
 
@@ -26,23 +26,20 @@ class TableValues:
     """Reads the table's variables at places, from any selection of the dataset's steps."""
 
     def __init__(
-        self,
-        asked: xr.Dataset,
-        *,
-        are_named: bool,
-        method: Method,
-        pressures: list[float] | None,
-        hub_winds: HubWinds | None,
+        self, asked: xr.Dataset, request: ExtractRequest, hub_winds: HubWinds | None
     ) -> None:
-        """`asked` has the variables of the table. `are_named` says that the user named them."""
-        self.method = method
+        """`asked` has the variables that were named, or else all that the files hold."""
+        pressures = request.pressures
+        self.method = request.method
         self._pressures = pressures
         self._hub_winds = hub_winds
         # A variable that was asked for by name must be sampled or refused, and never left out.
-        named = [str(name) for name in asked.data_vars] if are_named else None
+        named = [str(name) for name in asked.data_vars] if request.variables else None
         left_out = () if pressures is None else MODEL_PRESSURES
         usable = fields.chosen_names(asked, named, (*HORIZONTAL_DIMS, *CUBE_DIMS), left_out)
         self.names = [str(name) for name in usable]
+        #: Lazy, with the names and attributes that the variables have in the table.
+        self.in_table = asked.drop_vars([name for name in asked.data_vars if name not in usable])
         #: How many rows the table has for each place and time.
         self.level_count = len(pressures) if pressures else _level_count(asked[self.names])
 
