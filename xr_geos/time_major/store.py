@@ -1,6 +1,7 @@
 """A store of one's own, as a source. A block is one chunk: a year of 5 x 5 cells on one level."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,14 +12,21 @@ from xr_geos.common.arrays import Array, CellKey, Points, Selection
 from xr_geos.common.names import find_name
 from xr_geos.common.threads import thread_count
 from xr_geos.common.words import listing
-from xr_geos.errors import Advice, BadRequestError, FileChangedError, MissingGranuleError, Term
+from xr_geos.errors import (
+    Advice,
+    BadFileError,
+    BadRequestError,
+    FileChangedError,
+    MissingGranuleError,
+    Term,
+)
 from xr_geos.products.model import Collection
 from xr_geos.series.finding import described
 from xr_geos.series.request import Request
 from xr_geos.time_major.blocks import Block, Fetch, Fetcher
 from xr_geos.time_major.fields import NO_STRETCH, Layout, TimeMajorField
 from xr_geos.time_major.source import Axes, SourceField, TimeMajorSource
-from xr_geos.time_major.store_files import StoreFiles, chunk_shape, shard_shape, whole
+from xr_geos.time_major.store_files import Region, StoreFiles, chunk_shape, shard_shape, whole
 from xr_geos.time_major.store_record import Holding, runs_of
 from xr_geos.time_major.store_root import ArrayMetadata, StoreRoot, fetch_root_file, read_root
 
@@ -100,7 +108,7 @@ class OwnStore(TimeMajorSource):
 
         steps = holding.steps.count_before(axes.stamps[0]) + np.arange(len(axes.stamps))
         tile_shape = chunk_shape(array.metadata)[1:]
-        values = TimeMajorField(
+        values = _StoreField(
             source=self,
             collection=collection,
             name=name,
@@ -203,7 +211,7 @@ class _StoredArray:
                 attrs[key] = np.array(value, self.dtype)
         return attrs
 
-    def read(self, region: tuple[slice, ...]) -> Array:
+    def read(self, region: Region) -> Array:
         # On a server this check would add a request to every chunk's two.
         if not self.files.is_remote:
             self._require_same_store()
@@ -245,8 +253,36 @@ class _Chunks(Layout):
         address = f"{array.files.address}/{array.name} {chunk}"
         return Fetch(address, int(raw_size * COMPRESSION), partial(self._block, region), stretch)
 
-    def _block(self, region: tuple[slice, ...]) -> Block:
+    def long_region(self, key: Selection) -> Region | None:
+        """Return a selection as a region, if it is an unbroken box that is longer than a block."""
+        if isinstance(key, CellKey):
+            return None
+        ranges = [axis for axis in key if isinstance(axis, range) and axis.step == 1 and len(axis)]
+        if len(ranges) < len(key):
+            return None
+        steps, *others = [slice(axis.start, axis.stop) for axis in ranges]
+        places = self.places[steps]
+        if len(places) <= chunk_shape(self.array.metadata)[0] or (places == _ABSENT).any():
+            return None
+        return (slice(int(places[0]), int(places[-1]) + 1), *others)
+
+    def _block(self, region: Region) -> Block:
         return Block(self.array.read(region))
+
+
+@dataclass(frozen=True, eq=False)
+class _StoreField(TimeMajorField):
+    """A field that reads years in one call. No piece will come back to those chunks."""
+
+    layout: _Chunks
+
+    def take(self, key: Selection) -> Array:
+        region = self.layout.long_region(key)
+        if region is not None:
+            # If a shard is damaged, reading block by block will show which.
+            with suppress(BadFileError):
+                return self.layout.array.read(region)
+        return super().take(key)
 
 
 @dataclass(frozen=True, eq=False)
