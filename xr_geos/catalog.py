@@ -21,7 +21,7 @@ from intake.source.base import DataSource, Schema
 
 import xr_geos
 from xr_geos.common.notebooks import section, table
-from xr_geos.errors import BadRequestError
+from xr_geos.errors import BadRequestError, UnknownNameError
 from xr_geos.products import registry
 from xr_geos.products.derived import row_of
 from xr_geos.products.describe import cadence_text, collection_html, facts, levels_text
@@ -107,6 +107,33 @@ class GeosCatalog(YAMLFileCatalog):  # type: ignore[misc]
             self._entries[name] = LocalCatalogEntry(
                 name, catalog=self, catalog_dir=self._dir, **entry
             )
+
+    def __getitem__(self, key: Any) -> Any:
+        """Return an entry by any name that `xr_geos.collection` takes."""
+        if isinstance(key, str) and key not in self:
+            key = self._entry_name(key)
+        return super().__getitem__(key)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError as error:
+            # Intake's error has only the name, and hides the suggestion in its cause.
+            if isinstance(error.__cause__, UnknownNameError):
+                raise AttributeError(str(error.__cause__)) from None
+            raise
+
+    def _entry_name(self, typed: str) -> str:
+        # In one product's catalog, a name that other products use too is not ambiguous.
+        products = {registry.collection(name).product for name in self._entries}
+        only_product = products.pop() if len(products) == 1 else None
+        esdt = registry.collection(typed, only_product).esdt
+        if esdt not in self:
+            raise UnknownNameError(
+                f"{esdt} is not among the entries of this catalog.",
+                advice=["xr_geos.open_catalog() has them all."],
+            )
+        return esdt
 
     def search(self, text: str, depth: int = 2) -> "GeosCatalog":
         """Find entries by their variables, as `xr_geos.search` does, and by their titles."""

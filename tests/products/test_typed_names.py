@@ -56,3 +56,15 @@ def test_a_long_name_gives_its_collection(typed, esdt):
 def test_other_words_give_a_suggestion(typed, suggested):
     with pytest.raises(xr_geos.UnknownNameError, match=f"Did you mean .*{suggested}"):
         xr_geos.collection(typed)
+
+
+def test_catalog_entries():
+    cat = xr_geos.open_catalog("merra2")
+    assert {cat["m2t1nxslv"].esdt, cat.m2t1nxslv.esdt, cat["tavg1_2d_slv_Nx"].esdt} == {"M2T1NXSLV"}
+    assert cat["M2T1NXSLV.5.12.4"].esdt == "M2T1NXSLV"
+    with pytest.raises(KeyError, match=r"Did you mean .*M2T1NXRAD"):
+        cat["Radiation Diagnostics"]
+    with pytest.raises(AttributeError, match="Did you mean M2T1NXSLV"):
+        cat.M2TINXSLV()
+    with pytest.raises(KeyError, match="not among the entries"):
+        cat.search("dew point")["m2t1nxrad"]
