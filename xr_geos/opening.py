@@ -20,6 +20,7 @@ from xr_geos.series.building import one_file_dataset, series_dataset
 from xr_geos.series.candidates import find_candidates
 from xr_geos.series.ensembles import ensemble_dataset
 from xr_geos.series.finding import find_granules
+from xr_geos.series.latest_run import with_latest_run, with_latest_run_among
 from xr_geos.series.named_files import named_files_dataset
 from xr_geos.series.named_variables import variables_dataset
 from xr_geos.series.request import Request, options_among, parse_request
@@ -149,7 +150,8 @@ def open_collection(
         Read a service that holds long series place by place, and not the granules: "giovanni"
         for MERRA-2, whose values have six digits, or "zarr" for GEOS-CF. Each has only some fields.
     init
-        The start time of a forecast run.
+        The start time of a forecast run, or "latest" for the newest run that is complete for the
+        span. The coordinate `forecast_reference_time` says which that is.
     missing
         "raise" lists the granules that are missing; "nan" fills them.
     chunks
@@ -181,7 +183,7 @@ def open_collection(
     source = time_major_source(collection.product, request)
     if source is not None:
         return time_major_dataset(source, collection, request)
-    return granules_dataset(collection, request)
+    return granules_dataset(collection, with_latest_run(request, [collection]))
 
 
 def open_variables(
@@ -243,6 +245,7 @@ def open_variables(
     if source is not None:
         keep_served(candidates, source)
         return variables_dataset(candidates, request, partial(time_major_dataset, source))
+    request = with_latest_run_among(request, candidates)
     return variables_dataset(candidates, request, granules_dataset)
 
 

@@ -40,6 +40,7 @@ from xr_geos.saving.export import export
 from xr_geos.series import gaps
 from xr_geos.series.cost import Cost
 from xr_geos.series.finding import find_granules
+from xr_geos.series.latest_run import with_latest_run
 from xr_geos.series.request import Request, parse_request
 from xr_geos.sources.locations import (
     LocalPath,
@@ -155,6 +156,7 @@ def plan_downloads(
     collection = registry.collection(esdt)
     # With "nan", a gap does not stop the search. Gaps are reported once the rest is saved.
     request = parse_request(start, end, missing="nan", **keywords)
+    request = with_latest_run(request, [collection])
     is_open_ended = request.first is None or request.last is None
     if collection.has_dated_files and request.init is None and is_open_ended:
         raise BadRequestError("A download needs both start and end: a whole record is terabytes.")

@@ -39,13 +39,7 @@ class NothingFoundError(MissingGranuleError):
 def find_granules(collection: Collection, request: Request) -> Inventory:
     """Give a location to each granule that the request needs. None is opened."""
     if request.init is not None:
-        # GMAO runs more collections in forecast mode than its specifications list, so ask only
-        # whether the product has forecasts at all.
-        has_forecasts = any(each.has_forecasts for each in collections(collection.product))
-        if not has_forecasts:
-            raise BadRequestError(
-                f"{collection.esdt} has no forecast runs.", advice=["Leave init out."]
-            )
+        require_forecasts(collection)
     root = request.root
     if root is None or not _can_be_listed(root):
         # Imported here, so that reading a folder does not load the code for networks.
@@ -57,6 +51,32 @@ def find_granules(collection: Collection, request: Request) -> Inventory:
     if collection.has_dated_files:
         return _dated_inventory(collection, request, root, found)
     return _one_file_inventory(collection, request, found)
+
+
+def require_forecasts(collection: Collection) -> None:
+    # GMAO runs more collections in forecast mode than its specifications list, so ask only
+    # whether the product has forecasts at all.
+    if not any(each.has_forecasts for each in collections(collection.product)):
+        raise BadRequestError(
+            f"{collection.esdt} has no forecast runs.", advice=["Leave init out."]
+        )
+
+
+def forecasts_in_root(
+    collection: Collection, request: Request
+) -> dict[np.datetime64, Times] | None:
+    """Return, for each run under the root, its granules' times. None if it cannot be listed."""
+    root = request.root
+    if root is None or not _can_be_listed(root):
+        return None
+    lister = _lister_for(root, request)
+    starts_by_init: dict[np.datetime64, list[np.datetime64 | None]] = {}
+    for file in granules_under(collection, root, None, None, lister):
+        if file.name.init is not None:
+            starts_by_init.setdefault(file.name.init, []).append(file.name.start)
+    if isinstance(lister, LocalLister):
+        lister.require_all_read()  # An unreadable folder may hide a newer run.
+    return {init: np.array(starts, "M8[s]") for init, starts in starts_by_init.items()}
 
 
 def collections_in_root(request: Request) -> list[Collection]:

@@ -19,6 +19,9 @@ from xr_geos.errors import BadRequestError
 from xr_geos.sources.access import Access, StorageOptions
 from xr_geos.sources.locations import Root, absolute_path, locate
 
+#: The `init` of a request for the latest run, until `latest_run` has found its time.
+_LATEST = np.datetime64("NaT", "s")
+
 
 @dataclass(frozen=True)
 class Request:
@@ -47,6 +50,10 @@ class Request:
     #: Whether it is for one of several collections that are to be joined. `chunks` may then name
     #: dimensions that only the others have.
     is_part_of_join: bool = False
+
+    @property
+    def wants_latest_run(self) -> bool:
+        return self.init is not None and bool(np.isnat(self.init))
 
     def is_within(self, stamps: Times) -> Array:
         """Mark the stamps that are in the requested span."""
@@ -91,7 +98,7 @@ def parse_request(
         levels=None if levels is None else parse_levels(levels),
         root=_parse_root(root, via),
         via=via,
-        init=None if init is None else parse_instant(init),
+        init=_parse_init(init),
         fills_gaps=missing == "nan",
         chunks=chunks,
         access=Access.of(cache_folder, storage_options),
@@ -131,6 +138,12 @@ def _parse_variables(variables: str | Iterable[str] | None) -> tuple[str, ...] |
     if not names:
         raise BadRequestError("variables is empty.", advice=["Name some, or leave it out for all."])
     return names
+
+
+def _parse_init(init: DateLike | None) -> np.datetime64 | None:
+    if isinstance(init, str) and init.strip().lower() == "latest":
+        return _LATEST
+    return None if init is None else parse_instant(init)
 
 
 def _parse_root(root: Root, via: str | None) -> str | None:
