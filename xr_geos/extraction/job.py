@@ -100,7 +100,9 @@ class ExtractJob:
         return read_pieces(stretches, kept)
 
     def _labelled(self, piece: xr.Dataset, plan: Plan) -> xr.Dataset:
-        """Give each station its local times, if it has a zone of its own."""
+        """Add what the user cannot know from the request: which run it is, and the local times."""
+        if self._request.wants_latest_run and "forecast_reference_time" in plan.ds.coords:
+            piece = piece.assign_coords(init=plan.ds.variables["forecast_reference_time"])
         if self._request.tz_column:
             piece = with_local_times(piece, self._zones)
         if plan.own_steps:

@@ -6,6 +6,7 @@ from typing import Any
 
 from xr_geos.analysis.horizontal.brackets import Method
 from xr_geos.analysis.outputs import How, Hows, statistics_named
+from xr_geos.common.names import folded
 from xr_geos.errors import Advice, BadRequestError, Option, Term
 from xr_geos.extraction.hub_winds import is_hub_wind
 
@@ -76,6 +77,10 @@ class ExtractRequest:
         if isinstance(self.how, HowWithExceptions):
             return statistics_named(self.how.usual) + statistics_named(self.how.exceptions)
         return statistics_named(self.how)
+
+    @property
+    def wants_latest_run(self) -> bool:
+        return isinstance(self.init, str) and folded(self.init.strip()) == "latest"
 
     @property
     def takes_dates_from_rows(self) -> bool:

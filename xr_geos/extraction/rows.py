@@ -112,7 +112,7 @@ def _unlike_levels_error(piece: xr.Dataset, first: str, second: str) -> BadReque
 
 def _place_and_time_columns(piece: xr.Dataset) -> dict[str, xr.Variable]:
     columns = {}
-    for name in (place_dim(piece), "lat", "lon", "hub_height", "tz", "local_time", "time"):
+    for name in (place_dim(piece), "lat", "lon", "hub_height", "init", "tz", "local_time", "time"):
         if name in piece.coords:
             columns[name] = piece.variables[name]
     if "time" not in piece.dims and set(START_AND_END_NAMES).issubset(piece.coords):

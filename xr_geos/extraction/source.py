@@ -173,6 +173,9 @@ def _open_local_dates(request: ExtractRequest, dates: list[LocalDates]) -> xr.Da
         local_starts = _known(each.span.first for each in dates)
         widest = min([*written_starts, *(start - _STRADDLE for start in local_starts)])
         starts = [widest, min(written_starts)]
+        if request.wants_latest_run and local_starts:
+            # Any earlier start could rule out the newest run, in favour of an older one.
+            starts = [min(local_starts)]
     ends: list[Any] = [None]
     if written_ends := _known(each.as_written.last for each in dates):
         local_ends = _known(each.span_to_read.last for each in dates)
