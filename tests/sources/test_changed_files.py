@@ -18,7 +18,7 @@ from xr_geos.sources.access import Access
 from xr_geos.sources.file_objects import described_file_object
 from xr_geos.sources.files import LocalFile
 from xr_geos.sources.remote import RemoteFile
-from xr_geos.sources.web.transport import PassingFault
+from xr_geos.sources.web.transport import TransientFault
 
 FAR = (300_000, 10)
 
@@ -102,7 +102,7 @@ def test_a_file_system_that_answers_with_something_else(days, monkeypatch, fault
             system.pipe(name, content + b"\0")
         else:
             monkeypatch.setattr(type(system), "cat_file", lambda *_, **__: content[:99])
-        with pytest.raises(PassingFault, match="changed, or came short"):
+        with pytest.raises(TransientFault, match="changed, or came short"):
             list(reply.content)
     system.rm(name)
 

@@ -20,7 +20,7 @@ from tests.support.servers import Server, free_port, running
 from xr_geos.formats import dap
 from xr_geos.sources import filesystems
 from xr_geos.sources.access import Access
-from xr_geos.sources.web.transport import PassingFault
+from xr_geos.sources.web.transport import TransientFault
 from xr_geos.time_major.reading_cost import reading_cost
 
 SPAN = ("M2T1NXSLV", "2020-08-30", "2020-09-02")
@@ -242,7 +242,7 @@ def test_an_s3_object_that_is_replaced_between_the_parts_of_one_read(s3, monkeyp
     s3.put_object(Bucket="mirror", Key="b.nc4", Body=b"a" * 3000, ACL="public-read")
     with filesystems.S3Transport("s3://mirror/b.nc4", Access()).request(0, None) as reply:
         s3.put_object(Bucket="mirror", Key="b.nc4", Body=b"b" * 3000, ACL="public-read")
-        with pytest.raises(PassingFault, match="changed while being read"):
+        with pytest.raises(TransientFault, match="changed while being read"):
             list(reply.content)
 
 
@@ -250,7 +250,7 @@ def test_an_s3_answer_that_is_shorter_than_its_range():
     with Server(lambda r: r.reply(206, b"abc", {"Content-Range": "bytes 0-9/100"})) as store:
         options = Access.of(None, {"anon": True, "endpoint_url": store.url})
         transport = filesystems.S3Transport("s3://mirror/a.nc4", options)
-        with pytest.raises(PassingFault), transport.request(0, 10):
+        with pytest.raises(TransientFault), transport.request(0, 10):
             pass
 
 

@@ -22,11 +22,11 @@ from xr_geos.formats.raw import RawFile, RawVariable, SlabStorage
 from xr_geos.sources.bad_files import MAX_DIMENSION_LENGTH, changed, check_limit
 from xr_geos.sources.web.logins import UnexpectedStatusError
 from xr_geos.sources.web.opendap import DapDataset
-from xr_geos.sources.web.transport import PassingFault, with_retries
+from xr_geos.sources.web.transport import TransientFault, with_retries
 
 # Servers refuse, or time out on, much larger answers.
 _MOST_ANSWER_BYTES = 2**26
-# A passing fault must not leave a server being asked for a few values at a time.
+# A transient fault must not leave a server being asked for a few values at a time.
 _FEWEST_VALUES = 64
 # An error's text, as DAP2 (`message = "..."`) and DAP4 (`<Message>...`) give it.
 _SERVERS_MESSAGE = re.compile(r'message\s*(?:=\s*"|>)([^"<]{1,300})', re.IGNORECASE)
@@ -285,7 +285,7 @@ def _dap2_values(answer: bytes, dtype: np.dtype[Any], shape: tuple[int, ...]) ->
 def _dap4_values(answer: bytes, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Array | None:
     """Take the array from a DAP4 answer, or return None if it is not all there.
 
-    Raise `PassingFault` if it does not match the CRC-32 that follows it. A server may send none.
+    Raise `TransientFault` if it does not match the CRC-32 that follows it. A server may send none.
     """
     chunks = []
     at = 0
@@ -307,7 +307,7 @@ def _dap4_values(answer: bytes, dtype: np.dtype[Any], shape: tuple[int, ...]) ->
     is_little_endian = bool(answer[0] & _LITTLE_ENDIAN)
     if len(data) == size + _CHECKSUM_BYTES:
         if not _ends_in_its_checksum(data, is_little_endian):
-            raise PassingFault("the values were damaged, and do not match their checksum")
+            raise TransientFault("the values were damaged, and do not match their checksum")
     elif len(data) != size:
         return None
     elif size > _CHECKSUM_BYTES and _ends_in_its_checksum(data, is_little_endian):

@@ -20,7 +20,7 @@ from xr_geos.sources.access import Access
 from xr_geos.sources.bad_files import HEAD_BYTES
 from xr_geos.sources.files import LocalFile
 from xr_geos.sources.remote import checked_content, transport_for
-from xr_geos.sources.web.transport import PassingFault, Reply, asking_again, with_retries
+from xr_geos.sources.web.transport import Reply, TransientFault, asking_again, with_retries
 
 T = TypeVar("T")
 
@@ -127,7 +127,7 @@ class _Copier:
     def fetch_more(self) -> bool:
         """Make one request for what is still needed, and return whether the copy is complete.
 
-        Raise `PassingFault` if the request has brought nothing that can be kept.
+        Raise `TransientFault` if the request has brought nothing that can be kept.
         """
         # Some servers cap the length of a range. After such a reply, go on even with no version.
         continues = self.can_resume or self._last_reply_was_whole
@@ -142,10 +142,10 @@ class _Copier:
                 self.discard()
                 self._expect(reply.size, reply.version)
                 if start and reply.is_ranged:
-                    raise PassingFault("the file keeps changing on the server")
+                    raise TransientFault("the file keeps changing on the server")
             try:
                 end = self._write(reply, start if reply.is_ranged else 0)
-            except PassingFault:
+            except TransientFault:
                 has_progressed = reply.is_ranged and self._scratch_length() > start
                 if self.can_resume and has_progressed:
                     return False
@@ -153,7 +153,7 @@ class _Copier:
 
         is_complete = self._size is None or end == self._size
         if not is_complete and end == start:
-            raise PassingFault("the server sent less than the whole file")
+            raise TransientFault("the server sent less than the whole file")
         self._last_reply_was_whole = True
         return is_complete
 
@@ -203,11 +203,11 @@ class _Copier:
         else:
             blocks = reply.content
             if self._scratch_length() < position:
-                raise PassingFault(_TAKEN)
+                raise TransientFault(_TAKEN)
         try:
             file = _patiently(lambda: self.scratch.open("r+b"))
         except FileNotFoundError:
-            raise PassingFault(_TAKEN) from None
+            raise TransientFault(_TAKEN) from None
         with file:
             file.seek(position)
             for block in blocks:

@@ -22,7 +22,7 @@ from xr_geos.sources.access import Access
 from xr_geos.sources.s3_logins import earthdata_keys, is_earthdata_bucket, s3_login_options
 from xr_geos.sources.web.addresses import redacted, restored, user_info
 from xr_geos.sources.web.refusals import ROOT
-from xr_geos.sources.web.transport import PassingFault, Reply, Transport, host_slot, with_retries
+from xr_geos.sources.web.transport import Reply, TransientFault, Transport, host_slot, with_retries
 
 T = TypeVar("T")
 
@@ -62,7 +62,7 @@ class FsspecTransport:
         data: bytes = _on_filesystem(self.url, self._access, read)
         # Not every file system can make a read depend on the version, so ask again.
         if self._state() != expected or len(data) != stop - start:
-            raise PassingFault("it changed, or came short, while being read")
+            raise TransientFault("it changed, or came short, while being read")
         return data
 
     def _state(self) -> _FileState:
@@ -100,7 +100,7 @@ class S3Transport(FsspecTransport):
             for offset in range(start + _REQUEST_BYTES, end, _REQUEST_BYTES):
                 state_now, data = self._get(offset, stop)
                 if state_now != state:
-                    raise PassingFault("it changed while being read")
+                    raise TransientFault("it changed while being read")
                 yield data
 
         yield Reply(state.size, state.version, is_ranged=True, content=content())
@@ -202,7 +202,7 @@ def _on_filesystem(url: str, access: Access, action: Callable[[Any, str], T]) ->
     scheme = url.partition(":")[0]
     failure: Exception
     try:
-        filesystem, path = _open_filesystem(url, access)
+        filesystem, path = open_filesystem(url, access)
         # A bucket is no host, so all stores of one kind share a limit of connections.
         with host_slot(f"{scheme}://store"):
             return action(filesystem, path)
@@ -210,13 +210,13 @@ def _on_filesystem(url: str, access: Access, action: Callable[[Any, str], T]) ->
         raise
     except FileNotFoundError as error:
         if _hides_a_fault(error):
-            failure = PassingFault("the server behind its file system failed")
+            failure = TransientFault("the server behind its file system failed")
         else:
             failure = MissingGranuleError(f"{url} does not exist.", advice=["Check the address."])
     except PermissionError:
         failure = _access_denied(url, access)
     except Exception as error:  # Each file system has errors of its own.
-        failure = PassingFault(f"its file system raised {type(error).__name__}")
+        failure = TransientFault(f"its file system raised {type(error).__name__}")
     # Raised out here so that the library's error, which may quote a secret, is not chained.
     raise failure
 
@@ -228,7 +228,7 @@ def _hides_a_fault(error: FileNotFoundError) -> bool:
     return is_network and getattr(cause, "status", None) != 404
 
 
-def _open_filesystem(url: str, access: Access) -> tuple[Any, str]:
+def open_filesystem(url: str, access: Access) -> tuple[Any, str]:
     """Return fsspec's file system for `url`, logged in, and the path within it."""
     user_options = access.options()
     login_options = {}
@@ -257,7 +257,7 @@ def _access_denied(url: str, access: Access) -> Exception:
     elif not is_earthdata_bucket(url):
         advice = Advice("Check the login for that store.")
     elif earthdata_keys().discard_if_old():
-        return PassingFault("the temporary S3 keys had lapsed")
+        return TransientFault("the temporary S3 keys had lapsed")
     else:
         advice = Advice(
             "Earthdata's S3 keys work only inside the AWS region us-west-2; elsewhere leave ",

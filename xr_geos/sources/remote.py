@@ -26,8 +26,8 @@ from xr_geos.sources.files import (
 from xr_geos.sources.web.http import HttpTransport
 from xr_geos.sources.web.refusals import check_not_a_page
 from xr_geos.sources.web.transport import (
-    PassingFault,
     Reply,
+    TransientFault,
     Transport,
     asking_again,
     attempts,
@@ -259,7 +259,7 @@ class RemoteFile(BlockSource):
                     self._check_same_version(reply)
                     data.extend(b"".join(reply.content))
                 if len(data) == received:
-                    raise PassingFault("the server sent nothing")
+                    raise TransientFault("the server sent nothing")
             del data[length:]
             return data
 
@@ -293,7 +293,7 @@ class RemoteFile(BlockSource):
         path = self._save_copy(content)
         if path.stat().st_size != self.size:
             path.unlink(missing_ok=True)
-            raise PassingFault("the answer ended early")
+            raise TransientFault("the answer ended early")
         return path
 
     def _copy(self) -> Path:

@@ -21,7 +21,7 @@ from xr_geos.common.arrays import Array
 from xr_geos.common.output import atomic_output
 from xr_geos.errors import BadFileError, FileAccessError, GeosError, LoginError, NetworkError
 from xr_geos.sources.access import Access
-from xr_geos.sources.filesystems import _open_filesystem
+from xr_geos.sources.filesystems import open_filesystem
 from xr_geos.sources.locations import is_url
 from xr_geos.time_major.store_record import damage_error
 from xr_geos.time_major.store_root import METADATA_FILE, ArrayMetadata
@@ -46,7 +46,7 @@ class StoreFiles:
     def filesystem(self) -> tuple[Any, str]:
         """Return fsspec's file system, and the folder's path within it."""
         if self.is_remote:
-            return _open_filesystem(self.address, self.access)
+            return open_filesystem(self.address, self.access)
         return fsspec.filesystem("file"), self.address
 
     def names(self) -> list[str]:

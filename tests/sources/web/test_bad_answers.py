@@ -16,7 +16,7 @@ from xr_geos import (
 from xr_geos.sources.access import Access
 from xr_geos.sources.remote import RemoteFile
 from xr_geos.sources.web.bodies import body
-from xr_geos.sources.web.transport import PassingFault
+from xr_geos.sources.web.transport import TransientFault
 
 ZIPPED = gzip.compress(bytes(range(200)))
 
@@ -48,7 +48,7 @@ def response(headers, content):
     ids=["short", "long", "cut", "cut and zipped", "cut between chunks"],
 )
 def test_a_body_that_is_not_whole(headers, content, wanted, words):
-    with pytest.raises(PassingFault, match=words):
+    with pytest.raises(TransientFault, match=words):
         list(body(response(headers, content), wanted))
 
 

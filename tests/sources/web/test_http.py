@@ -117,7 +117,7 @@ def test_granules_are_indexed_side_by_side(tmp_path):
 
 @pytest.mark.parametrize("ranges", [True, False])
 @pytest.mark.parametrize("fault", ["reset", "short", "stall", (500,), (503,), (429,)], ids=str)
-def test_passing_faults_are_retried(server, url, days, monkeypatch, fault, ranges):
+def test_transient_faults_are_retried(server, url, days, monkeypatch, fault, ranges):
     if fault == "stall":
         monkeypatch.setenv("XR_GEOS_TIMEOUT", "0.5")
     server.ranges = ranges

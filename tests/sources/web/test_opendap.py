@@ -11,7 +11,7 @@ import xr_geos
 from tests.support.files import geos, minutes
 from tests.support.servers import Server
 from xr_geos.formats import dap
-from xr_geos.sources.web.transport import PassingFault
+from xr_geos.sources.web.transport import TransientFault
 
 LEVELS = np.array(xr_geos.collection("M2I3NPASM").levels, "f4").astype("f8")
 
@@ -78,7 +78,7 @@ def test_the_checksums_of_real_answers(shared, name, dtype, shape):
     # Asked for one value more, it must not take the checksum for that.
     assert dap._dap4_values(bytes(answer), np.dtype(dtype), (values.size + 1,)) is None
     answer[answer.rindex(values.tobytes())] ^= 1
-    with pytest.raises(PassingFault, match="do not match their checksum"):
+    with pytest.raises(TransientFault, match="do not match their checksum"):
         dap._dap4_values(bytes(answer), np.dtype(dtype), shape)
 
 

@@ -96,7 +96,7 @@ def leased(files: StoreFiles) -> Iterator[Lease]:
 
 def _keep_renewing(lease: Lease, is_done: threading.Event) -> None:
     while not is_done.wait(_RENEWAL_SECONDS):
-        # A passing fault is made good next time, and the writer itself notices a lost lease.
+        # A transient fault is made good next time, and the writer itself notices a lost lease.
         with suppress(GeosError):
             lease.require_held()
             lease.renew()

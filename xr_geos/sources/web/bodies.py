@@ -7,7 +7,7 @@ from urllib3 import BaseHTTPResponse
 
 from xr_geos.common.threads import pauser
 from xr_geos.sources.web.failures import LIBRARY_ERRORS, as_our_error
-from xr_geos.sources.web.transport import PassingFault
+from xr_geos.sources.web.transport import TransientFault
 
 _MOST_BYTES_PER_READ = 2**20
 # urllib3 would inflate these too, but does not check that the stream came to its end.
@@ -24,7 +24,7 @@ def is_encoded(response: BaseHTTPResponse) -> bool:
 def body(response: BaseHTTPResponse, length: int | None) -> Iterator[bytes]:
     """Yield an answer's bytes as they come, so that a download keeps what preceded a reset.
 
-    Raises `PassingFault` if they do not add up to `length`, or to the length that the server gave.
+    Raises `TransientFault` if they do not add up to `length`, or to the length that the server gave.
     """
     if _encoding(response) in _ZLIB_ENCODINGS and response.length_remaining != 0:
         content = _inflated(_arriving(response, decode=False))
@@ -37,9 +37,9 @@ def body(response: BaseHTTPResponse, length: int | None) -> Iterator[bytes]:
             break
         yield data
     if length is not None and received != length:
-        raise PassingFault(f"the server sent {received:,} bytes in place of {length:,}")
+        raise TransientFault(f"the server sent {received:,} bytes in place of {length:,}")
     if response.length_remaining:
-        raise PassingFault("the answer ended early")
+        raise TransientFault("the answer ended early")
 
 
 def _encoding(response: BaseHTTPResponse) -> str:
@@ -71,14 +71,14 @@ def _inflated(compressed: Iterator[bytes]) -> Iterator[bytes]:
             try:
                 inflated = stream.decompress(pending, _MOST_BYTES_PER_READ)
             except zlib.error:
-                raise PassingFault("the compressed answer was damaged") from None
+                raise TransientFault("the compressed answer was damaged") from None
             pending = stream.unused_data if stream.eof else stream.unconsumed_tail
             if inflated:
                 yield inflated
     if stream is not None and (rest := stream.flush()):
         yield rest
     if stream is None or not stream.eof:
-        raise PassingFault("the answer ended early")
+        raise TransientFault("the answer ended early")
 
 
 def _wrapping(first_byte: int) -> int:

@@ -23,7 +23,7 @@ from xr_geos.sources.web.certificates import tls_context
 from xr_geos.sources.web.failures import LIBRARY_ERRORS, as_our_error, refused_by_proxy
 from xr_geos.sources.web.pools import DeadConnection, new_manager, sends_bare_brackets
 from xr_geos.sources.web.proxies import Proxy, forget_proxies, proxy_for
-from xr_geos.sources.web.transport import PassingFault, connections_to, host_slot, timeout_seconds
+from xr_geos.sources.web.transport import TransientFault, connections_to, host_slot, timeout_seconds
 
 _LOG = logging.getLogger("xr_geos.http")
 _HEADERS = {"User-Agent": "xr-geos", "Accept-Encoding": "identity"}
@@ -59,7 +59,7 @@ class Host:
     def __init__(self, address: str) -> None:
         self.origin = address
         if not address.startswith(("http://", "https://")):
-            raise PassingFault("it was redirected to an address that is not HTTP")
+            raise TransientFault("it was redirected to an address that is not HTTP")
         #: Held by the one thread that is logging in.
         self.logging_in = threading.Lock()
         #: How many redirects led from it to the last answer. Estimates of cost count them.
@@ -145,11 +145,11 @@ def send(
             _LOG.debug("%s %s %s: %s", method, redacted(url), wanted, response.status)
         try:
             if response.status < 200:
-                raise PassingFault(f"the server sent status {response.status} and no answer")
+                raise TransientFault(f"the server sent status {response.status} and no answer")
             if proxy and response.status == 407:
                 raise refused_by_proxy(proxy, _host_name(url), response.status)
             yield response
-        except (PassingFault, KeyboardInterrupt):
+        except (TransientFault, KeyboardInterrupt):
             response.close()  # The rest of the answer may never come, so it is not waited for.
             raise
         finally:

@@ -11,7 +11,7 @@ import urllib3
 from xr_geos.errors import BadRequestError, GeosError, NetworkError
 from xr_geos.sources.web.certificates import not_verified
 from xr_geos.sources.web.proxies import Proxy
-from xr_geos.sources.web.transport import PassingFault, is_passing_status
+from xr_geos.sources.web.transport import TransientFault, is_transient_status
 
 LIBRARY_ERRORS = (urllib3.exceptions.HTTPError, http.client.HTTPException, OSError, ValueError)
 
@@ -20,7 +20,7 @@ _REFUSED_TUNNEL = re.compile(r"Tunnel connection failed: (\d{3})")
 
 
 def as_our_error(error: Exception, host: str, proxy: Proxy | None = None) -> Exception:
-    """Translate one of `LIBRARY_ERRORS`. It becomes a `PassingFault` if another try may cure it."""
+    """Translate one of `LIBRARY_ERRORS`. It becomes a `TransientFault` if another try may cure it."""
     if isinstance(error, GeosError):
         return error
     if proxy is None:
@@ -33,8 +33,8 @@ def as_our_error(error: Exception, host: str, proxy: Proxy | None = None) -> Exc
 
 
 def refused_by_proxy(proxy: Proxy, host: str, status: int) -> Exception:
-    if is_passing_status(status):
-        return PassingFault(f"the proxy {proxy.url} answered {status}")
+    if is_transient_status(status):
+        return TransientFault(f"the proxy {proxy.url} answered {status}")
     if status == 407:
         cause = "refused its user name and password" if proxy.authorization else "wants a login"
         return NetworkError(
@@ -56,15 +56,15 @@ def _failure_to_reach(server: str, error: Exception) -> Exception:
     if isinstance(error, ValueError | http.client.InvalidURL):
         return BadRequestError(f"An address on {server} is not a valid URL.", advice=["Check it."])
     if isinstance(cause, TimeoutError):
-        return PassingFault(f"{server} timed out")
+        return TransientFault(f"{server} timed out")
     if isinstance(cause, socket.gaierror):
-        return PassingFault(f"the name of {server} could not be looked up")
+        return TransientFault(f"the name of {server} could not be looked up")
     if isinstance(cause, ssl.SSLError):
         reason = getattr(cause, "reason", None) or "it was cut"
-        return PassingFault(f"the secure connection to {server} failed ({reason})")
+        return TransientFault(f"the secure connection to {server} failed ({reason})")
     if isinstance(cause, OSError) and cause.errno == errno.EMFILE:
-        return PassingFault("this process has too many files open (see `ulimit -n`)")
-    return PassingFault(f"the connection to {server} failed or was cut")
+        return TransientFault("this process has too many files open (see `ulimit -n`)")
+    return TransientFault(f"the connection to {server} failed or was cut")
 
 
 def _first_cause(error: BaseException) -> BaseException:

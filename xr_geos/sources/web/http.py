@@ -15,7 +15,7 @@ from xr_geos.sources.web.addresses import is_one_of, origin, redacted
 from xr_geos.sources.web.bodies import body
 from xr_geos.sources.web.connections import host_of, send
 from xr_geos.sources.web.lockout import sending_password
-from xr_geos.sources.web.transport import PassingFault, Reply, with_retries
+from xr_geos.sources.web.transport import Reply, TransientFault, with_retries
 
 _MOST_REDIRECTS = 10
 _MOST_LOGINS = 3
@@ -63,7 +63,7 @@ class HttpTransport:
         with self._respond(headers) as response:
             reply = ranges.as_reply(response, start, self._sizes)
             if reply is None:
-                raise PassingFault("the file keeps changing on the server")
+                raise TransientFault("the file keeps changing on the server")
             yield reply
 
     def get(self) -> bytes:
@@ -84,7 +84,7 @@ class HttpTransport:
                 if response is None:
                     response = self._follow_and_log_in(headers, closer)
                 yield response
-        except (PassingFault, NetworkError):
+        except (TransientFault, NetworkError):
             # The server behind a redirect may be dead, and the archive may name another.
             self._shortcut = None
             raise
@@ -98,7 +98,7 @@ class HttpTransport:
         with ExitStack() as this_request:
             sending = self._send(shortcut.url, all_headers, is_signed=shortcut.is_signed)
             response = this_request.enter_context(sending)
-            refusals.raise_if_passing_fault(response)
+            refusals.raise_if_transient(response)
             if response.status in (200, 206):
                 closer.enter_context(this_request.pop_all())
                 return response
@@ -146,7 +146,7 @@ class HttpTransport:
             with ExitStack() as this_request:
                 sending = self._send(url, headers | login_headers, is_signed=is_signed)
                 response = this_request.enter_context(sending)
-                refusals.raise_if_passing_fault(response)
+                refusals.raise_if_transient(response)
 
                 if location := _redirect_location(response):
                     url = urljoin(url, location)
@@ -162,7 +162,7 @@ class HttpTransport:
 
                 if not is_other_host and not _asks_the_same(url, first_url):
                     refusals.check_not_a_page(self.url, next(body(response, None), b""))
-                    raise PassingFault("it was redirected to the answer to another request")
+                    raise TransientFault("it was redirected to the answer to another request")
 
                 self._shortcut = _Shortcut(url, login_headers, is_signed)
                 host_of(first_url).redirects = redirects
@@ -191,7 +191,7 @@ class HttpTransport:
                 url = self._send_password(url)
                 continue
             with self._send(url, {}) as response:
-                refusals.raise_if_passing_fault(response)
+                refusals.raise_if_transient(response)
                 if response.status in (401, 403):
                     raise self._error_for(response.status, _head_of(response), url)
                 location = _redirect_location(response)
@@ -205,7 +205,7 @@ class HttpTransport:
     def _send_password(self, login_url: str) -> str:
         """Send the password to Earthdata Login, and return the address that it sends us on to."""
         with sending_password(self.url) as headers, self._send(login_url, headers) as response:
-            refusals.raise_if_passing_fault(response)
+            refusals.raise_if_transient(response)
             location = _redirect_location(response)
             if not location:
                 text = _head_of(response)
@@ -217,10 +217,10 @@ class HttpTransport:
     ) -> Exception:
         """Make the error for an answer from `url` that is neither data nor a redirect."""
         if is_other_host and status in (400, 403) and b"expired" in text.lower():
-            return PassingFault("the address that it was redirected to had expired")
+            return TransientFault("the address that it was redirected to had expired")
         # Only a 404 for the file itself may pass for a gap in the record.
         if status == 404 and _last_name(url) != _last_name(self.url):
-            return PassingFault("it was redirected to another page, which was not found")
+            return TransientFault("it was redirected to another page, which was not found")
         return refusals.error_for_status(self.url, status, text, at_login=False)
 
 

@@ -21,7 +21,7 @@ from xr_geos.errors import LoginError
 from xr_geos.sources.cache import Cache
 from xr_geos.sources.web import logins
 from xr_geos.sources.web.addresses import setting
-from xr_geos.sources.web.transport import PassingFault, timeout_seconds
+from xr_geos.sources.web.transport import TransientFault, timeout_seconds
 
 # A fingerprint is slow to work out, and so short that countless passwords share it. So it can tell
 # a corrected password from the refused one, but cannot give either away.
@@ -67,7 +67,7 @@ def _turn_to_log_in(folder: Path) -> Iterator[None]:
             folder.mkdir(parents=True, exist_ok=True)
             held.enter_context(filelock.FileLock(lock_path, timeout=timeout_seconds()))
         except filelock.Timeout:
-            raise PassingFault("another process was still logging in") from None
+            raise TransientFault("another process was still logging in") from None
         except (OSError, NotImplementedError):
             pass  # A folder that cannot be written or locked must not bar the login.
         yield

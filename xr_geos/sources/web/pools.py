@@ -15,7 +15,7 @@ import urllib3
 from urllib3.connection import HTTPConnection, HTTPSConnection
 
 from xr_geos.sources.web.proxies import Proxy
-from xr_geos.sources.web.transport import PassingFault
+from xr_geos.sources.web.transport import TransientFault
 
 _MOST_INTERIM_ANSWERS = 100
 # Routers forget an idle connection after a few minutes, and only a time-out would show that.
@@ -29,7 +29,7 @@ sends_bare_brackets = ContextVar("sends_bare_brackets", default=False)
 _last_deaths: dict[tuple[str, int | None], float] = {}
 
 
-class DeadConnection(PassingFault):
+class DeadConnection(TransientFault):
     """A kept connection gave no answer. That says nothing of the server: a new one may do."""
 
 

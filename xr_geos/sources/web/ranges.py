@@ -8,7 +8,7 @@ from typing import NamedTuple
 from urllib3 import BaseHTTPResponse
 
 from xr_geos.sources.web.bodies import body, is_encoded
-from xr_geos.sources.web.transport import PassingFault, Reply
+from xr_geos.sources.web.transport import Reply, TransientFault
 
 # A star stands for a size that the server does not state (RFC 9110, section 14.4).
 _CONTENT_RANGE = re.compile(r"bytes (?P<first>\d+)-(?P<last>\d+)/(?P<size>\d+|\*)", re.IGNORECASE)
@@ -63,7 +63,7 @@ def measure(
     while True:
         with respond(asking_for(last, _PAST_ANY_END)) as response:
             if response.status != 206:
-                raise PassingFault("the server does not say how long the file is")
+                raise TransientFault("the server does not say how long the file is")
             sent = _sent_range(response, last)
             version = _version(response)
         if sent.file_size is not None or sent.stop <= last + 1:
@@ -75,7 +75,7 @@ def measure(
 def _sent_range(response: BaseHTTPResponse, start: int) -> _SentRange:
     sent = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", "").strip())
     if not sent or int(sent["first"]) != start or is_encoded(response):
-        raise PassingFault("the server sent another range than the one asked for")
+        raise TransientFault("the server sent another range than the one asked for")
     file_size = None if sent["size"] == "*" else int(sent["size"])
     return _SentRange(int(sent["last"]) + 1, file_size)
 

@@ -30,7 +30,7 @@ from xr_geos.sources.web.logins import (
     is_arm_live,
     is_earthdata_host,
 )
-from xr_geos.sources.web.transport import PassingFault, is_passing_status
+from xr_geos.sources.web.transport import TransientFault, is_transient_status
 
 ROOT = Term("root", "--root")
 
@@ -43,11 +43,11 @@ _ON_TAPE = Advice(
 )
 
 
-def raise_if_passing_fault(response: BaseHTTPResponse) -> None:
+def raise_if_transient(response: BaseHTTPResponse) -> None:
     """Raise if the status says that the server may do better on another try."""
     status = response.status
-    if is_passing_status(status):
-        raise PassingFault(f"the server answered {status}", _retry_after(response))
+    if is_transient_status(status):
+        raise TransientFault(f"the server answered {status}", _retry_after(response))
 
 
 def _retry_after(response: BaseHTTPResponse) -> float:

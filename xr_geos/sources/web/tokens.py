@@ -60,7 +60,7 @@ def _find_or_create_token(url: str) -> str:
     """Send the password to Earthdata Login, and return the header for the token that it gives."""
     address = f"{setting('earthdata_login_url')}/api/users/find_or_create_token"
     with sending_password(url) as headers, send(address, headers, method="POST") as response:
-        refusals.raise_if_passing_fault(response)
+        refusals.raise_if_transient(response)
         answer = b"".join(body(response, None))
         token = _token_in(answer)
         if token is None:

@@ -40,7 +40,7 @@ class Reply:
     version: str | None
     #: False if the server ignored the range, and is sending the file from its start.
     is_ranged: bool
-    #: The bytes, as they arrive. Raises `PassingFault` rather than end early.
+    #: The bytes, as they arrive. Raises `TransientFault` rather than end early.
     content: Iterator[bytes]
 
 
@@ -53,7 +53,7 @@ class Transport(Protocol):
         """Make one attempt at the bytes from `start` up to `stop`, or to the end."""
 
 
-class PassingFault(Exception):
+class TransientFault(Exception):
     """A failure that another try may cure: a time-out, a reset, a short body, 429 or 5xx.
 
     Its text holds no address.
@@ -65,7 +65,7 @@ class PassingFault(Exception):
         self.retry_after = retry_after
 
 
-def is_passing_status(status: int) -> bool:
+def is_transient_status(status: int) -> bool:
     """Whether an HTTP status says that another try may do better."""
     # 501 is "not implemented", which no wait will change.
     return status in (408, 429) or (status >= 500 and status != 501)
@@ -107,14 +107,14 @@ def _slots(process: int, origin: str, count: int) -> threading.Semaphore:
 
 
 def with_retries(name: str, attempt: Callable[[], T]) -> T:
-    """Call `attempt` until it raises no `PassingFault`, waiting longer after each failure."""
+    """Call `attempt` until it raises no `TransientFault`, waiting longer after each failure."""
     pause = pauser()
     tries = 0
     while True:
         tries += 1
         try:
             return attempt()
-        except PassingFault as fault:
+        except TransientFault as fault:
             cause = str(fault)
             retry_after = fault.retry_after
         if retry_after:
