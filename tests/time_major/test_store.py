@@ -107,3 +107,17 @@ def test_a_store_that_was_replaced_is_not_read_as_the_old(store, five_days):
     build_store(store, "T2M", "2020-01-02", root=five_days)
     with pytest.raises(xr_geos.FileChangedError):
         opened.load()
+
+
+def test_a_store_gives_a_derived_variable_by_any_recipe_that_it_has_the_inputs_of(tmp_path):
+    fields = ["T2M", "T2MDEW", "PS"]
+    granules = tmp_path / "granules"
+    xr_geos.samples.write_granule(
+        "M2T1NXSLV", "2020-01-01", granules, variables=fields, bbox=(0, 40, 2, 42)
+    )
+    store = xr_geos.build_store(tmp_path / "dew.zarr", fields, root=granules)
+
+    from_store = xr_geos.open_variables("relative_humidity_2m", root=store)
+    from_granules = xr_geos.open_variables("relative_humidity_2m", root=granules)
+    assert "T2MDEW" in from_store["relative_humidity_2m"].attrs["formula"]
+    xr.testing.assert_equal(from_store, from_granules)

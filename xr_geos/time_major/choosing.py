@@ -6,7 +6,7 @@ from xr_geos.common.extras import require
 from xr_geos.common.words import listing
 from xr_geos.errors import Advice, BadRequestError, Option, UnknownNameError
 from xr_geos.products import registry
-from xr_geos.products.derived import find_derived
+from xr_geos.products.derived import Recipe, find_derived
 from xr_geos.products.describe import cadence_text
 from xr_geos.products.model import Collection, Product
 from xr_geos.series.candidates import Candidates
@@ -78,13 +78,21 @@ def lacking_fields(source: TimeMajorSource, collection: Collection, name: str) -
     formula = find_derived(name)
     # Where a name could be either, spelling decides: GEOS FP stores PM25, and pm25 is derived.
     is_derived = formula is not None and (stored is None or name == formula.name)
-    recipe = formula.recipe_in(collection) if formula and is_derived else None
-    if recipe is None:
+    recipes = formula.recipes_in(collection) if formula and is_derived else []
+    if not recipes:
         return [stored.name] if stored and stored.name not in served else []
 
     available = [*served, *source.substitutes(collection)]
-    inputs = filter(None, (registry.find_variable(collection, each) for each in recipe.stored))
-    return [each.name for each in inputs if each.name not in available]
+
+    def lacking_for(recipe: Recipe) -> list[str]:
+        inputs = filter(None, (registry.find_variable(collection, each) for each in recipe.stored))
+        return [each.name for each in inputs if each.name not in available]
+
+    best, *others = recipes
+    # A recipe that comes with a warning is too poor a second to be offered.
+    if any(not recipe.warning and not lacking_for(recipe) for recipe in others):
+        return []
+    return lacking_for(best)
 
 
 def not_served_error(
