@@ -66,6 +66,7 @@ def write_stored_things():
     inputs = xr_geos.varanal.sample_case(cells=(2, 2), levels=7, times=3)
     xr_geos.varanal.analyze(*inputs).to_netcdf("varanal.nc", engine="netcdf4")
     write_extracts()
+    xr_geos.build_store("store.zarr", FIELDS, bbox=BOX, root="granules")
 
 
 def write_extracts():
