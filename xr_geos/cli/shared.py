@@ -133,7 +133,7 @@ _SERIES_FLAGS: dict[str, dict[str, Any]] = {
         "help": "hPa or layer numbers",
     },
     "root": {"help": "folder or URL of the files (default: $XR_GEOS_ROOT, then the archive)"},
-    "init": {"help": "start time of a forecast run"},
+    "init": {"help": "start time of a forecast run, or latest"},
     "missing": {
         "choices": ("raise", "nan"),
         "default": "raise",

@@ -111,7 +111,7 @@ class _Copier:
         self._on_bytes = on_bytes
         self._transport = transport_for(original.url, original.access)
         self._reported_bytes = 0
-        self._last_reply_was_whole = False
+        self._last_reply_was_unbroken = False
         self._expect(original.size, original.version)
 
     def _expect(self, size: int | None, version: str | None) -> None:
@@ -129,9 +129,10 @@ class _Copier:
 
         Raise `TransientFault` if the request has brought nothing that can be kept.
         """
-        # Some servers cap the length of a range. After such a reply, go on even with no version.
-        continues = self.can_resume or self._last_reply_was_whole
-        self._last_reply_was_whole = False
+        # After a broken reply, only a version can show that the rest is of the same file. But a
+        # server that caps its ranges ends each reply early on purpose, and must be followed anyway.
+        continues = self.can_resume or self._last_reply_was_unbroken
+        self._last_reply_was_unbroken = False
         start = self._scratch_length() if continues else 0
         if self._size is not None and start >= self._size:
             return True
@@ -154,7 +155,7 @@ class _Copier:
         is_complete = self._size is None or end == self._size
         if not is_complete and end == start:
             raise TransientFault("the server sent less than the whole file")
-        self._last_reply_was_whole = True
+        self._last_reply_was_unbroken = True
         return is_complete
 
     def finish(self, check: Callable[[RawFile], object]) -> None:

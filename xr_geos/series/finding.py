@@ -182,6 +182,7 @@ def _dated_inventory(
     if len(found) > len(best):
         _warn_of_namesakes([file for file in files if file], found)
 
+    # The nearest granule outside the span shows how many steps these files usually have.
     neighbour = None
     outside = present[(present < starts[0]) | (present > starts[-1])]
     if outside.size:

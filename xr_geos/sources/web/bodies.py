@@ -24,7 +24,7 @@ def is_encoded(response: BaseHTTPResponse) -> bool:
 def body(response: BaseHTTPResponse, length: int | None) -> Iterator[bytes]:
     """Yield an answer's bytes as they come, so that a download keeps what preceded a reset.
 
-    Raises `TransientFault` if they do not add up to `length`, or to the length that the server gave.
+    Raises `TransientFault` unless they add up to `length`, and to the length that the server gave.
     """
     if _encoding(response) in _ZLIB_ENCODINGS and response.length_remaining != 0:
         content = _inflated(_arriving(response, decode=False))

@@ -20,7 +20,7 @@ _REFUSED_TUNNEL = re.compile(r"Tunnel connection failed: (\d{3})")
 
 
 def as_our_error(error: Exception, host: str, proxy: Proxy | None = None) -> Exception:
-    """Translate one of `LIBRARY_ERRORS`. It becomes a `TransientFault` if another try may cure it."""
+    """Translate one of `LIBRARY_ERRORS`. It is a `TransientFault` if another try may cure it."""
     if isinstance(error, GeosError):
         return error
     if proxy is None:

@@ -23,10 +23,10 @@ from xr_geos.sources.web import logins
 from xr_geos.sources.web.addresses import setting
 from xr_geos.sources.web.transport import TransientFault, timeout_seconds
 
-# A fingerprint is slow to work out, and so short that countless passwords share it. So it can tell
-# a corrected password from the refused one, but cannot give either away.
+# A fingerprint is slow to work out, and so short that countless passwords share it. So it tells a
+# corrected password from the refused one, and says very little of either.
 _FINGERPRINT_ROUNDS = 20_000
-_FINGERPRINT_BYTES = 3
+_FINGERPRINT_BYTES = 2
 
 
 class _Refusal(NamedTuple):

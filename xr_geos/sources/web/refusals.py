@@ -91,7 +91,9 @@ def error_for_status(url: str, status: int, body: bytes, at_login: bool) -> Geos
         )
     if status == 410:
         use_current = Advice(
-            "The goldsmr servers are retired: leave ", ROOT, " out to use the current archive."
+            "If that server is retired, as the goldsmr ones are, leave ",
+            ROOT,
+            " out to use the current archive.",
         )
         return NetworkError(f"{url} is gone for good (status 410).", advice=[use_current])
 
