@@ -9,7 +9,9 @@ BENCHMARKS ?= read series remote hdf4 analysis varanal giovanni cluster store
 demo: $(VENV)/.plot
 	$(BIN)/xr-geos demo --picture demo-output/demo.png $(if $(FILE),"$(FILE)")
 
+# Compiled first: under PYTHONDONTWRITEBYTECODE, each process that a test starts would do it again.
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q xr_geos
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.test $(VENV)/.lint

@@ -25,6 +25,7 @@ os.environ.update(
     AWS_CONFIG_FILE=os.devnull,
     AWS_SHARED_CREDENTIALS_FILE=os.devnull,
     MPLBACKEND="agg",
+    OPENBLAS_NUM_THREADS="1",  # xdist's workers already fill the processors.
     PYTHONPATH=os.pathsep.join(
         filter(None, [str(Path(sitecustomize.__file__).parent), os.environ.get("PYTHONPATH")])
     ),

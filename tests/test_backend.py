@@ -233,11 +233,15 @@ def test_a_fork_while_other_threads_read(paths, loaded):
 
 @pytest.mark.parametrize("imports", ["h5py, netCDF4", "netCDF4, h5py"])
 def test_h5py_and_netcdf4_in_either_order(paths, imports):
-    opens = (
-        f"xr.open_dataset({str(paths[0])!r}, engine={e!r}).CLOUD.variable"
-        for e in ("geos", "netcdf4")
-    )
-    assert python(f"import {imports}, xarray as xr; print({'.equals('.join(opens)}))") == "True\n"
+    # Given our engine's name, xarray would spend seconds on importing every other engine.
+    program = f"""if True:
+        import {imports}, xarray as xr
+        from xr_geos.backend import GeosBackend
+        ours = xr.open_dataset({str(paths[0])!r}, engine=GeosBackend)
+        theirs = xr.open_dataset({str(paths[0])!r}, engine="netcdf4")
+        print(ours.CLOUD.variable.equals(theirs.CLOUD.variable))
+    """
+    assert python(program) == "True\n"
 
 
 def test_the_entry_point_imports_nothing_heavy():

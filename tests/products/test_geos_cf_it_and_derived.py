@@ -86,15 +86,20 @@ def expected_from_name(name):
     return window // 2, window, levels.get(name.rpartition("_")[2])
 
 
+@pytest.fixture(scope="module")
+def catalog():
+    return xr_geos.open_catalog()
+
+
 @pytest.mark.parametrize("collection", NEW, ids=lambda collection: collection.esdt)
-def test_every_collection_opens_through_its_entry(tmp_path, collection):
+def test_every_collection_opens_through_its_entry(catalog, tmp_path, collection):
     name = (
         max(collection.variables.values(), key=lambda v: len(v.dims)).name
         if collection.variables
         else "X"
     )
     path = samples.write_granule(collection, "2025-10-01", tmp_path, variables=[name])
-    ds = xr_geos.open_catalog()[collection.esdt](root=tmp_path).to_dask()
+    ds = catalog[collection.esdt](root=tmp_path).to_dask()
     assert ds.geos.collection == geos(path).geos.collection == collection
     assert_array_equal(ds[name].squeeze(), plain_values([path], name).squeeze())
     first, window, numbers = expected_from_name(collection.name)

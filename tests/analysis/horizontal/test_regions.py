@@ -50,8 +50,9 @@ def by_points(ds, shape):
     ],
 )
 def test_cells_count_for_the_part_that_is_covered(world, shape):
+    expected = by_points(world, shape)
     for source in (world, world.chunk(step=1, lat=100), world.isel(lat=slice(None, None, -1))):
-        assert_allclose(mean(source, shape)[0], by_points(world, shape), atol=1e-3)
+        assert_allclose(mean(source, shape)[0], expected, atol=1e-3)
 
 
 def test_the_whole_globe(world):
