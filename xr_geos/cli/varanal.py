@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xr_geos.cli.shared import CommaList, Commands, Once
+from xr_geos.cli.shared import Commands, Once
 from xr_geos.common.output import atomic_output
 
 # The analysis is imported only inside functions: it needs scipy, which other commands do not.
@@ -123,8 +123,8 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
     method = parser.add_argument_group("method")
     method.add_argument(
         "--errors",
-        nargs=1,
-        action=CommaList,
+        type=_error_sources,
+        default="auto",
         metavar="{auto,spread,time,differences}",
         help="background errors from the spread between members (default if there are several) "
         "or from the variance in time; 'differences' takes their correlations from the members "
@@ -140,6 +140,16 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
         "--humidity-floor", type=float, metavar="KG/KG", help="raise smaller humidities to this"
     )
     method.add_argument("--max-steps", type=int, default=20, help="most Newton steps (default: 20)")
+
+
+def _error_sources(text: str) -> list[str]:
+    sources = [word.strip() for word in text.split(",")]
+    for source in sources:
+        if source not in _ERROR_SOURCES:
+            raise argparse.ArgumentTypeError(
+                f"it takes {', '.join(_ERROR_SOURCES)}, and not {source!r}"
+            )
+    return sources
 
 
 def _run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
@@ -185,7 +195,7 @@ def _open_inputs(
 
     if args.sample:
         say("Using synthetic data")
-        is_ensemble = args.members or not {"spread", "differences"}.isdisjoint(args.errors or ())
+        is_ensemble = args.members or not {"spread", "differences"}.isdisjoint(args.errors)
         backgrounds, observed = varanal.sample_case(members=2 if is_ensemble else 1)
         return backgrounds, [[observed]]
 
@@ -214,7 +224,7 @@ def _analyze(
     from xr_geos.varanal.stations import StationAnalysis
     from xr_geos.varanal.variational import run_analysis
 
-    models = [ErrorModel(source=source) for source in args.errors or ["auto"]]
+    models = [ErrorModel(source=source) for source in args.errors]
     member_count = len(backgrounds) * len(constraint_sets) * len(models)
     # With None, tqdm draws only on a terminal.
     disable = True if args.quiet else None
@@ -240,9 +250,6 @@ def _grid_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def _check_usage(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
     """Exit if the options contradict each other."""
-    for source in args.errors or ():
-        if source not in _ERROR_SOURCES:
-            parser.error(f"--errors takes {', '.join(_ERROR_SOURCES)}, and not {source!r}")
     has_constraints = args.constraints or args.constraint_set
     if args.sample and (args.backgrounds or has_constraints or _grid_options(args)):
         parser.error("--sample brings its own backgrounds, constraints and grid")
