@@ -327,7 +327,7 @@ def test_a_plan_asks_nothing_and_pieces_ask_nothing_again(service, monkeypatch):
     plan = field.plan(CellKey((range(96),), np.array([275 * 576 + 302] * 2)))
     assert (len(plan), service.log) == (2, [])
     assert plan[0].size == pytest.approx(2.2e6, rel=0.05)
-    field.prefetch(plan)
+    field.fetcher.side_by_side(field.fetcher.block, plan)
     monkeypatch.setattr("xr_geos.sources.cache.Cache.load_answer", None)
     pieces = [ds.T2M.sel(CELL)[start : start + 10].values for start in range(0, 96, 10)]
     assert_allclose(np.concatenate(pieces), truth("T2M"), rtol=5e-6)

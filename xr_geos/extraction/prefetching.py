@@ -7,12 +7,9 @@ fields, and of as many later stretches as memory holds, are asked for together.
 import threading
 from contextlib import closing
 
-import numpy as np
-
-from xr_geos.common.arrays import CellKey
 from xr_geos.extraction.progress import ReadingProgress
 from xr_geos.extraction.samplers import Sampler
-from xr_geos.series.footprints import Footprint, stored_reads
+from xr_geos.series.footprints import stored_reads
 from xr_geos.time_major.blocks import Fetch, Fetcher
 from xr_geos.time_major.fields import TimeMajorField
 
@@ -54,7 +51,7 @@ class Prefetcher:
         for read in stored_reads(*self._sampler.cells_of(stretch)):
             if isinstance(read.array, TimeMajorField):
                 self._fetcher = read.array.fetcher
-                planned += _plan_field(read.array, read.footprint)
+                planned += read.array.plan_footprint(read.footprint)
         return list(dict.fromkeys(planned))
 
     def _fetch(self, fetches: list[Fetch]) -> None:
@@ -72,11 +69,3 @@ class Prefetcher:
 
             progress.start(done=len(self._fetched))
             fetcher.side_by_side(fetch_one, fetches)
-
-
-def _plan_field(field: TimeMajorField, footprint: Footprint) -> list[Fetch]:
-    has_own_times = 0 in footprint.paired
-    if has_own_times:
-        return field.plan_points(footprint.as_points())
-    cells = np.ravel_multi_index(footprint.axes[-2:], field.shape[-2:])
-    return field.plan(CellKey(footprint.axes[:-2], np.asarray(cells)))

@@ -2,12 +2,12 @@
 
 To read such a field a piece at a time, cut the pieces anywhere: blocks are kept. But a short piece
 needs few blocks, which leaves connections idle. So `plan` the whole selection of every field first,
-and hand the result to `prefetch`. The same plan gives the cost: its length, and its sizes.
+and hand the result to its `fetcher`. The plan gives the cost: its length, and its sizes.
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,6 +27,7 @@ from xr_geos.common.arrays import (
 from xr_geos.errors import GeosError
 from xr_geos.products.model import Collection
 from xr_geos.series import gaps
+from xr_geos.series.footprints import Footprint
 from xr_geos.time_major.blocks import Fetch, Fetcher
 from xr_geos.time_major.source import TimeMajorSource
 
@@ -125,9 +126,17 @@ class TimeMajorField:
         """Do as `plan` does, for single points."""
         return [share.fetch for share in self._shares_of_points(points)]
 
-    def prefetch(self, fetches: Iterable[Fetch]) -> None:
-        """Make planned requests side by side, of any fields of this source, and keep the blocks."""
-        self.fetcher.side_by_side(self.fetcher.block, list(dict.fromkeys(fetches)))
+    def plan_footprint(self, footprint: Footprint) -> list[Fetch]:
+        """Do as `plan` does, for all that a job reads of this field."""
+        axes = footprint.axes
+        if not footprint.paired:
+            return self.plan(axes)
+        first = footprint.paired[0]
+        is_same_cells_throughout = first > 0 and footprint.paired == tuple(range(first, len(axes)))
+        if not is_same_cells_throughout:
+            return self.plan_points(footprint.as_points())
+        cells = np.ravel_multi_index(axes[first:], self.shape[first:])
+        return self.plan(CellKey(axes[:first], np.asarray(cells)))
 
     def take(self, key: Selection) -> Array:
         """Read a selection. Unlike `read`, this refuses a huge one before room is made for it."""

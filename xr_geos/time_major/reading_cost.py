@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from xr_geos.common.arrays import CellKey
 from xr_geos.common.words import size_in_words
 from xr_geos.conventions.values import Field
 from xr_geos.errors import Advice, Option, Term
@@ -20,7 +19,6 @@ from xr_geos.sources.locations import any_remote, is_url
 from xr_geos.sources.traffic import Traffic
 from xr_geos.sources.web.refusals import ROOT
 from xr_geos.time_major import giovanni, public_zarr
-from xr_geos.time_major.blocks import Fetch
 from xr_geos.time_major.fields import TimeMajorField
 
 #: A service is named only if it fetches less than this share of what the granules do.
@@ -93,23 +91,11 @@ def _other_traffic(read: StoredRead) -> Traffic:
 
 
 def _service_traffic(field: TimeMajorField, read: StoredRead) -> Traffic:
-    fetches = [fetch for fetch in dict.fromkeys(_plan(field, read)) if is_url(fetch.address)]
+    planned = dict.fromkeys(field.plan_footprint(read.footprint))
+    fetches = [fetch for fetch in planned if is_url(fetch.address)]
     if fetches and isinstance(field.source, public_zarr.PublicZarr):
         return Traffic(field.source.stored_size(fetches), len(fetches))
     return Traffic(sum(fetch.size for fetch in fetches), len(fetches))
-
-
-def _plan(field: TimeMajorField, read: StoredRead) -> list[Fetch]:
-    axes = read.footprint.axes
-    paired = read.footprint.paired
-    if not paired:
-        return field.plan(axes)
-    first = paired[0]
-    is_same_cells_throughout = first > 0 and paired == tuple(range(first, len(axes)))
-    if not is_same_cells_throughout:
-        return field.plan_points(read.footprint.as_points())
-    cells = np.ravel_multi_index(axes[first:], field.shape[first:])
-    return field.plan(CellKey(axes[:first], np.asarray(cells)))
 
 
 def _cheaper_services(reads: Sequence[StoredRead], granule_bytes: float) -> list[Advice]:
