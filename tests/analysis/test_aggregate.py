@@ -258,14 +258,6 @@ def test_each_piece_gives_the_periods_that_it_completes():
     assert_allclose(days.add(ds.isel(time=slice(50, None)))["heat"], expected[2:])
 
 
-def test_the_period_that_holds_a_local_date():
-    ds = hourly("2020-01-02", days=40)
-    calendar = periods.Calendar.parse("1M", "America/Denver")
-    months = aggregate.Aggregation(ds, calendar, None, min_coverage=1)
-    dates = np.array(["2019-12-31", "2020-01-01", "2020-02-01", "2020-03-01", "NaT"], "M8[D]")
-    assert months.periods_holding(dates).tolist() == [-1, 0, 1, -1, -1]
-
-
 @pytest.mark.parametrize("chunks", [None, 31])
 def test_several_statistics_of_a_variable(chunks, monkeypatch):
     monkeypatch.setattr(aggregate, "_VALUES_PER_BATCH", 20)

@@ -13,13 +13,12 @@ import numpy as np
 import xarray as xr
 
 from xr_geos.analysis import batches, coordinates, mda8, times
-from xr_geos.analysis.outputs import How as How
 from xr_geos.analysis.outputs import Hows, Output, choose_outputs, statistics_named
 from xr_geos.analysis.periods import Calendar
 from xr_geos.analysis.tallies import RunningTally, Slots
 from xr_geos.analysis.time_steps import TimeSteps
 from xr_geos.common.arrays import Array, Times
-from xr_geos.common.intervals import UNKNOWN_INTERVAL_ATTRS, to_utc
+from xr_geos.common.intervals import UNKNOWN_INTERVAL_ATTRS
 from xr_geos.errors import BadRequestError
 
 _VALUES_PER_BATCH = 2**22
@@ -125,12 +124,6 @@ class Aggregation:
             slots = self._slots_of(output)
             is_covered &= output.statistic.has_enough(slots.seconds_held, slots.seconds_needed)
         return is_covered
-
-    def periods_holding(self, local_dates: Times) -> Array:
-        """Return the number of the period in which each local date begins, or -1 if in none."""
-        moments = to_utc(local_dates.astype("M8[s]"), self.calendar.zone)
-        numbers = np.searchsorted(self.edges, moments, side="right") - 1
-        return np.where(numbers < self._periods.period_count, numbers, -1)
 
     def add(self, piece: xr.Dataset) -> xr.Dataset | None:
         """Take the next stretch of the dataset, and return the periods that it completes, if any.

@@ -96,7 +96,7 @@ class TableValues:
 
 
 def cells_of_regions(means: RegionMeans) -> Cells:
-    return {dim: index.values for dim, index in means._cells.items()}
+    return {dim: index.values for dim, index in means.cells.items()}
 
 
 def _own_times(stations: list[Station]) -> Times | None:

@@ -123,7 +123,7 @@ class RegionMeans:
             # Read one cell all the same, so that the result gets its other dimensions.
             cells = np.array([0])
         rows, columns = np.divmod(cells, ds.sizes["lon"])
-        self._cells: dict[Hashable, xr.Variable] = {
+        self.cells: dict[Hashable, xr.Variable] = {
             "lat": xr.Variable("_cell", rows),
             "lon": xr.Variable("_cell", columns),
         }
@@ -153,7 +153,7 @@ class RegionMeans:
 
         grid_size = ds.sizes["lat"] * ds.sizes["lon"]
         values_per_cell = max(largest_step(ds, names) // grid_size, 1)
-        values_per_step = _WORKING_COPIES * values_per_cell * self._cells["lat"].size
+        values_per_step = _WORKING_COPIES * values_per_cell * self.cells["lat"].size
         source = _with_weights(ds, names, weights, HORIZONTAL_DIMS)
         return in_time_batches(source, average, values_per_step)
 
@@ -179,10 +179,10 @@ class RegionMeans:
 
     def _at_cells(self, variable: xr.Variable) -> xr.Variable:
         """Read a variable at the covered cells, along `_cell`. It may lack lat, lon or both."""
-        indexers = {dim: index for dim, index in self._cells.items() if dim in variable.dims}
+        indexers = {dim: index for dim, index in self.cells.items() if dim in variable.dims}
         if indexers:
             return fields.gather(variable, indexers)
-        repeated: xr.Variable = variable * xr.ones_like(self._cells["lat"])
+        repeated: xr.Variable = variable * xr.ones_like(self.cells["lat"])
         return repeated
 
     def _weighted_means(self, values: Array, weights: Array) -> Array:
