@@ -62,7 +62,7 @@ class _Share(NamedTuple):
     in_result: tuple[Array, ...]
 
 
-class ReadAhead:
+class NamedFields:
     """The fields that a user has named, to be fetched together once they are read alike.
 
     xarray loads one variable after another, so each would wait for its own few requests. When a
@@ -77,7 +77,7 @@ class ReadAhead:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # In another process a task reads one field, and must not carry the others.
-        return ReadAhead, ()
+        return NamedFields, ()
 
     def expected_after(
         self, field: "TimeMajorField", steps: Array, cells: Array
@@ -107,7 +107,7 @@ class TimeMajorField:
     layout: Layout
     fetcher: Fetcher
     fills_gaps: bool
-    read_ahead: ReadAhead | None = None
+    named_fields: NamedFields | None = None
 
     def fingerprint(self, first: np.datetime64, last: np.datetime64) -> str:
         """Name what holds these times, in a text that changes if their values may have."""
@@ -221,11 +221,11 @@ class TimeMajorField:
 
     def _fetches_ahead(self, steps: Array, cells: Array) -> list[Fetch]:
         """Plan the same selection of the fields that are about to be read too."""
-        if self.read_ahead is None:
+        if self.named_fields is None:
             return []
         fetches = [
             share.fetch
-            for other in self.read_ahead.expected_after(self, steps, cells)
+            for other in self.named_fields.expected_after(self, steps, cells)
             for share in other._shares_of_table(steps, cells)
         ]
         return [fetch for fetch in dict.fromkeys(fetches) if not self.fetcher.has(fetch)]

@@ -24,7 +24,7 @@ from xr_geos.sources.cache import Cache
 from xr_geos.sources.web.http import TokenTransport
 from xr_geos.sources.web.refusals import ROOT, check_not_a_page
 from xr_geos.time_major.blocks import Block, Fetch, Fetcher, cache_period, cached_block
-from xr_geos.time_major.fields import Layout, ReadAhead, TimeMajorField
+from xr_geos.time_major.fields import Layout, NamedFields, TimeMajorField
 from xr_geos.time_major.giovanni_answers import GAP, Question, read_answer
 from xr_geos.time_major.source import (
     READ_GRANULES,
@@ -68,7 +68,7 @@ class Giovanni(TimeMajorSource):
         # `_slots` limits the requests. More threads let the next go out while an answer is parsed.
         self._fetcher = Fetcher(2 * _AT_ONCE)
         # Where no variables are named, nothing shows that all of them are wanted.
-        self._read_ahead = ReadAhead() if request.variables else None
+        self._named_fields = NamedFields() if request.variables else None
         self._cells_asked: set[int] = set()
 
     def field_names(self, collection: Collection) -> list[str]:
@@ -107,10 +107,10 @@ class Giovanni(TimeMajorSource):
             layout=_Decades(self, served_by, name, stamps),
             fetcher=self._fetcher,
             fills_gaps=self._fills_gaps,
-            read_ahead=self._read_ahead,
+            named_fields=self._named_fields,
         )
-        if self._read_ahead is not None:
-            self._read_ahead.fields.append(values)
+        if self._named_fields is not None:
+            self._named_fields.fields.append(values)
         listed = collection.variables[name]
         attrs = {"long_name": listed.description, "units": listed.units}
         return SourceField(("time", "lat", "lon"), values, attrs)

@@ -93,9 +93,10 @@ def _other_traffic(read: StoredRead) -> Traffic:
 def _service_traffic(field: TimeMajorField, read: StoredRead) -> Traffic:
     planned = dict.fromkeys(field.plan_footprint(read.footprint))
     fetches = [fetch for fetch in planned if is_url(fetch.address)]
+    requests = len(fetches) * field.source.requests_per_block
     if fetches and isinstance(field.source, public_zarr.PublicZarr):
-        return Traffic(field.source.stored_size(fetches), len(fetches))
-    return Traffic(sum(fetch.size for fetch in fetches), len(fetches))
+        return Traffic(field.source.stored_size(fetches), requests)
+    return Traffic(sum(fetch.size for fetch in fetches), requests)
 
 
 def _cheaper_services(reads: Sequence[StoredRead], granule_bytes: float) -> list[Advice]:

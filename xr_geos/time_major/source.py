@@ -52,6 +52,8 @@ class TimeMajorSource(ABC):
     title: str
     #: The attributes by which the dataset and each variable say where they came from.
     attrs: Mapping[str, str] = {}
+    #: How many requests it takes to fetch one block from a server.
+    requests_per_block = 1
     #: How to get a field that it lacks.
     way_to_other_fields = READ_GRANULES
     #: What to add to the usual advice about steps that it is known to lack.

@@ -44,6 +44,9 @@ _ABSENT = -1
 class OwnStore(TimeMajorSource):
     """One store, as it was published when it was opened."""
 
+    # The index of its shard, and then the chunk.
+    requests_per_block = 2
+
     def __init__(self, address: str, request: Request) -> None:
         self.title = f"The store {address}"
         if request.init is not None:
