@@ -39,7 +39,7 @@ def test_the_commands_shown_are_ones_that_the_parser_takes():
         assert callable(_parser().parse_args(words).run)
 
 
-@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md"])
+@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md", "CHANGELOG.md"])
 def test_the_links_lead_somewhere(name):
     targets = re.findall(r"\]\((?!http)([^)#]+)", (ROOT / name).read_text(encoding="utf-8"))
     assert targets
