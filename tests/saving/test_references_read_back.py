@@ -25,7 +25,8 @@ def days(tmp_path):
 
 def read_back(virtual, path):
     virtual.vz.to_kerchunk(str(path), format="json")
-    return xr.load_dataset(str(path), engine="kerchunk")
+    # This engine keeps dask arrays inside lazy ones, so that one load is not enough.
+    return xr.load_dataset(str(path), engine="kerchunk").compute()
 
 
 def test_a_span_of_references_reads_back_with_values_and_times(days, tmp_path):

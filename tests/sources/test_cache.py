@@ -96,7 +96,7 @@ def test_the_command_shows_and_clears_only_the_cache(url, cache_dir, cli):
     (cache_dir / "mine.txt").write_text("not ours")
     assert json.loads(cli("cache", "--json")[1])["headers"]["count"] == 1
     code, output, _ = cli("cache", "clear")
-    assert (code, "Chunk indexes:  0" in output) == (0, True)
+    assert (code, "Chunk indexes: 0" in " ".join(output.split())) == (0, True)
     assert entries(cache_dir) == [cache_dir / "mine.txt"]
 
 

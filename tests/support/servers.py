@@ -217,7 +217,8 @@ class Earthdata:
         return {
             "accessKeyId": f"KEY{self.keys_issued}",
             "secretAccessKey": "s3-SECRET",
-            "sessionToken": "session-SECRET",
+            # Each stand-in's own, or fsspec would reuse a client of an earlier test's server.
+            "sessionToken": f"session-{self.signature}",
             "expiration": expiry.isoformat(" ", "seconds"),
         }
 
