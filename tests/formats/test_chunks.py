@@ -1,5 +1,6 @@
 import io
 import threading
+from functools import cache
 from unittest import mock
 
 import dask
@@ -23,6 +24,7 @@ OTHER_FILTERS = [{"compression": "lzf"}, {"shuffle": True}, {"compression": 1, "
 TYPES = ["<f4", "<f4", "<f4", ">f4", "<f8", ">f8", "<i2", ">i2", "<i4", ">u4", "u1", "<i8"]
 
 
+@cache  # Hypothesis examines each new strategy at length.
 def positions(length):
     bound = st.integers(-length, length) | st.none()
     slices = st.builds(slice, bound, bound, st.sampled_from([1, 1, 1, 2, 3, -1, -2]))
