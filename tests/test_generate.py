@@ -1,11 +1,21 @@
 """The generated catalogs and reference are fresh, and reach the wheel."""
 
 import shutil
+from functools import cache
 from pathlib import Path
+
+import pytest
 
 from scripts import generate
 
 PROJECT = Path(__file__).resolve().parents[1]
+render_once = cache(generate.render)
+
+
+@pytest.fixture(autouse=True)
+def rendered_once(monkeypatch):
+    """Rendering takes seconds, and the tables do not change between these commands."""
+    monkeypatch.setattr(generate, "render", render_once)
 
 
 def test_generated_files_are_fresh(capsys):

@@ -232,7 +232,10 @@ def test_pm25_of_merra2(tmp_path):
 
 @pytest.mark.parametrize("chunks", [None, {}])
 def test_pm25_of_geos_fp_across_its_change(tmp_path, chunks):
-    paths = samples.write_archive("DFPT3NXAER", "2026-02-25", "2026-02-27", tmp_path)
+    stored = xr_geos.collection("DFPT3NXAER").variables
+    at_surface = [name for name in stored if "SMASS" in name or name.startswith("PM")]
+    span = ("2026-02-25", "2026-02-27")
+    paths = samples.write_archive("DFPT3NXAER", *span, tmp_path, variables=at_surface)
     old = geos(paths[8]).load().drop_vars(["PM25", "BRSMASS"])
     old.to_netcdf(paths[8])  # The change came with the day's second cycle.
     options = {"root": tmp_path, "product": "geos_fp", "cadence": "3-hourly", "chunks": chunks}
@@ -293,7 +296,8 @@ def test_nitrate_counts_in_files_that_have_it_before_its_listed_day():
 
 @pytest.mark.parametrize("chunks", [None, {}])
 def test_every_route_gives_the_same_lazy_values(tmp_path, chunks):
-    paths = samples.write_archive("M2T1NXSLV", "2020-01-01", "2020-01-03", tmp_path, bbox=BOX)
+    options = {"variables": ["T2M", "U2M", "V2M", "U10M", "V10M", "U50M", "V50M"], "bbox": BOX}
+    paths = samples.write_archive("M2T1NXSLV", "2020-01-01", "2020-01-03", tmp_path, **options)
     name, plain = "wind_speed_10m", xr.concat(map(xr.load_dataset, paths), "time")
     expected = np.hypot(plain["U10M"], plain["V10M"])
     routes = (
