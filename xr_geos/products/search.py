@@ -97,10 +97,10 @@ def search(words: str | Iterable[str], product: str | None = None) -> pd.DataFra
         raise BadRequestError(
             f"Nothing to search for in {text!r}.", advice=["Try '2-meter temperature'."]
         )
-    derived = {**ENTRIES, **_winds_at_named_heights(text)}
+    winds = _unlisted_winds(text)
     hits = []
     for collection in collections(product):
-        hits += _search_collection(wanted, collection, derived.values())
+        hits += _search_collection(wanted, collection, winds)
     hits.sort(key=lambda hit: hit.sort_key)
 
     rows = [(hit.esdt, hit.variable.name, _description(hit), hit.variable.units) for hit in hits]
@@ -124,7 +124,7 @@ def _description(hit: _SearchHit) -> str:
     return f"{description} ({hit.note})" if hit.note else description
 
 
-def _winds_at_named_heights(text: str) -> dict[str, Derived]:
+def _unlisted_winds(text: str) -> list[Derived]:
     """Return the derived winds for each height in `text`. There are too many to list them all."""
     winds = {}
     for height in _HEIGHT.findall(text.lower()):
@@ -132,20 +132,27 @@ def _winds_at_named_heights(text: str) -> dict[str, Derived]:
             continue
         for quantity in ("speed", "direction"):
             wind = find_derived(f"wind_{quantity}_{height}m")
-            if wind:
+            if wind and wind.name not in ENTRIES:
                 winds[wind.name] = wind
-    return winds
+    return list(winds.values())
+
+
+@cache
+def _listed_variables(collection: Collection) -> list[Variable]:
+    """Return the collection's stored variables, and those of `ENTRIES` that it can give."""
+    return [*collection.variables.values(), *_derived_in(collection, ENTRIES.values())]
+
+
+def _derived_in(collection: Collection, entries: Iterable[Derived]) -> list[Variable]:
+    rows = [entry.as_variable(collection) for entry in entries]
+    return [row for row in rows if row]
 
 
 def _search_collection(
-    wanted: _Words, collection: Collection, derived: Iterable[Derived]
+    wanted: _Words, collection: Collection, winds: list[Derived]
 ) -> list[_SearchHit]:
     """Return the collection's variables that match, stored or derived."""
-    variables = list(collection.variables.values())
-    for entry in derived:
-        variable = entry.as_variable(collection)
-        if variable:
-            variables.append(variable)
+    variables = _listed_variables(collection) + _derived_in(collection, winds)
     if wanted.isdisjoint(_VARIANCE_WORDS):
         # Every monthly mean has a variance beside it, which few people are looking for.
         variables = [variable for variable in variables if not variable.variance_of]

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import importlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, ValuesView
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -128,6 +128,10 @@ class _LazyVariables(Mapping[str, Variable]):
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._loaded())
+
+    def values(self) -> ValuesView[Variable]:
+        # Mapping's own would look the table up again for each variable.
+        return self._loaded().values()
 
     def __len__(self) -> int:
         return len(self._loaded())
