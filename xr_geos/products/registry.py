@@ -163,8 +163,10 @@ def find_variable(collection: Collection | None, name: str) -> Variable | None:
     """Return the collection's variable with that current or former name, in any letter case."""
     if collection is None:
         return None
-    variables = collection.variables
     wanted = str(name).strip()
+    if folded(wanted) not in _folded_variable_names(collection):
+        return None
+    variables = collection.variables
     current_name = find_name(variables, wanted)
     if current_name is not None:
         return variables[current_name]
@@ -172,6 +174,15 @@ def find_variable(collection: Collection | None, name: str) -> Variable | None:
         if variable.former_name and folded(variable.former_name) == folded(wanted):
             return variable
     return None
+
+
+@cache
+def _folded_variable_names(collection: Collection) -> frozenset[str]:
+    """Return all current and former names. A search asks for thousands that are not there."""
+    variables = list(collection.variables.values())
+    current = [variable.name for variable in variables]
+    former = [variable.former_name for variable in variables if variable.former_name]
+    return frozenset(map(folded, current + former))
 
 
 def _collections_called(name: object, product: str | None) -> list[Collection]:

@@ -154,9 +154,8 @@ def to_dataset(grid: StaggeredGrid, fields: Mapping[str, Array]) -> xr.Dataset:
         ds.variables[name].encoding |= {"units": f"seconds since {epoch}", "dtype": "float64"}
 
     table_order = list(_VARIABLES)
-    for name in sorted(fields, key=table_order.index):
-        ds[name] = _variable(name, fields[name])
-    return ds
+    names = sorted(fields, key=table_order.index)
+    return ds.assign({name: _variable(name, fields[name]) for name in names})
 
 
 def describe_variable(name: str) -> dict[str, str]:
