@@ -79,9 +79,10 @@ def _open(files: list[str], args: argparse.Namespace) -> "xr.Dataset":
     """Open one whole file by itself, since it need not fit a series, and anything else as one."""
     import xarray as xr
 
+    from xr_geos.backend import GeosBackend
     from xr_geos.opening import open_granules
 
     is_one_file = len(files) == 1 and not os.path.isdir(files[0]) and "*" not in files[0]
     if is_one_file and not (args.start or args.end):
-        return xr.open_dataset(files[0], engine="geos", collection=args.collection)
+        return xr.open_dataset(files[0], engine=GeosBackend, collection=args.collection)
     return open_granules(files, args.start, args.end, collection=args.collection)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import xarray as xr
 
 import xr_geos
+from xr_geos.backend import GeosBackend
 from xr_geos.common.words import listing
 from xr_geos.errors import BadFileError, BadRequestError, MissingGranuleError
 from xr_geos.varanal.arm_forcing import is_one_column
@@ -51,7 +52,7 @@ def open_backgrounds(names: list[str], stack: ExitStack) -> list[JoinedFiles]:
 
 def _open(path: str, stack: ExitStack) -> xr.Dataset:
     try:
-        return stack.enter_context(xr.open_dataset(path, engine="geos"))
+        return stack.enter_context(xr.open_dataset(path, engine=GeosBackend))
     except BadFileError as error:
         # Our engine refuses a sound file that has no latitudes: a projected grid, or one series.
         if error.kind != "unreadable" or not Path(path).is_file():
