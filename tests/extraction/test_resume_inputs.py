@@ -40,6 +40,10 @@ def days(originals, tmp_path, monkeypatch):
     return sorted(Path(shutil.copytree(originals, tmp_path / "in")).glob("*slv*"))
 
 
+def all_attrs(ds):
+    return repr([ds.attrs, {name: ds[name].attrs for name in ds.variables}])
+
+
 class Job:
     """Stops an extract, resumes it, and compares the result with that of an unbroken run."""
 
@@ -73,7 +77,9 @@ class Job:
         fresh = xr_geos.extract(output=resumed.with_stem("fresh"), quiet=True, **options)
         if resumed.suffix == ".nc":
             stored = [xr.load_dataset(path, decode_cf=False) for path in (resumed, fresh)]
-            xr.testing.assert_identical(*stored)
+            xr.testing.assert_equal(*stored)
+            # As text, since to an older xarray a _FillValue of NaN differs from itself.
+            assert all_attrs(stored[0]) == all_attrs(stored[1])
             assert list(stored[0].dtypes.items()) == list(stored[1].dtypes.items())
         else:
             assert resumed.read_bytes() == fresh.read_bytes()

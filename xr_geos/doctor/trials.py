@@ -90,9 +90,10 @@ def try_opendap(probe: Probe, url: str, cache_dir: str) -> Outcome:
         storage_options=None,
         drop_variables=None,
     )
-    if probe.time not in dataset["time"].values:
+    steps = np.flatnonzero(dataset["time"].values == probe.time)
+    if not steps.size:
         return Outcome("FAILED", f"{url} has no step at {_minute(probe.time)}.")
-    return _judge_mean(dataset.sel(time=probe.time), probe)
+    return _judge_mean(dataset.isel(time=steps[0]), probe)
 
 
 def _judge_mean(dataset: xr.Dataset, probe: Probe) -> Outcome:
