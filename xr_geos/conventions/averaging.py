@@ -179,10 +179,13 @@ def _rule_of_averages(
     if saved_rule and saved_rule.step:
         return replace(rule, step=saved_rule.step)
 
+    if not (selects_times(raw) or combines_times(raw)):
+        return rule
+
     # Every third hour looks like means over three hours, so record that the file has no more.
     gaps = np.diff(np.unique(stamps)).astype("i8")
     is_thinned = rule.seconds and gaps.size and gaps.min() > rule.seconds
-    if is_thinned and (selects_times(raw) or combines_times(raw)):
+    if is_thinned:
         return replace(rule, step=int(gaps.min()))
     return rule
 

@@ -329,7 +329,7 @@ class Product(ABC):
 
 def base_name(path: str) -> str:
     """Return the last part of a path or URL. Backslashes count as separators too."""
-    return re.split(r"[/\\]", path.rstrip("/\\"))[-1]
+    return path.replace("\\", "/").rstrip("/").rpartition("/")[2]
 
 
 @lru_cache(maxsize=256)
