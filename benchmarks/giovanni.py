@@ -78,7 +78,7 @@ def main() -> None:
 
     harness.report_cost("time, over that of bare requests", ours / bare, documented=1.2)
     harness.report_cost("fetched", megabytes, documented=50, unit="MB")
-    harness.report_time("again, from the cache", again, documented=1.4, unit="s")
+    harness.report_time("again, from the cache", again, documented=2.7, unit="s")
 
 
 if __name__ == "__main__":

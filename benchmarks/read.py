@@ -102,7 +102,7 @@ def merra2_hourly() -> None:
     (path,) = harness.granules("slv", "M2T1NXSLV", "2020-01-01", "2020-01-01")
     names = every_third_field("M2T1NXSLV")
     harness.heading(f"MERRA-2 hourly: {len(names)} of 47 fields, opening included")
-    documented = {"netcdf4": 3.7, "no C": 2.5, "hidefix": 1.4, "floor": 1.5, "MB": 4}
+    documented = {"netcdf4": 3.9, "no C": 2, "hidefix": 1.6, "floor": 1.6, "MB": 4}
     compare_engines(path, names, documented)
 
     harness.heading("MERRA-2 hourly: opening alone")
@@ -115,14 +115,14 @@ def geos_fp_hourly() -> None:
     (path,) = harness.granules("fp", "DFPT1NXSLV", "2020-01-01T00", "2020-01-01T00")
     names = every_third_field("DFPT1NXSLV")
     harness.heading(f"GEOS FP hourly: {len(names)} fields of one chunk each, opening included")
-    documented = {"netcdf4": 3.2, "hidefix": 1.9, "floor": 2.2, "MB": 10}
+    documented = {"netcdf4": 2.5, "hidefix": 1.6, "floor": 2.4, "MB": 10}
     compare_engines(path, names, documented)
 
 
 def merra2_layers() -> None:
     (path,) = harness.granules("nv", "M2I3NVASM", "2020-01-01", "2020-01-01", variables=["T"])
     harness.heading("MERRA-2 3-D: one field of 8 times and 72 layers, opening included")
-    documented = {"netcdf4": 7.4, "hidefix": 1.8, "floor": 1.5, "MB": 6}
+    documented = {"netcdf4": 5.3, "hidefix": 1.4, "floor": 1.9, "MB": 6}
     compare_engines(path, ["T"], documented)
 
 

@@ -135,7 +135,7 @@ def against_h5netcdf(url: str, sent: Any, paths: list[Path]) -> None:
     ours = partial(by_xr_geos, url, len(paths), [FIELD])
     took, fetched = race_counting_bytes({"ours": ours, **rivals}, sent)
     better = min(rivals, key=lambda name: took[name])
-    harness.report_speed("speed against the better", took[better] / took["ours"], documented=5.3)
+    harness.report_speed("speed against the better", took[better] / took["ours"], documented=4.9)
     harness.report_speed("its bytes over ours", fetched[better] / fetched["ours"], documented=22)
 
 
@@ -144,11 +144,9 @@ def main() -> None:
     print(f"{CONNECTIONS} connections")
     paths = granules.forty_days()
     with slow_server(paths[0].parent, delay=0.05, redirect_delay=0.3) as (url, sent):
+        against_urllib3(url, sent, paths, [FIELD], documented={"time": 1.4, "MB": 0.85, "again": 1})
         against_urllib3(
-            url, sent, paths, [FIELD], documented={"time": 1.31, "MB": 0.85, "again": 1}
-        )
-        against_urllib3(
-            url, sent, paths, FIVE_FIELDS, documented={"time": 1.35, "MB": 0.83, "again": 0.2}
+            url, sent, paths, FIVE_FIELDS, documented={"time": 1.7, "MB": 0.83, "again": 0.2}
         )
         against_h5netcdf(url, sent, paths[:2])
 

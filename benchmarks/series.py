@@ -124,13 +124,13 @@ def report_at_point(took: dict[str, float], documented: dict[str, float]) -> Non
 
 def one_field_at_a_point(paths: list[Path]) -> None:
     took = race_at_point(paths, [FIELD], more=mfdataset_readers(paths, at_point))
-    report_at_point(took, documented={"loop": 1.5, "references": 24})
-    report_against_mfdataset(took, documented={"plain": 51, "tuned": 30})
+    report_at_point(took, documented={"loop": 1.7, "references": 25})
+    report_against_mfdataset(took, documented={"plain": 53, "tuned": 29})
 
 
 def five_fields_at_a_point(paths: list[Path]) -> None:
     took = race_at_point(paths, FIVE_FIELDS, more={})
-    report_at_point(took, documented={"loop": 2.7, "dask": 1.8})
+    report_at_point(took, documented={"loop": 2.9, "dask": 2.3})
 
 
 def small_subsets(count: int) -> list[Path]:
@@ -173,7 +173,7 @@ def point_from_small_subsets(count: int = 500) -> None:
     }
     took = harness.race(readers, rounds=7)
     loop = took["h5py loop"]
-    report_speed("speed against the h5py loop", loop / took["open_collection"], documented=0.7)
+    report_speed("speed against the h5py loop", loop / took["open_collection"], documented=0.8)
     report_speed("the same on one thread", loop / took["on one thread"], documented=None)
 
 
@@ -199,7 +199,7 @@ def nearest_cells_of_stations(paths: list[Path]) -> None:
     }
     took = harness.race(readers, rounds=3)
     loop = took["h5py loop"]
-    report_speed("speed against the h5py loop", loop / took["open_collection"], documented=4.1)
+    report_speed("speed against the h5py loop", loop / took["open_collection"], documented=4.5)
     report_speed("the same on one thread", loop / took["on one thread"], documented=None)
 
 
@@ -222,7 +222,7 @@ def interpolated_stations(paths: list[Path]) -> None:
 
     took = harness.time_each({"sample": sample, "reading the chunks": read_every_chunk}, rounds=3)
     ratio = took["sample"] / took["reading the chunks"]
-    report_cost("time over reading the chunks", ratio, documented=1.23)
+    report_cost("time over reading the chunks", ratio, documented=1.1)
 
 
 def regional_mean(paths: list[Path]) -> None:
@@ -233,7 +233,7 @@ def regional_mean(paths: list[Path]) -> None:
 
     ours = partial(by_xr_geos, paths[0].parent, [FIELD], mean)
     took = harness.race({"open_collection": ours, **mfdataset_readers(paths, mean)}, rounds=3)
-    report_against_mfdataset(took, documented={"plain": 42, "tuned": 16})
+    report_against_mfdataset(took, documented={"plain": 58, "tuned": 21})
 
 
 def opening_the_record(paths: list[Path]) -> None:
@@ -261,10 +261,10 @@ def growth(few: int = 40) -> None:
     read_many = partial(read, end=str(dates[-1].date()))
 
     took = harness.time_each({"few": read_few, "many": read_many}, rounds=5)
-    report_cost("growth in time", took["many"] / took["few"], documented=8.5)
+    report_cost("growth in time", took["many"] / took["few"], documented=7.3)
     more_bytes = harness.peak_bytes(read_many) - harness.peak_bytes(read_few)
     kilobytes = more_bytes / (many - few) / 1e3
-    report_cost("growth in peak memory, for each granule", kilobytes, documented=5.5, unit="kB")
+    report_cost("growth in peak memory, for each granule", kilobytes, documented=4.8, unit="kB")
     step_bytes = 4 + 3 * 8  # A value, a time and two bounds.
     report_cost("of which the result takes", HOURS * step_bytes / 1e3, unit="kB")
 

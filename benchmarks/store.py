@@ -80,7 +80,7 @@ def building(root: Path, year: Path) -> None:
     harness.heading("Building a year of five fields on 60 x 90 cells, from local granules")
     build = partial(xr_geos.build_store, year, FIELDS, bbox=BOX, root=root, progress=False)
     best = harness.time_each({"read the box": partial(read_box, root), "build": build}, rounds=1)
-    harness.report_cost("building, over reading the box", best["build"] / best["read the box"], 2.5)
+    harness.report_cost("building, over reading the box", best["build"] / best["read the box"], 2.1)
 
 
 def reading(root: Path, year: Path, folder: Path) -> None:
@@ -95,8 +95,8 @@ def reading(root: Path, year: Path, folder: Path) -> None:
         "one year of granules": lambda: at_point(xr_geos.open_variables(FIELDS, root=root))
     }
     (one_year,) = harness.time_each(from_granules, rounds=1).values()
-    harness.report_speed("as fast as the granules", YEARS * one_year / ours, 50)
-    harness.report_cost("time, over that of xr.open_zarr", ours / plain, 1.5)
+    harness.report_speed("as fast as the granules", YEARS * one_year / ours, 280)
+    harness.report_cost("time, over that of xr.open_zarr", ours / plain, 1.4)
 
 
 def adding(year: Path, folder: Path) -> None:
@@ -113,7 +113,7 @@ def adding(year: Path, folder: Path) -> None:
 
     trials = {f"to {years} years": partial(add_a_month, years) for years in (2, YEARS)}
     short, long = harness.best_times(trials, rounds=2).values()
-    harness.report_cost(f"time at {YEARS} years, over that at two", long / short, 1)
+    harness.report_cost(f"time at {YEARS} years, over that at two", long / short, 0.9)
 
 
 def main() -> None:
