@@ -199,7 +199,8 @@ def _leaves_gaps(selection: Selection, spans: Times) -> bool:
     first = spans[:, 0].astype(unit)
     last = (spans[:, 1] - np.timedelta64(1, "s")).astype(unit)
 
-    moments = np.arange(first.min(), last.max() + 1)
+    tick = np.ones(1, f"m8[{_NUMPY_UNITS[selection.unit]}]")[0]
+    moments = np.arange(first.min(), last.max() + tick, tick)
     numbers = getattr(pd.DatetimeIndex(moments.astype("M8[s]")), selection.unit)
     left_out = moments[~np.isin(numbers, list(selection.kept))]
     has_left_out = np.searchsorted(left_out, first) < np.searchsorted(left_out, last, "right")

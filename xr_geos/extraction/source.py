@@ -26,6 +26,7 @@ from xr_geos.series.candidates import find_candidates, is_timeless
 
 #: How far from the end of a local day the stamp of a step that straddles it can be.
 _STRADDLE = np.timedelta64(3, "h")
+_MONTH = np.timedelta64(1, "M")
 
 
 def open_source(request: ExtractRequest, zones: list[Zone]) -> xr.Dataset:
@@ -121,7 +122,7 @@ def _open_around_times(request: ExtractRequest, times: Times) -> xr.Dataset:
     last = times.max()
     if cadence.composite:
         starts = [_month_before(first), first.astype("M8[M]")]
-        ends = [_month_before(last) + 1, last.astype("M8[M]")]
+        ends = [_month_before(last) + _MONTH, last.astype("M8[M]")]
         return _open_first_available(request, list(itertools.product(starts, ends)))
 
     # A time lies between two steps, either of which may be in the next granule, or be absent.
@@ -158,8 +159,8 @@ def _month_before(time: np.datetime64) -> Any:
     """Return the last month whose middle, where its mean stands, is not after `time`."""
     month: Any = time.astype("M8[M]")
     start = month.astype("M8[s]")
-    middle = start + ((month + 1).astype("M8[s]") - start) // 2
-    return month if middle <= time else month - 1
+    middle = start + ((month + _MONTH).astype("M8[s]") - start) // 2
+    return month if middle <= time else month - _MONTH
 
 
 def _open_local_dates(request: ExtractRequest, dates: list[LocalDates]) -> xr.Dataset:

@@ -133,7 +133,8 @@ class StoreJob:
             return count
         if holding.collection.cadence.composite == "monthly":
             # The files may be stamped later in their month than the tables say.
-            last = (last.astype("M8[M]") + 1).astype("M8[s]") - 1
+            next_month = last.astype("M8[M]") + np.timedelta64(1, "M")
+            last = next_month.astype("M8[s]") - np.timedelta64(1, "s")
         return max(holding.steps.count_through(last), count)
 
     def _coordinate(self, name: str) -> Array:
